@@ -1,0 +1,67 @@
+/** The kinds of field that several resources share. */
+import { z } from 'zod';
+import { parseCidr } from './address.js';
+
+export const GROUP = 'masque-operator.dev';
+export const VERSION = 'v1alpha1';
+export const API_VERSION = `${GROUP}/${VERSION}`;
+
+function readableBy(parse: (text: string) => unknown) {
+  return (value: string | number, context: z.RefinementCtx): void => {
+    try {
+      parse(String(value));
+    } catch (error) {
+      context.addIssue({ code: 'custom', message: error instanceof Error ? error.message : String(error) });
+    }
+  };
+}
+
+export const objectName = z
+  .string()
+  .max(253)
+  .regex(/^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$/, 'must be a Kubernetes name: lower case, digits, "-" and "."');
+
+export const secretReference = z.strictObject({
+  secretName: objectName.describe("A Secret in the proxy's namespace."),
+});
+
+export const cidr = z.string().max(49).superRefine(readableBy(parseCidr));
+
+/** Reads "53" or "8000-9000" as an inclusive range. */
+export function parsePortRange(value: string | number): [first: number, last: number] {
+  const match = /^(\d{1,5})(?:-(\d{1,5}))?$/.exec(String(value));
+  const [first, last] = [Number(match?.[1]), Number(match?.[2] ?? match?.[1])];
+  if (first >= 1 && first <= last && last <= 65535) return [first, last];
+  throw new RangeError(`${JSON.stringify(value)} is not a port from 1 to 65535 or a range such as 8000-9000`);
+}
+
+export const portRange = z.union([z.int(), z.string().max(11)]).superRefine(readableBy(parsePortRange));
+
+export const port = z
+  .union([z.int(), z.string().max(5)])
+  .refine((value) => /^\d+$/.test(String(value)) && +value >= 1 && +value <= 65535, 'must be from 1 to 65535')
+  .transform(Number);
+
+const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
+
+export const duration = z
+  .string()
+  .max(32)
+  .regex(/^([0-9]+(ms|s|m|h))+$/, 'must be a duration such as 30s, 5m or 1h30m');
+
+export function milliseconds(text: string): number {
+  return [...text.matchAll(/(\d+)(ms|s|m|h)/g)].reduce((sum, [, n, unit]) => sum + +n! * UNITS[unit!]!, 0);
+}
+
+export const PROTOCOL_NUMBERS = { ICMP: 1, TCP: 6, UDP: 17, ICMPv6: 58, SCTP: 132 } as const;
+
+export function parseProtocol(value: string | number): number {
+  const text = String(value);
+  const named = Object.entries(PROTOCOL_NUMBERS).find(([name]) => name.toLowerCase() === text.toLowerCase());
+  if (named) return named[1];
+  if (/^\d{1,3}$/.test(text) && Number(text) <= 255) return Number(text);
+  const names = Object.keys(PROTOCOL_NUMBERS).join(', ');
+  throw new RangeError(`${JSON.stringify(value)} is not one of ${names} or a number from 0 to 255`);
+}
+
+export const protocol = z.union([z.int(), z.string().max(6)]).superRefine(readableBy(parseProtocol));

@@ -1,0 +1,36 @@
+import { z } from 'zod';
+import { duration } from './fields.js';
+
+const count = z.int().min(1);
+
+export const limits = z.strictObject({
+  connections: count.default(20_000).describe('Open connections in one pod.'),
+  tunnels: count.max(250_000).default(100_000).describe('Open tunnels in one pod.'),
+  tunnelsPerConnection: count.max(65_536).default(1024).describe('Concurrent requests on one connection.'),
+  unauthenticatedConnections: count.default(4096).describe('Connections that have had no tunnel yet.'),
+  handshakes: count.default(2048).describe('Handshakes in progress. Past a quarter of it, QUIC uses Retry.'),
+  authenticationTimeout: duration
+    .default('30s')
+    .describe('How long a connection may stay without a first tunnel.'),
+  idleTimeout: duration.default('5m').describe('A tunnel that carries nothing for this long is closed.'),
+  headerBytes: count
+    .min(1024)
+    .max(65_536)
+    .default(16_384)
+    .describe("The size of a request's header section."),
+  perIdentity: z
+    .array(
+      z.strictObject({
+        identities: z.array(z.string().max(253)).max(64).optional().describe('Left out, every identity.'),
+        connections: count.optional().describe('Open connections of each identity in one pod.'),
+        tunnels: count.optional().describe('Open tunnels of each identity in one pod.'),
+        leases: count.optional().describe('Addresses that each identity may hold in one pod.'),
+        bitsPerSecond: count.min(8000).optional().describe("Each identity's bandwidth each way, in one pod."),
+      }),
+    )
+    .max(64)
+    .default([])
+    .describe('The first entry that selects an identity limits it.'),
+});
+
+export type Limits = z.output<typeof limits>;

@@ -1,0 +1,172 @@
+import { z } from 'zod';
+import { cidr, duration, objectName, port, portRange, protocol, secretReference } from './fields.js';
+import { limits } from './limits.js';
+
+/** What a target rule or a priority rule applies to. Fields that are given must all match. */
+const selector = {
+  identities: z.array(z.string().max(253)).max(64).optional().describe('Identities. Left out, all.'),
+  cidrs: z.array(cidr).max(64).optional().describe('Target addresses.'),
+  hosts: z.array(z.string().max(253)).max(64).optional().describe('Target names, exact or as *.example.com.'),
+  ports: z.array(portRange).max(64).optional().describe('Target ports, or ranges such as 8000-9000.'),
+  protocols: z.array(protocol).max(16).optional().describe('IP protocols, by name or number.'),
+};
+
+export const targetRule = z.strictObject({ action: z.enum(['Allow', 'Deny']), ...selector });
+
+const urgency = z.int().min(0).max(7);
+
+export const priorityRule = z.strictObject({
+  ...selector,
+  urgency: urgency.optional().describe('`u` where the client gives none.'),
+  datagramUrgency: urgency.optional().describe('`du` where the client gives neither `du` nor `u`.'),
+  incremental: z.boolean().optional().describe('`i` where the client gives none.'),
+  mostUrgent: urgency.optional().describe('The cap: a lower `u` or `du` from the client becomes this.'),
+});
+
+const priorities = z.strictObject({
+  floorPercent: z
+    .int()
+    .min(0)
+    .max(50)
+    .default(5)
+    .describe('The share kept for less urgent tunnels that wait.'),
+  datagramPercent: z
+    .int()
+    .min(1)
+    .max(99)
+    .default(50)
+    .describe("Datagrams' share beside equally urgent streams."),
+  contextPriorityCapsuleType: z.int().min(4).default(0x2b7f9d01).describe('The type of CONTEXT_PRIORITY.'),
+  rules: z.array(priorityRule).max(64).default([]).describe('Defaults and caps. The first match wins.'),
+});
+
+const auth = z.strictObject({
+  tokens: secretReference
+    .optional()
+    .describe("Each key is an identity, and its value that identity's token."),
+  clientCertificates: secretReference
+    .optional()
+    .describe('The key `ca.crt` holds the CAs of client certificates.'),
+  jwt: z
+    .strictObject({
+      issuer: z.string().min(1).max(2048).describe('The required `iss`.'),
+      audience: z.string().min(1).max(2048).describe('The required `aud`.'),
+      jwksUrl: z
+        .string()
+        .max(2048)
+        .regex(/^https:\/\//, 'must be an https URL')
+        .optional(),
+      secretName: objectName.optional().describe('Each value is a JWKS or a public key in PEM.'),
+      identityClaim: z.string().max(253).default('sub').describe('The claim that holds the identity.'),
+    })
+    .refine((jwt) => !jwt.jwksUrl !== !jwt.secretName, 'give exactly one of jwksUrl and secretName')
+    .optional(),
+  anonymous: z.boolean().default(false).describe('Admit clients without credentials, as `anonymous`.'),
+  header: z
+    .string()
+    .max(64)
+    .regex(/^[A-Za-z0-9-]+$/)
+    .optional()
+    .describe('One more header to read credentials from.'),
+});
+
+const template = z
+  .string()
+  .max(512)
+  .regex(/^\/[!-~]*$/, 'must be a path that starts with "/", in ASCII');
+const stringMap = z.record(z.string(), z.string());
+const quantities = z.record(z.string(), z.union([z.number(), z.string()]));
+
+export const masqueProxySpec = z.strictObject({
+  port: port.default(443).describe('UDP for HTTP/3, and TCP for HTTP/2 and /1.1.'),
+  hostnames: z.array(z.string().max(253)).max(32).default([]).describe('Names that clients dial.'),
+  tls: secretReference
+    .optional()
+    .describe('A kubernetes.io/tls Secret. Left out, a CA and certificate are issued.'),
+  auth: auth.prefault({}).describe('With no kind of credential given, a token is generated.'),
+  targets: z
+    .array(targetRule)
+    .max(128)
+    .default([])
+    .describe('The first match wins, then the default policy.'),
+  addressPools: z
+    .array(objectName)
+    .max(16)
+    .default([])
+    .describe('AddressPools to lease from. Turns CONNECT-IP on.'),
+  admin: z
+    .strictObject({
+      port: port.default(9464),
+      tokenSecretName: objectName
+        .optional()
+        .describe('Its key `token` is the admin token. Left out, generated.'),
+      tls: z.boolean().default(false).describe("Serve the admin API over TLS, with the proxy's certificate."),
+      maxSeries: z.int().min(0).default(1000).describe('The cap on series of each per-item metric.'),
+    })
+    .prefault({}),
+  workers: z
+    .int()
+    .min(1)
+    .max(64)
+    .optional()
+    .describe('Forwarding threads. Left out, from the CPUs available.'),
+  priorities: priorities.prefault({}),
+  ecn: z
+    .strictObject({
+      enabled: z.boolean().default(true).describe('Offer ECN to clients that ask.'),
+      allowedDscp: z
+        .array(z.int().min(0).max(63))
+        .max(64)
+        .default([])
+        .describe('DSCP values that clients may set.'),
+    })
+    .prefault({}),
+  limits: limits.prefault({}),
+  templates: z
+    .strictObject({ udp: z.array(template).max(16).default([]), ip: z.array(template).max(16).default([]) })
+    .prefault({})
+    .describe('The paths of URI templates to serve beside the well-known ones.'),
+  drainTimeout: duration.default('30s').describe('How long a stopping pod serves its open tunnels.'),
+  dns: z
+    .strictObject({
+      servers: z.array(z.string().max(64)).max(8).optional().describe('Left out, those of resolv.conf.'),
+      searches: z.array(z.string().max(253)).max(32).optional().describe('Left out, those of resolv.conf.'),
+      timeout: duration.default('5s'),
+    })
+    .prefault({}),
+  accessLog: z
+    .enum(['Full', 'Private', 'None'])
+    .default('Full')
+    .describe('Private omits targets and client addresses.'),
+  offload: z
+    .boolean()
+    .default(true)
+    .describe('Use GSO and GRO. Turn off for a driver that breaks them silently.'),
+  service: z
+    .strictObject({
+      type: z.enum(['LoadBalancer', 'NodePort', 'ClusterIP']).default('LoadBalancer'),
+      annotations: stringMap.optional(),
+      loadBalancerClass: z.string().max(253).optional(),
+    })
+    .optional()
+    .describe('A Service in front of the pods.'),
+  nodeSelector: stringMap.optional(),
+  tolerations: z
+    .array(
+      z.strictObject({
+        key: z.string().optional(),
+        operator: z.enum(['Exists', 'Equal']).optional(),
+        value: z.string().optional(),
+        effect: z.enum(['NoSchedule', 'PreferNoSchedule', 'NoExecute']).optional(),
+        tolerationSeconds: z.int().optional(),
+      }),
+    )
+    .max(64)
+    .optional(),
+  resources: z.strictObject({ requests: quantities.optional(), limits: quantities.optional() }).optional(),
+});
+
+export type MasqueProxySpec = z.output<typeof masqueProxySpec>;
+export type TargetRule = z.output<typeof targetRule>;
+export type PriorityRule = z.output<typeof priorityRule>;
+export type Selector = Omit<TargetRule, 'action'>;

@@ -1,0 +1,129 @@
+/** What HTTP/3, /2 and /1.1 look like to the forwarding core, on a server and on a client. */
+import type { Endpoint } from '../io/packet.js';
+import type { Scheduler } from '../scheduler/scheduler.js';
+import type { DatagramTable } from './h3/datagram-table.js';
+
+export type HttpVersion = '3' | '2' | '1.1';
+
+/** Lower-case names; repeated fields are joined by ", ". Made without a prototype when read from a peer. */
+export type Fields = Record<string, string>;
+
+/** An HTTP/1.1 Upgrade appears as the Extended CONNECT that it stands for. */
+export interface RequestHead {
+  readonly method: string;
+  readonly protocol?: string;
+  readonly scheme?: string;
+  /** `:authority`, or else `Host`. */
+  readonly authority?: string;
+  readonly path?: string;
+  readonly fields: Fields;
+}
+
+/** The 101 that accepts an Upgrade appears as 200. */
+export interface ResponseHead {
+  readonly status: number;
+  readonly fields: Fields;
+}
+
+/** Each HTTP version has its own error code for these. */
+export type AbortCause = 'malformed' | 'cancelled' | 'connect-error' | 'excessive-load' | 'internal';
+
+export interface StreamReceiver {
+  /** Content, lent for the call. It may be split anywhere. */
+  onData(bytes: Buffer, start: number, end: number): void;
+  /** The peer has finished sending. */
+  onEnd(): void;
+  /** `writable` is true again. */
+  onWritable(): void;
+  /** The stream is gone in both directions. Called once, but never after our own `abort`. */
+  onClose(error?: Error): void;
+  /** The value of a PRIORITY_UPDATE. One that came before the request is given right after `onRequest`. */
+  onPriorityUpdate?(value: string): void;
+}
+
+export interface RequestStream {
+  readonly id: number;
+  readonly connection: HttpConnection;
+  /** Set by whoever owns the stream, before returning from `onRequest` or `onResponse`. */
+  receiver: StreamReceiver;
+  /** False while flow control holds the stream back. */
+  readonly writable: boolean;
+  /** Server only. A status other than 200 also ends the stream and stops reading it. */
+  respond(head: ResponseHead): void;
+  /** Takes all of the content, copying it, and spends the link's credit. For the scheduler's queues. */
+  write(bytes: Buffer, start: number, end: number): void;
+  /** Finishes our direction after what has been written. */
+  end(): void;
+  /** Ends both directions at once. */
+  abort(cause: AbortCause): void;
+  /** Holds the peer back. What is already on its way may still reach `onData`. */
+  pause(): void;
+  resume(): void;
+  /**
+   * HTTP/3 only: from now on the content is the CAPSULE frames of h3-datagram-02, each shown to
+   * `onData` and taken by `write` as the capsule of RFC 9297 would be.
+   */
+  useCapsuleFrames?(): void;
+}
+
+export interface HttpConnection {
+  readonly version: HttpVersion;
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  /** Decides what this connection sends next. The connection calls `run` whenever its link has room. */
+  readonly scheduler: Scheduler;
+  /** HTTP/3 only. */
+  readonly datagrams?: DatagramTable;
+  close(): void;
+}
+
+export interface ServerConnection extends HttpConnection {
+  /** The client's chain in DER, leaf first, if TLS verified it against the configured CAs. */
+  readonly clientCertificates: readonly Uint8Array[];
+  /** Tells the client to open no more requests here. */
+  goAway(): void;
+}
+
+/** What a listener of any version reports to. */
+export interface ServerEvents {
+  /** The handshake is complete. On false the listener closes the connection, and reports no more of it. */
+  onConnection(connection: ServerConnection): boolean;
+  onRequest(connection: ServerConnection, stream: RequestStream, head: RequestHead): void;
+  /** Follows the `onClose` of each of its streams. */
+  onConnectionClose(connection: ServerConnection): void;
+}
+
+export interface ResponseHandler {
+  onResponse(stream: RequestStream, head: ResponseHead): void;
+  /** The stream or the connection ended before a response. */
+  onError(error: Error): void;
+}
+
+export interface ClientConnection extends HttpConnection {
+  request(head: RequestHead, handler: ResponseHandler): void;
+  onGoAway?: () => void;
+  onClose?: (error?: Error) => void;
+}
+
+export interface ClientOptions {
+  readonly remote: Endpoint;
+  /** The name or address that the certificate must carry. */
+  readonly serverName: string;
+  /** PEM. Left out, Node's roots. */
+  readonly ca?: string;
+  readonly insecure?: boolean;
+  readonly clientCertificate?: { readonly cert: string; readonly key: string };
+  readonly signal: AbortSignal;
+}
+
+/** Why a client could not connect, so that it can say what to do next. */
+export class ConnectError extends Error {
+  constructor(
+    readonly kind: 'certificate' | 'unreachable' | 'protocol',
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export const IGNORE_STREAM: StreamReceiver = { onData() {}, onEnd() {}, onWritable() {}, onClose() {} };

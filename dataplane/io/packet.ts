@@ -1,0 +1,20 @@
+/**
+ * A packet is never an object: it is `bytes` from `start` to `end`, lent for the length of one call.
+ * Whoever keeps it copies it. The callee may change it in place.
+ *
+ * `tos` is the IP header's traffic class: DSCP in the upper six bits, ECN in the lower two.
+ */
+export interface PacketReceiver {
+  onPacket(bytes: Buffer, start: number, end: number, tos: number): void;
+}
+
+export const NOT_ECT = 0;
+export const ECT_1 = 1;
+export const ECT_0 = 2;
+export const CE = 3;
+export const ECN_MASK = 3;
+
+export interface Endpoint {
+  readonly address: string;
+  readonly port: number;
+}

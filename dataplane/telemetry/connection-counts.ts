@@ -1,0 +1,33 @@
+const KINDS = { '3': 0, '2': 1, '1.1': 2, unauthenticated: 3 } as const;
+const WIDTH = 4;
+const MAX_WORKERS = 64;
+
+type Kind = keyof typeof KINDS;
+
+/** Open connections of all workers, by HTTP version, and how many of them have had no tunnel yet. */
+export class ConnectionCounts {
+  private readonly values: Int32Array;
+
+  constructor(readonly memory = new SharedArrayBuffer(MAX_WORKERS * WIDTH * Int32Array.BYTES_PER_ELEMENT)) {
+    this.values = new Int32Array(memory);
+  }
+
+  add(worker: number, kind: Kind, amount: 1 | -1): void {
+    Atomics.add(this.values, worker * WIDTH + KINDS[kind], amount);
+  }
+
+  count(kind: Kind): number {
+    let sum = 0;
+    for (let i = KINDS[kind]; i < this.values.length; i += WIDTH) sum += Atomics.load(this.values, i);
+    return sum;
+  }
+
+  get total(): number {
+    return this.count('3') + this.count('2') + this.count('1.1');
+  }
+
+  /** Forgets the connections of a worker that died. */
+  reset(worker: number): void {
+    this.values.fill(0, worker * WIDTH, (worker + 1) * WIDTH);
+  }
+}

@@ -1,0 +1,100 @@
+/**
+ * The main thread decides (who may open what, with which address) and the workers forward. This is all
+ * that passes between them, beside the shared memory of telemetry/ and of bandwidth buckets.
+ */
+import type { PriorityItem } from '../../crds/admin-api.js';
+import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import type { Fields, HttpVersion, RequestHead } from '../http/request-stream.js';
+import type { Endpoint } from '../io/packet.js';
+import type { IpGrant, IpToMain, IpToWorker } from '../ip/messages.js';
+import type { PriorityPolicy } from '../scheduler/priority.js';
+import type { CounterDescription } from '../telemetry/counters.js';
+
+export interface WorkerConfig {
+  readonly spec: MasqueProxySpec;
+  /** PEM. */
+  readonly tls: { readonly cert: string; readonly key: string; readonly clientCa?: string };
+}
+
+/** The `workerData` of worker.ts. The main thread keeps the sockets open, so a replacement gets the same. */
+export interface WorkerStart {
+  readonly index: number;
+  readonly count: number;
+  readonly quicSocket: number;
+  readonly tcpListener: number;
+  /** 32 random bytes, the same for every worker: the key of stateless resets and Retry tokens. */
+  readonly secret: Uint8Array;
+  /** For `TunnelCounters`. */
+  readonly tunnelCounters: SharedArrayBuffer;
+  /** For `ConnectionCounts`. */
+  readonly connectionCounts: SharedArrayBuffer;
+  readonly config: WorkerConfig;
+}
+
+export interface ConnectionInfo {
+  /** Unique within one life of one worker. */
+  readonly id: number;
+  readonly version: HttpVersion;
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly clientCertificates: readonly Uint8Array[];
+}
+
+/** A status with the cause for `Proxy-Status` (RFC 9209). */
+export interface Refusal {
+  readonly status: number;
+  readonly error: string;
+  readonly details: string;
+  readonly fields?: Fields;
+}
+
+interface GrantBase {
+  /** The tunnel's id: unique in this process, and never reused. */
+  readonly tunnel: number;
+  /** Its place in `TunnelCounters`, zeroed. */
+  readonly slot: number;
+  readonly identity: string;
+  /** The request used the method CONNECT-UDP or CONNECT-IP. */
+  readonly draft: boolean;
+  readonly priority: PriorityPolicy;
+  /** For `Bandwidth`, where the identity has a limit. */
+  readonly bandwidth?: SharedArrayBuffer;
+}
+
+export interface SocketGrant {
+  readonly kind: 'udp' | 'tcp';
+  /** Addresses that the policy allows, in the order to try them. */
+  readonly addresses: readonly string[];
+  readonly port: number;
+}
+
+export type Grant = GrantBase & (SocketGrant | IpGrant);
+
+export type ContextPriority = Omit<PriorityItem, 'tunnel' | 'identity'>;
+
+export type ToMain =
+  | { type: 'ready'; counters: SharedArrayBuffer; descriptions: CounterDescription[] }
+  /** Answered by one `granted` or `refused`. Every grant is answered by one `closed`. */
+  | { type: 'request'; request: number; connection: ConnectionInfo; streamId: number; head: RequestHead }
+  /** The response is sent. `nextHop` is the address that was dialled. */
+  | { type: 'opened'; tunnel: number; nextHop?: string; contexts: ContextPriority[] }
+  | { type: 'priorities'; tunnel: number; contexts: ContextPriority[] }
+  /** `status` is what the client was answered, or 0 if it left first. */
+  | { type: 'closed'; tunnel: number; status: number; reason: string }
+  /** Only of connections that made a request. */
+  | { type: 'connection-closed'; connection: number }
+  | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }
+  | { type: 'ip'; message: IpToMain };
+
+export type ToWorker =
+  | { type: 'config'; config: WorkerConfig }
+  | { type: 'granted'; request: number; grant: Grant }
+  | { type: 'refused'; request: number; refusal: Refusal }
+  | { type: 'close'; tunnel: number; reason: string }
+  /** A changed configuration gives an open tunnel other defaults, caps or bandwidth. */
+  | { type: 'regrant'; tunnel: number; priority: PriorityPolicy; bandwidth?: SharedArrayBuffer }
+  /** Send GOAWAY on every connection, now and to come. */
+  | { type: 'drain' }
+  /** Close every connection and exit. */
+  | { type: 'stop' }
+  | { type: 'ip'; message: IpToWorker };

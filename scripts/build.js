@@ -1,0 +1,79 @@
+// Builds what is missing or stale: dependencies, the addon, and dist/. Plain JavaScript, because it
+// runs before anything is installed. `--no-addon` leaves the addon as it is.
+import { spawnSync } from 'node:child_process';
+import fs from 'node:fs';
+import path from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+const modified = (file) => fs.statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+function run(command, args, hint) {
+  const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
+  if (status === 0) return;
+  console.error(error ? `Cannot run ${command}: ${hint}` : `${command} ${args.join(' ')} failed.`);
+  process.exit(1);
+}
+
+/** Renames into place, so that a running program never sees half a file. */
+function install(file, contents, mode) {
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  fs.writeFileSync(`${file}.${process.pid}`, contents, { mode });
+  fs.renameSync(`${file}.${process.pid}`, file);
+}
+
+function* filesIn(folder) {
+  for (const entry of fs.existsSync(folder) ? fs.readdirSync(folder, { withFileTypes: true }) : []) {
+    const file = path.join(folder, entry.name);
+    if (!entry.isDirectory()) yield file;
+    else if (entry.name !== 'target') yield* filesIn(file);
+  }
+}
+
+function installDependencies() {
+  const { dependencies, devDependencies } = JSON.parse(fs.readFileSync('package.json', 'utf8'));
+  const present = (name) => fs.existsSync(`node_modules/${name}/package.json`);
+  if (Object.keys({ ...dependencies, ...devDependencies }).every(present)) return;
+  run('npm', ['ci', '--include=dev', '--ignore-scripts'], 'install Node.js 20.19 or later, with npm.');
+}
+
+function buildAddon() {
+  const addon = 'dist/dataplane/native/addon.node';
+  if ([...filesIn('dataplane/native')].every((file) => modified(file) < modified(addon))) return;
+  const target = process.env.CARGO_TARGET_DIR ?? 'dataplane/native/target';
+  run(
+    'cargo',
+    [
+      'build',
+      '--release',
+      '--locked',
+      '--manifest-path',
+      'dataplane/native/Cargo.toml',
+      '--target-dir',
+      target,
+    ],
+    'install Rust 1.88 or later (https://rustup.rs) and a C compiler.',
+  );
+  install(addon, fs.readFileSync(`${target}/release/libmasque_native.so`), 0o755);
+}
+
+async function transpile() {
+  const { transformSync } = await import('esbuild');
+  for (const folder of ['crds', 'dataplane', 'operator']) {
+    for (const source of [...filesIn(folder)].filter((file) => /(?<!\.d)\.ts$/.test(file))) {
+      const output = `dist/${source.replace(/ts$/, 'js')}`;
+      if (modified(source) < modified(output)) continue;
+      const options = { loader: 'ts', format: 'esm', target: 'node20', sourcefile: source };
+      const { code } = transformSync(fs.readFileSync(source, 'utf8'), options);
+      install(output, code, code.startsWith('#!') ? 0o755 : 0o644);
+    }
+    for (const output of [...filesIn(`dist/${folder}`)].filter((file) => file.endsWith('.js'))) {
+      if (!fs.existsSync(output.replace(/^dist\/(.*)js$/, '$1ts'))) fs.rmSync(output, { force: true });
+    }
+  }
+}
+
+installDependencies();
+if (!process.argv.includes('--no-addon')) buildAddon();
+await transpile();
