@@ -1,0 +1,152 @@
+/** Reads YAML and JSON as people save them, and remembers where each field was for error messages. */
+import fs from 'node:fs';
+import path from 'node:path';
+import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments } from 'yaml';
+import type { z } from 'zod';
+import { explainIssues, type FieldPath, formatPath } from '../../crds/schema-errors.js';
+
+/** Its message has one line for each problem, which begins with the file and the line. */
+export class ConfigError extends Error {}
+
+export interface SourceFile {
+  readonly name: string;
+  readonly bytes: Buffer;
+}
+
+export const STANDARD_INPUT = '-';
+/** Sixteen times the largest Secret: more than this is the wrong file. */
+export const MAX_FILE_BYTES = 16 << 20;
+
+const READ_ERRORS: Record<string, string> = { ENOENT: 'no such file or folder', EACCES: 'permission denied' };
+
+/** One YAML document, or a part of one. */
+export class SourceDocument {
+  constructor(
+    readonly value: unknown,
+    private readonly locate: (path: FieldPath) => string,
+  ) {}
+
+  /** `file:line` of a field, or of the nearest one above it that exists. */
+  where(path: FieldPath = []): string {
+    return this.locate(path);
+  }
+
+  child(...prefix: FieldPath): SourceDocument {
+    const value = prefix.reduce((parent, step) => Reflect.get(Object(parent), step), this.value);
+    return new SourceDocument(value, (path) => this.locate([...prefix, ...path]));
+  }
+
+  error(path: FieldPath, message: string): ConfigError {
+    return new ConfigError([this.where(path), formatPath(path), message].filter(Boolean).join(': '));
+  }
+
+  /** Throws a ConfigError with every problem. */
+  parse<Schema extends z.ZodType>(schema: Schema): z.output<Schema> {
+    const result = schema.safeParse(this.value);
+    if (result.success) return result.data;
+    const problems = explainIssues(schema, this.value, result.error);
+    throw new ConfigError(problems.map(({ path, message }) => this.error(path, message).message).join('\n'));
+  }
+}
+
+/** UTF-8, or UTF-16 with or without a byte-order mark, told apart as in YAML 1.2 section 5.2. */
+export function decodeText(bytes: Buffer): string {
+  const [first, second, third, fourth] = bytes;
+  if ((first === 0 && second === 0) || (third === 0 && fourth === 0)) {
+    throw new ConfigError('is UTF-32 or binary; save it as UTF-8');
+  }
+  const bigEndian = (first === 0xfe && second === 0xff) || first === 0;
+  const littleEndian = (first === 0xff && second === 0xfe) || second === 0;
+  if (!bigEndian && !littleEndian) return new TextDecoder().decode(bytes);
+  const units = Buffer.from(bytes.subarray(0, bytes.length & ~1));
+  return new TextDecoder('utf-16le').decode(bigEndian ? units.swap16() : units);
+}
+
+/** The offset of the key or item that `path` leads to, going as far as the document does. */
+function offsetOf(document: Document.Parsed, path: FieldPath): number {
+  let node: unknown = document.contents;
+  let offset = document.contents?.range[0] ?? 0;
+  for (const step of path) {
+    if (isAlias(node)) node = node.resolve(document);
+    const pair = isMap(node) && node.items.find(({ key }) => isScalar(key) && String(key.value) === step);
+    const item = isSeq(node) && node.items[Number(step)];
+    const marker = pair ? pair.key : item;
+    if (!isNode(marker) || !marker.range) break;
+    offset = marker.range[0];
+    node = pair ? pair.value : item;
+  }
+  return offset;
+}
+
+/** `tls:` with nothing after it means "left out", as it does to the API server. */
+function withoutNulls(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(withoutNulls);
+  if (typeof value !== 'object' || value === null) return value;
+  const entries = Object.entries(value).filter(([, field]) => field !== null);
+  return Object.fromEntries(entries.map(([key, field]) => [key, withoutNulls(field)]));
+}
+
+function textOf({ name, bytes }: SourceFile): string {
+  try {
+    // Files joined with `cat` keep their byte-order marks, and old editors end lines with CR alone.
+    return decodeText(bytes)
+      .replace(/\r\n?/g, '\n')
+      .replace(/^\uFEFF/gm, '');
+  } catch (error) {
+    throw error instanceof ConfigError ? new ConfigError(`${name}: ${error.message}`) : error;
+  }
+}
+
+/** Leaves out empty documents. No message quotes the file, since the line may hold a secret. */
+export function parseDocuments(file: SourceFile): SourceDocument[] {
+  const lineCounter = new LineCounter();
+  const at = (offset: number): string => `${file.name}:${lineCounter.linePos(offset).line}`;
+  const text = textOf(file);
+  const options = { lineCounter, merge: true, prettyErrors: false, logLevel: 'error' } as const;
+  return [...parseAllDocuments(text, options)].flatMap((document) => {
+    const [error] = document.errors;
+    if (error) throw new ConfigError(`${at(error.pos[0])}: ${error.message.replace(/: ["'].*/s, '')}`);
+    const locate = (path: FieldPath): string => at(offsetOf(document, path));
+    let value: unknown;
+    try {
+      value = withoutNulls(document.toJS());
+    } catch (cause) {
+      const message = cause instanceof ReferenceError ? cause.message : 'an alias refers to itself';
+      throw new ConfigError(`${locate([])}: ${message}`);
+    }
+    return value === null ? [] : [new SourceDocument(value, locate)];
+  });
+}
+
+/** A folder stands for the manifests in it. Hidden files are editors' backups and a volume's own links. */
+function filesAt(location: string): string[] {
+  if (location === STANDARD_INPUT || !fs.statSync(location).isDirectory()) return [location];
+  const names = fs.readdirSync(location).filter((name) => /^[^.].*\.(ya?ml|json)$/i.test(name));
+  if (names.length === 0) throw new ConfigError(`${location}: holds no .yaml, .yml or .json file`);
+  return names.sort().map((name) => path.join(location, name));
+}
+
+function readFile(name: string): SourceFile {
+  if (name === STANDARD_INPUT) return { name: 'standard input', bytes: fs.readFileSync(0) };
+  if (fs.statSync(name).size > MAX_FILE_BYTES) {
+    throw new ConfigError(`${name}: is larger than ${MAX_FILE_BYTES >> 20} MiB`);
+  }
+  return { name, bytes: fs.readFileSync(name) };
+}
+
+/** Each location is a file, a folder, or "-" for standard input. */
+export function readFiles(locations: readonly string[]): SourceFile[] {
+  return locations.flatMap((location) => {
+    try {
+      return filesAt(location).map(readFile);
+    } catch (error) {
+      if (!(error instanceof Error && 'code' in error)) throw error;
+      const name = 'path' in error ? error.path : location;
+      throw new ConfigError(`${name}: ${READ_ERRORS[String(error.code)] ?? error.message}`);
+    }
+  });
+}
+
+export function readDocuments(locations: readonly string[]): SourceDocument[] {
+  return readFiles(locations).flatMap(parseDocuments);
+}
