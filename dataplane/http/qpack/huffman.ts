@@ -1,0 +1,64 @@
+/** The Huffman code of RFC 7541 appendix B. It is canonical, so the lengths of its codes define it. */
+import { MalformedError } from '../../wire/malformed.js';
+
+const EOS = 256;
+const SHORTEST = 5;
+const LONGEST = 30;
+
+/** In bits, for each byte and then for EOS. */
+const LENGTHS = [
+  13, 23, 28, 28, 28, 28, 28, 28, 28, 24, 30, 28, 28, 30, 28, 28, 28, 28, 28, 28, 28, 28, 30, 28, 28, 28, 28,
+  28, 28, 28, 28, 28, 6, 10, 10, 12, 13, 6, 8, 11, 10, 10, 8, 11, 8, 6, 6, 6, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 7,
+  8, 15, 6, 12, 10, 13, 6, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 7, 8, 7, 8, 13, 19,
+  13, 14, 6, 15, 5, 6, 5, 6, 5, 6, 6, 6, 5, 7, 7, 6, 6, 6, 5, 6, 7, 6, 5, 5, 6, 7, 7, 7, 7, 7, 15, 11, 14, 13,
+  28, 20, 22, 20, 20, 22, 22, 22, 23, 22, 23, 23, 23, 23, 23, 24, 23, 24, 24, 22, 23, 24, 23, 23, 23, 23, 21,
+  22, 23, 22, 23, 23, 24, 22, 21, 20, 22, 22, 23, 23, 21, 23, 22, 22, 24, 21, 22, 23, 23, 21, 21, 22, 21, 23,
+  22, 23, 23, 20, 22, 22, 22, 23, 22, 22, 23, 26, 26, 20, 19, 22, 23, 22, 25, 26, 26, 26, 27, 27, 26, 24, 25,
+  19, 21, 26, 27, 27, 26, 27, 24, 21, 21, 26, 26, 28, 27, 27, 27, 20, 24, 20, 21, 22, 21, 21, 23, 22, 22, 25,
+  25, 24, 24, 26, 23, 26, 27, 26, 26, 27, 27, 27, 27, 27, 28, 27, 27, 27, 27, 27, 26, 30,
+];
+
+/** The symbols in the order of their codes. */
+const SYMBOLS = [...LENGTHS.keys()].sort((a, b) => LENGTHS[a]! - LENGTHS[b]! || a - b);
+const CODES = new Uint32Array(LENGTHS.length);
+/** For each length: one past its last code, and what to add to a code to find its place in SYMBOLS. */
+const LIMITS = new Int32Array(LONGEST + 1);
+const OFFSETS = new Int32Array(LONGEST + 1);
+
+for (let length = SHORTEST, code = 0, place = 0; length <= LONGEST; length++, code *= 2) {
+  OFFSETS[length] = place - code;
+  while (place < SYMBOLS.length && LENGTHS[SYMBOLS[place]!] === length) CODES[SYMBOLS[place++]!] = code++;
+  LIMITS[length] = code;
+}
+
+export function encodeHuffman(bytes: Uint8Array): Buffer {
+  const bits = bytes.reduce((sum, byte) => sum + LENGTHS[byte]!, 0);
+  // Starting from ones leaves the padding that section 5.2 asks for.
+  const encoded = Buffer.alloc(Math.ceil(bits / 8), 0xff);
+  let at = 0;
+  for (const byte of bytes) {
+    for (let bit = LENGTHS[byte]! - 1; bit >= 0; bit--, at++) {
+      if (((CODES[byte]! >> bit) & 1) === 0) encoded[at >> 3]! &= ~(0x80 >> (at & 7));
+    }
+  }
+  return encoded;
+}
+
+export function decodeHuffman(bytes: Uint8Array): Buffer {
+  const decoded = Buffer.allocUnsafe(Math.floor((bytes.length * 8) / SHORTEST));
+  let size = 0;
+  let code = 0;
+  let length = 0;
+  for (const byte of bytes) {
+    for (let bit = 7; bit >= 0; bit--) {
+      code = (code << 1) | ((byte >> bit) & 1);
+      if (code >= LIMITS[++length]!) continue;
+      const symbol = SYMBOLS[code + OFFSETS[length]!]!;
+      if (symbol === EOS) throw new MalformedError('a Huffman string contains EOS');
+      decoded[size++] = symbol;
+      code = length = 0;
+    }
+  }
+  if (length > 7 || code !== (1 << length) - 1) throw new MalformedError('a Huffman string is badly padded');
+  return decoded.subarray(0, size);
+}
