@@ -20,7 +20,10 @@ export async function withLock<T>(name: string, work: () => Promise<T>): Promise
   const fd = fs.openSync(path.join(CACHE, `${name}.lock`), 'w');
   try {
     // The lock belongs to the open file, so it outlives the `flock` that took it.
-    const [status] = await once(spawn('flock', ['3'], { stdio: ['ignore', 'ignore', 'inherit', fd] }), 'exit');
+    const [status] = await once(
+      spawn('flock', ['3'], { stdio: ['ignore', 'ignore', 'inherit', fd] }),
+      'exit',
+    );
     if (status !== 0) throw new Error(`cannot lock ${name} in ${CACHE}`);
     return await work();
   } finally {
