@@ -1,0 +1,56 @@
+/** The main thread's target policy: the rules of the configuration, kept together with what they refer to. */
+import { addressToBytes, parseCidr, type Address } from '../../crds/address.js';
+import { parsePortRange, parseProtocol } from '../../crds/fields.js';
+import type { Selector, TargetRule } from '../../crds/masque-proxy.js';
+import { normalHost, type CompiledSelector, type Target } from './selector.js';
+import {
+  NO_PORT,
+  TargetFilters,
+  type CompiledRule,
+  type PolicySnapshot,
+  type TargetFilter,
+} from './target-filter.js';
+
+export function compileSelector({ identities, hosts, cidrs, ports, protocols }: Selector): CompiledSelector {
+  return {
+    identities,
+    hosts: hosts?.map(normalHost),
+    cidrs: cidrs?.map(parseCidr),
+    ports: ports?.map(parsePortRange),
+    protocols: protocols?.map(parseProtocol),
+  };
+}
+
+export function compileRules(rules: readonly TargetRule[]): CompiledRule[] {
+  return rules.map((rule) => ({ ...compileSelector(rule), allow: rule.action === 'Allow' }));
+}
+
+export class TargetPolicy {
+  private current: PolicySnapshot = { rules: [], nodeCidrs: [], clientCidrs: [], adminPort: 0 };
+  private filters = new TargetFilters(this.current);
+  private readonly listeners: (() => void)[] = [];
+
+  get snapshot(): PolicySnapshot {
+    return this.current;
+  }
+
+  update(change: Partial<PolicySnapshot>): void {
+    this.current = { ...this.current, ...change };
+    this.filters = new TargetFilters(this.current);
+    for (const listener of this.listeners) listener();
+  }
+
+  /** `listener` runs after each update, so that open tunnels can be judged again. */
+  onChange(listener: () => void): void {
+    this.listeners.push(listener);
+  }
+
+  allows(target: Target & { readonly address: Address; readonly protocol: number }): boolean {
+    const { identity, host, address, protocol, port = NO_PORT } = target;
+    return this.filterFor(identity, host).allows(address.version, addressToBytes(address), 0, protocol, port);
+  }
+
+  filterFor(identity: string, host?: string): TargetFilter {
+    return this.filters.for(identity, host);
+  }
+}
