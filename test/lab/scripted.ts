@@ -7,6 +7,8 @@ import { Inbox } from './wait.js';
  */
 export class Scripted<Event extends object = never> {
   readonly events = new Inbox<Event>();
+  /** Replace it to send events elsewhere. */
+  onEvent = (event: Event): void => this.events.push(event);
   private readonly replies = new Inbox<{ id: number; result?: any; error?: string }>();
   private calls = 0;
 
@@ -14,7 +16,7 @@ export class Scripted<Event extends object = never> {
     process.onLine((line) => {
       const message = JSON.parse(line);
       if ('id' in message) this.replies.push(message);
-      else this.events.push(message);
+      else this.onEvent(message);
     });
     void process.exited.then(({ code, signal }) => {
       const error = new Error(`${process.name} ended with ${code ?? signal}: ${process.stderr.slice(-2000)}`);
