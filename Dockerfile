@@ -1,0 +1,41 @@
+# The one image of the operator and the proxies. It builds natively on amd64 and arm64.
+ARG NODE_IMAGE=docker.io/library/node:24-bookworm-slim
+ARG RUST_IMAGE=docker.io/library/rust:1-bookworm
+# A stage, or any image that holds the built package in /app.
+ARG PACKAGE=package
+
+FROM ${RUST_IMAGE} AS addon
+WORKDIR /native
+COPY dataplane/native .
+RUN cargo build --release --locked
+
+FROM ${NODE_IMAGE} AS package
+WORKDIR /app
+COPY package.json package-lock.json ./
+RUN npm ci --ignore-scripts
+COPY scripts/build.js scripts/
+COPY crds crds
+COPY dataplane dataplane
+COPY operator operator
+RUN node scripts/build.js --no-addon && npm prune --omit=dev --ignore-scripts
+COPY --from=addon /native/target/release/libmasque_native.so dist/dataplane/native/addon.node
+
+FROM ${PACKAGE} AS built
+
+FROM ${NODE_IMAGE}
+RUN apt-get update \
+ && apt-get install --yes --no-install-recommends iproute2 nftables \
+ && rm -rf /var/lib/apt/lists/* /var/cache/apt/* \
+ && ln -s /app/dist/dataplane/main.js /usr/local/bin/masque \
+ && ln -s /app/dist/operator/main.js /usr/local/bin/masque-operator \
+ && ln -s /app/dist/operator/kubectl/main.js /usr/local/bin/kubectl-masque
+COPY --from=built /app/node_modules /app/node_modules
+COPY --from=built /app/package.json /app/
+COPY --from=built /app/dist /app/dist
+LABEL org.opencontainers.image.title="masque-operator" \
+      org.opencontainers.image.description="MASQUE proxies and their Kubernetes operator"
+ENV NODE_ENV=production
+WORKDIR /app
+USER 65532:65532
+ENTRYPOINT []
+CMD ["masque-operator"]
