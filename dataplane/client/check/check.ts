@@ -1,0 +1,109 @@
+/** `masque check`: connects over each HTTP version, probes, and reports. */
+import { networkInterfaces } from 'node:os';
+import { cidrAround, contains, parseAddress } from '../../../crds/address.js';
+import { printableJson } from '../../../crds/terminal-text.js';
+import type { HttpVersion } from '../../http/request-stream.js';
+import { ClientError } from '../client-error.js';
+import { dial, resolveProxy } from '../dial.js';
+import { tcpEcho, udpEcho } from '../echo-target.js';
+import { parseTarget } from '../host-port.js';
+import { ProxyLink } from '../proxy-link.js';
+import { loadSettings, type ClientSettings, type Proxy, type ProxyFlags } from '../settings.js';
+import { formatReport, judge, no, parseRequirements, unknown, VERSIONS, type Findings } from './findings.js';
+import { probeLink, type Target, type Targets } from './probes.js';
+
+export interface CheckFlags extends ProxyFlags {
+  readonly udpTarget?: string;
+  readonly tcpTarget?: string;
+  readonly require?: string;
+  readonly json?: boolean;
+}
+
+/**
+ * Our address on the network that we share with the proxy, if there is one. To a proxy further away, an
+ * address of ours may mean somebody else's machine, so we would not ask it to send there.
+ */
+function addressBeside({ remote }: ProxyLink): string | undefined {
+  const proxy = parseAddress(remote.address);
+  const interfaces = Object.values(networkInterfaces()).flatMap((addresses) => addresses ?? []);
+  return interfaces.find(({ address, cidr }) => {
+    const own = parseAddress(address);
+    return proxy && own && cidr && contains(cidrAround(own, Number(cidr.split('/')[1])), proxy);
+  })?.address;
+}
+
+async function probeWithEchoes(link: ProxyLink, settings: ClientSettings, given: Targets): Promise<Findings> {
+  const address = addressBeside(link);
+  const udp = address && !given.udp ? udpEcho({ address, port: 0 }) : undefined;
+  const tcp = address && !given.tcp ? await tcpEcho(address) : undefined;
+  try {
+    return await probeLink(link, settings, {
+      udp: udp ? { ...udp.local, own: true } : given.udp,
+      tcp: tcp ? { ...tcp.local, own: true } : given.tcp,
+    });
+  } finally {
+    udp?.close();
+    tcp?.close();
+  }
+}
+
+async function probeVersion(
+  proxy: Proxy,
+  version: HttpVersion,
+  settings: ClientSettings,
+  targets: Targets,
+  stop: AbortSignal,
+): Promise<Findings> {
+  let link: ProxyLink;
+  try {
+    const connection = await dial(proxy, await resolveProxy(proxy), [version], settings, stop);
+    link = new ProxyLink(proxy, connection, settings, stop);
+  } catch (error) {
+    if (!(error instanceof ClientError)) throw error;
+    const rest = unknown('needs a connection');
+    const connection = no(error.message, error.advice);
+    const datagrams = version === '3' ? rest : ({ result: 'n/a', detail: 'only HTTP/3 has them' } as const);
+    return {
+      connection,
+      udp: rest,
+      datagrams,
+      capsules: rest,
+      tcp: rest,
+      ip: rest,
+      priorities: rest,
+      ecn: rest,
+    };
+  }
+  try {
+    return await probeWithEchoes(link, settings, targets);
+  } finally {
+    link.close();
+  }
+}
+
+export async function runCheck(
+  url: string | undefined,
+  flags: CheckFlags,
+  stop: AbortSignal,
+): Promise<number> {
+  const required = parseRequirements(flags.require);
+  const named = (text?: string): Target | undefined =>
+    text ? { ...parseTarget(text), own: false } : undefined;
+  const targets = { udp: named(flags.udpTarget), tcp: named(flags.tcpTarget) };
+  const settings = loadSettings({ ...flags, proxy: url ? [url, ...(flags.proxy ?? [])] : flags.proxy });
+  const versions = settings.http === 'auto' ? VERSIONS : [settings.http];
+
+  const reports = [];
+  for (const proxy of settings.proxies) {
+    const findings = await Promise.all(
+      versions.map(async (version) => [version, await probeVersion(proxy, version, settings, targets, stop)]),
+    );
+    if (stop.aborted) return 1;
+    const report = judge(proxy.authority, Object.fromEntries(findings), required);
+    if (!flags.json) process.stdout.write(`${reports.length > 0 ? '\n' : ''}${formatReport(report)}`);
+    reports.push(report);
+  }
+  const ok = reports.every((report) => report.ok);
+  if (flags.json) process.stdout.write(printableJson({ ok, proxies: reports }));
+  return ok ? 0 : 1;
+}

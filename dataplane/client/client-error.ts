@@ -1,0 +1,37 @@
+/** What the client tells its user: events and errors on standard error, results on standard output. */
+import { printable } from '../../crds/terminal-text.js';
+
+/** A failure, with what to do next. `permanent` means that trying again unchanged cannot help. */
+export class ClientError extends Error {
+  readonly exitCode: number = 1;
+
+  constructor(
+    message: string,
+    readonly advice: string,
+    readonly permanent = false,
+  ) {
+    super(message);
+  }
+}
+
+/** A wrong flag or file. */
+export class UsageError extends ClientError {
+  override readonly exitCode = 2;
+
+  constructor(message: string, advice: string) {
+    super(message, advice, true);
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return (error instanceof Error ? error.message : String(error)).trim().replace(/\.$/, '');
+}
+
+export function report(event: string): void {
+  process.stderr.write(`${printable(event)}\n`);
+}
+
+export function reportError({ message, advice }: ClientError): void {
+  report(`${message}.`);
+  report(`  ${advice}`);
+}

@@ -1,0 +1,98 @@
+/** The client's command line. Each action loads its own modules, so that `masque serve` pays for none. */
+import { Option, type Command, type CommanderError } from 'commander';
+import type { CheckFlags } from './check/check.js';
+import { ClientError, reportError } from './client-error.js';
+import type { IpFlags } from './ip-tunnel.js';
+import type { UdpFlags } from './udp-forwarder.js';
+
+/** Time for the last packets, which tell the proxy that we left, to reach the socket. */
+const FAREWELL_MS = 50;
+
+const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+function exitOnWrongUsage({ exitCode }: CommanderError): never {
+  process.exit(exitCode === 0 ? 0 : 2);
+}
+
+function withProxyOptions(command: Command): Command {
+  return command
+    .exitOverride(exitOnWrongUsage)
+    .optionsGroup('Proxy:')
+    .option('-p, --proxy <url>', 'https://host:port or a URI template; repeat it for failover', repeated)
+    .addOption(
+      new Option('-c, --config <file>', 'from `kubectl masque client-config`; - is stdin').env(
+        'MASQUE_CONFIG',
+      ),
+    )
+    .addOption(
+      new Option('--http <version>', 'auto is HTTP/3, falling back to /2').choices(['auto', '3', '2', '1.1']),
+    )
+    .optionsGroup('Trust:')
+    .option('--ca <file>', "trust these CAs (PEM) in place of Node's roots")
+    .option('--server-name <name>', "the name in the certificate, if it is not the URL's host")
+    .addOption(new Option('--insecure', "do not verify the proxy's certificate").conflicts('ca'))
+    .optionsGroup('Credentials:')
+    .addOption(new Option('--token <token>', 'a bearer token (env: MASQUE_TOKEN)').conflicts('tokenFile'))
+    .option('--token-file <file>', 'read the token from a file, anew for each tunnel')
+    .option('--auth-header <name>', 'the header for the token (default: Proxy-Authorization)')
+    .option('--cert <file>', 'a client certificate (PEM)')
+    .option('--key <file>', 'its private key (PEM), if it is not in the same file')
+    .optionsGroup('Options:');
+}
+
+function withTunnelOptions(command: Command): Command {
+  return withProxyOptions(command)
+    .option('--template <path>', 'the path of a URI template, in place of the well-known one')
+    .option('--priority <value>', 'an urgency from 0 (most) to 7, or a Priority field such as "u=1, du=0"')
+    .option('--capsules', 'on HTTP/3, send reliable capsules in place of QUIC datagrams');
+}
+
+/** Runs a command until it ends or is told to stop, then exits with its code. */
+async function run(command: (stop: AbortSignal) => Promise<number | void>): Promise<void> {
+  const stop = new AbortController();
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => stop.abort());
+  try {
+    process.exitCode = (await command(stop.signal)) ?? 0;
+  } catch (error) {
+    if (!(error instanceof ClientError)) throw error;
+    reportError(error);
+    process.exitCode = error.exitCode;
+  }
+  setTimeout(() => process.stdout.write('', () => process.exit()), FAREWELL_MS);
+}
+
+export function addClientCommands(program: Command): void {
+  withTunnelOptions(program.command('udp'))
+    .description('forward a local UDP port to a target through a proxy')
+    .argument('<target>', 'host:port, as the proxy reaches it')
+    .option('-l, --listen <[address:]port>', 'where to listen (default: a free port of 127.0.0.1)')
+    .option('--ecn', 'carry ECN marks in both directions')
+    .addOption(new Option('--send <text>', 'send one packet, print the reply and exit').conflicts('listen'))
+    .addHelpText('after', '\nExample:\n  masque udp --config client.yaml --listen 5353 dns.example.com:53')
+    .action((target: string, flags: UdpFlags) =>
+      run(async (stop) => (await import('./udp-forwarder.js')).runUdp(target, flags, stop)),
+    );
+
+  withTunnelOptions(program.command('ip'))
+    .description('bring up a TUN device whose packets go through a proxy (needs CAP_NET_ADMIN)')
+    .option('-i, --interface <name>', 'the name of the device', 'masque0')
+    .option('-r, --route <cidr>', 'route only this, not what the proxy advertises; repeatable', repeated)
+    .option('--no-routes', 'add no routes')
+    .option('--mtu <bytes>', "the device's MTU at most (default: as large as the tunnel carries)")
+    .addHelpText('after', '\nExample:\n  sudo masque ip --config client.yaml --route 10.0.0.0/8')
+    .action((flags: IpFlags) => run(async (stop) => (await import('./ip-tunnel.js')).runIp(flags, stop)));
+
+  withProxyOptions(program.command('check'))
+    .description('probe a MASQUE proxy and report what works on each HTTP version')
+    .argument('[url]', 'the proxy, as for --proxy')
+    .option('--udp-target <host:port>', 'a DNS or echo server that the proxy may reach')
+    .option('--tcp-target <host:port>', 'a TCP server that the proxy may reach')
+    .option('--udp-template <path>', 'the path of the URI template for UDP')
+    .option('--ip-template <path>', 'the path of the URI template for IP')
+    .option('--require <features>', 'fail unless these work, such as udp,ip or udp@3')
+    .option('--json', 'print JSON')
+    .addHelpText('after', '\nExit code: 0 if a tunnel works and so does all that is required, 1 if not.')
+    .action((url: string | undefined, flags: CheckFlags) =>
+      run(async (stop) => (await import('./check/check.js')).runCheck(url, flags, stop)),
+    );
+}

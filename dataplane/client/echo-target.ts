@@ -1,0 +1,26 @@
+/** A target on this machine that sends back what it gets: UDP with its ECN mark, and TCP. */
+import { once } from 'node:events';
+import net from 'node:net';
+import type { Endpoint } from '../io/packet.js';
+import { UdpSocket } from '../io/udp-socket.js';
+
+export function udpEcho(local: Endpoint): UdpSocket {
+  const socket: UdpSocket = UdpSocket.bind(local, {
+    onPacket(bytes, start, end, tos) {
+      const { sender } = socket;
+      socket.sendTo(sender, bytes, start, end, tos);
+      setImmediate(() => socket.forget(sender));
+    },
+    // A sender that has gone is no concern of an echo.
+    onError() {},
+  });
+  return socket;
+}
+
+export async function tcpEcho(address: string): Promise<{ local: Endpoint; close(): void }> {
+  const server = net.createServer((socket) => socket.on('error', () => {}).pipe(socket));
+  await once(server.listen(0, address), 'listening');
+  // A server that listens on TCP has an address, not a path.
+  const { port } = server.address() as net.AddressInfo;
+  return { local: { address, port }, close: () => server.close() };
+}

@@ -1,0 +1,135 @@
+/** One CONNECT-IP tunnel, with the addresses and routes that the proxy gave it (RFC 9484 section 4.7). */
+import { formatCidr, type Cidr } from '../../crds/address.js';
+import {
+  ADDRESS_ASSIGN,
+  ADDRESS_REQUEST,
+  decodeAddressAssign,
+  decodeAddressRequest,
+  decodeRoutes,
+  encodeAddresses,
+  IP_CAPSULE_TYPES,
+  unspecified,
+  type Route,
+} from '../ip/capsules.js';
+import { ClientError, messageOf } from './client-error.js';
+import type { ClientChannel, ClientReceiver, ProxyLink } from './proxy-link.js';
+import { ipRequest } from './requests.js';
+import type { ClientSettings } from './settings.js';
+
+/** Most proxies assign unasked, and some close the tunnel when they are asked. So we wait this long first. */
+const UNASKED_WAIT_MS = 1500;
+const ANSWER_WAIT_MS = 5000;
+
+export class NoAddressError extends ClientError {
+  constructor(authority: string) {
+    super(`${authority} assigned no address`, 'Its pool may be empty: try later, or ask its administrator.');
+  }
+}
+
+export interface LeaseHolder {
+  onPacket(bytes: Buffer, start: number, end: number): void;
+  /** The addresses or the routes have changed. */
+  onChange(): void;
+  onClose(error?: Error): void;
+}
+
+export class IpLease implements ClientReceiver {
+  readonly capsuleTypes = IP_CAPSULE_TYPES;
+  channel?: ClientChannel;
+  addresses: readonly Cidr[] = [];
+  /** Undefined until the proxy has advertised. */
+  routes?: readonly Route[];
+  /** The tunnel closed while it waited for an answer to ADDRESS_REQUEST. */
+  closedOnRequest = false;
+  private readonly unanswered = new Set<bigint>();
+  private lastRequestId = 0n;
+  private failure?: string;
+  private wake?: () => void;
+
+  constructor(private readonly holder: LeaseHolder) {}
+
+  /** Resolves once there is an address. `previous` are those to ask for again. */
+  async open(
+    link: ProxyLink,
+    settings: ClientSettings,
+    { capsulesOnly, previous = [] }: { capsulesOnly?: boolean; previous?: readonly Cidr[] },
+  ): Promise<void> {
+    await link.openChannel(ipRequest(link.proxy, settings), this, {
+      capsulesOnly,
+      onOpen: (channel) => (this.channel = channel),
+    });
+    await this.until(() => this.addresses.length > 0, UNASKED_WAIT_MS);
+    const assigned = this.addresses.map(formatCidr);
+    if (previous.some((address) => !assigned.includes(formatCidr(address)))) await this.ask(previous);
+    if (this.addresses.length === 0) await this.ask([unspecified(4), unspecified(6)]);
+    await this.until(() => this.routes !== undefined || this.addresses.length === 0, UNASKED_WAIT_MS);
+
+    if (this.failure !== undefined) {
+      throw new ClientError(
+        `${link.proxy.authority} closed the tunnel at once: ${this.failure}`,
+        "Look for the cause in the proxy's log, or run `masque check`.",
+      );
+    }
+    if (this.addresses.length > 0) return;
+    this.close();
+    throw new NoAddressError(link.proxy.authority);
+  }
+
+  onDatagram(context: number, bytes: Buffer, start: number, end: number): void {
+    if (context === 0) this.holder.onPacket(bytes, start, end);
+  }
+
+  onCapsule(type: number, value: Buffer): void {
+    if (type === ADDRESS_REQUEST) {
+      // We have no address to give, and say so (section 4.7.2).
+      const refusals = decodeAddressRequest(value).map((entry) => ({
+        ...entry,
+        cidr: unspecified(entry.cidr.version),
+      }));
+      return this.channel?.sendCapsule(ADDRESS_ASSIGN, encodeAddresses(refusals));
+    }
+    if (type === ADDRESS_ASSIGN) {
+      const entries = decodeAddressAssign(value);
+      for (const { requestId } of entries) this.unanswered.delete(requestId);
+      this.addresses = entries.map(({ cidr }) => cidr).filter((cidr) => cidr.value !== 0n);
+    } else this.routes = decodeRoutes(value);
+    this.wake?.();
+    this.holder.onChange();
+  }
+
+  onClose(error?: Error): void {
+    this.channel = undefined;
+    this.failure = error ? messageOf(error) : 'it gave no reason';
+    this.closedOnRequest = this.unanswered.size > 0;
+    this.wake?.();
+    this.holder.onClose(error);
+  }
+
+  close(): void {
+    this.channel?.close();
+    this.channel = undefined;
+  }
+
+  private ask(wanted: readonly Cidr[]): Promise<void> {
+    const entries = wanted.map((cidr) => ({ requestId: ++this.lastRequestId, cidr }));
+    for (const { requestId } of entries) this.unanswered.add(requestId);
+    this.channel?.sendCapsule(ADDRESS_REQUEST, encodeAddresses(entries));
+    return this.until(
+      () => entries.every(({ requestId }) => !this.unanswered.has(requestId)),
+      ANSWER_WAIT_MS,
+    );
+  }
+
+  /** Also ends when the time is up or the tunnel closes. */
+  private until(condition: () => boolean, ms: number): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, ms);
+      this.wake = () => {
+        if (this.channel && !condition()) return;
+        clearTimeout(timer);
+        resolve();
+      };
+      this.wake();
+    });
+  }
+}

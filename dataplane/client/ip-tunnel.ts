@@ -1,0 +1,179 @@
+/** `masque ip`: TUN -> the current lease's channel -> proxy, and back. The device outlives each tunnel. */
+import {
+  cidrAround,
+  formatCidr,
+  parseAddress,
+  parseCidr,
+  type Address,
+  type Cidr,
+} from '../../crds/address.js';
+import type { PacketReceiver } from '../io/packet.js';
+import { buildIcmpError } from '../ip/icmp.js';
+import { IpPacket, IPV6_MIN_MTU, MAX_PACKET } from '../ip/ip-packet.js';
+import { ClientError, messageOf, report, reportError, UsageError } from './client-error.js';
+import { resolveProxy } from './dial.js';
+import { IpLease } from './ip-lease.js';
+import type { ProxyLink } from './proxy-link.js';
+import { cidrsOfRange } from './route-plan.js';
+import { runSession, type SessionUser } from './session.js';
+import { loadSettings, type ClientSettings, type TunnelFlags } from './settings.js';
+import { TunDevice } from './tun-device.js';
+
+export interface IpFlags extends TunnelFlags {
+  readonly interface: string;
+  readonly route?: string[];
+  readonly routes: boolean;
+  readonly mtu?: string;
+}
+
+interface IpOptions {
+  readonly name: string;
+  /** Undefined for those that the proxy advertises. */
+  readonly routes?: readonly Cidr[];
+  readonly largestMtu: number;
+  readonly capsulesOnly?: boolean;
+}
+
+/** QUIC finds the path's MTU within a few round trips of the start, and may lose it again at any time. */
+const MTU_CHECK_INTERVAL_MS = 250;
+/** The whole internet less its special ranges takes a few hundred; one range can take 254. */
+export const MAX_ROUTES = 10_000;
+
+/** Of an assigned range we use one address: the first that is not the network's own. */
+function hostAddress(cidr: Cidr): Cidr {
+  const first = cidrAround(cidr);
+  return first.prefix === cidr.prefix ? first : { ...first, value: first.value + 1n };
+}
+
+class IpTunnel implements PacketReceiver, SessionUser {
+  readonly device: TunDevice;
+  private lease?: IpLease;
+  private previous: readonly Cidr[] = [];
+  private mtu = IPV6_MIN_MTU;
+  private readonly proxies = new Map<string, Address>();
+  private readonly oversized = new IpPacket();
+  private readonly icmp = Buffer.alloc(IPV6_MIN_MTU);
+
+  constructor(
+    private readonly settings: ClientSettings,
+    private readonly options: IpOptions,
+  ) {
+    this.device = new TunDevice(options.name, this);
+    setInterval(() => {
+      if (this.lease?.channel && this.fittingMtu() !== this.mtu) this.configureLater();
+    }, MTU_CHECK_INTERVAL_MS).unref();
+  }
+
+  get summary(): string {
+    const addresses = this.lease?.addresses.map(hostAddress).map(formatCidr) ?? [];
+    return `${this.options.name} is up: ${addresses.join(', ')}, MTU ${this.mtu}`;
+  }
+
+  onPacket(bytes: Buffer, start: number, end: number): void {
+    const channel = this.lease?.channel;
+    if (!channel || channel.send(0, bytes, start, end, 0)) return;
+    // The path has shrunk and the device has yet to follow (RFC 9484 section 10.1).
+    if (!this.oversized.parse(bytes, start, end)) return;
+    const length = buildIcmpError(this.oversized, 'too-big', this.icmp, channel.maxPayload(0));
+    if (length > 0) this.device.queue.send(this.icmp, 0, length);
+  }
+
+  async onResolved(addresses: readonly string[]): Promise<void> {
+    const known = this.proxies.size;
+    for (const text of addresses) {
+      const address = parseAddress(text);
+      if (address) this.proxies.set(text, address);
+    }
+    if (this.proxies.size > known) await this.configure();
+  }
+
+  async attach(link: ProxyLink): Promise<void> {
+    const { queue } = this.device;
+    const lease: IpLease = new IpLease({
+      onPacket: (bytes, start, end) => queue.send(bytes, start, end),
+      onChange: () => lease === this.lease && this.configureLater(),
+      onClose: (error) => link.end(error ? messageOf(error) : 'it closed the tunnel'),
+    });
+    try {
+      await lease.open(link, this.settings, { ...this.options, previous: this.previous });
+    } finally {
+      // Any address is better than none from a proxy that cannot bear to be asked.
+      if (lease.closedOnRequest) this.previous = [];
+    }
+    const before = this.lease && String(this.previous.map(formatCidr));
+    this.lease = lease;
+    await this.configure();
+    if (before !== undefined && before !== String(lease.addresses.map(formatCidr))) {
+      report(`The addresses have changed, so open connections will break. ${this.summary}`);
+    }
+    if (!this.options.routes && !lease.routes?.length) {
+      report('The proxy advertises no routes. Choose what goes through it with --route.');
+    }
+  }
+
+  private fittingMtu(): number {
+    const carried = this.lease?.channel?.maxPayload(0) ?? this.mtu;
+    // Under 1280 the kernel would take IPv6 off the device.
+    return Math.max(IPV6_MIN_MTU, Math.min(carried, this.options.largestMtu));
+  }
+
+  private async configure(): Promise<void> {
+    const { lease } = this;
+    if (!lease) return;
+    this.mtu = this.fittingMtu();
+    this.previous = lease.addresses;
+    const routes = this.options.routes ?? lease.routes?.flatMap(cidrsOfRange) ?? [];
+    if (routes.length > MAX_ROUTES) {
+      throw new ClientError(
+        `The proxy advertises more than ${MAX_ROUTES} prefixes`,
+        'Choose what goes through it with --route.',
+        true,
+      );
+    }
+    await this.device.configure({
+      mtu: this.mtu,
+      addresses: lease.addresses.map(hostAddress),
+      routes,
+      sparesLocalNetworks: !this.options.routes,
+      proxies: [...this.proxies.values()],
+    });
+  }
+
+  private configureLater(): void {
+    this.configure().catch((error: unknown) => {
+      if (!(error instanceof ClientError)) throw error;
+      reportError(error);
+    });
+  }
+}
+
+function readOptions(flags: IpFlags): IpOptions {
+  const largestMtu = Number(flags.mtu ?? MAX_PACKET);
+  if (!Number.isInteger(largestMtu) || largestMtu < IPV6_MIN_MTU || largestMtu > MAX_PACKET) {
+    throw new UsageError(
+      `${JSON.stringify(flags.mtu)} is not an MTU`,
+      `Give --mtu a number from ${IPV6_MIN_MTU} to ${MAX_PACKET}.`,
+    );
+  }
+  try {
+    const routes = flags.routes ? flags.route?.map(parseCidr) : [];
+    return { name: flags.interface, routes, largestMtu, capsulesOnly: flags.capsules };
+  } catch (error) {
+    throw new UsageError(messageOf(error), 'Give --route one CIDR; repeat the flag for more.');
+  }
+}
+
+export async function runIp(flags: IpFlags, stop: AbortSignal): Promise<void> {
+  const options = readOptions(flags);
+  const settings = loadSettings({ ...flags, ipTemplate: flags.template }, 'ip');
+  await TunDevice.requireFree(options.name);
+  const tunnel = new IpTunnel(settings, options);
+  try {
+    // Once the routes are in, names resolve through the tunnel, which is down when another endpoint is needed.
+    const resolved = await Promise.all(settings.proxies.map((proxy) => resolveProxy(proxy).catch(() => [])));
+    await tunnel.onResolved(resolved.flat());
+    await runSession(settings, tunnel, stop, () => console.log(tunnel.summary));
+  } finally {
+    tunnel.device.close();
+  }
+}

@@ -1,0 +1,145 @@
+/** A proxy that we are connected to, on which tunnels can be opened whatever the HTTP version. */
+import type {
+  ClientConnection,
+  HttpVersion,
+  RequestHead,
+  RequestStream,
+  ResponseHead,
+} from '../http/request-stream.js';
+import type { Endpoint } from '../io/packet.js';
+import { openClientChannel } from '../tunnels/client-channel.js';
+import type { Channel, ChannelReceiver } from '../tunnels/tunnel.js';
+import { ClientError, messageOf } from './client-error.js';
+import { dial } from './dial.js';
+import { RefusedError } from './refusal.js';
+import type { ClientSettings, Proxy } from './settings.js';
+
+/** Longer than a proxy takes to give up on a target's name or TCP handshake. */
+const RESPONSE_TIMEOUT_MS = 15_000;
+
+export interface LinkEnd {
+  /** The proxy takes no new tunnels, but still serves the open ones. */
+  readonly draining: boolean;
+  readonly reason: string;
+}
+
+export type ClientChannel = Channel & { close(): void };
+export type ClientReceiver = ChannelReceiver & { onClose(error?: Error): void };
+
+export class ProxyLink {
+  readonly version: HttpVersion;
+  readonly local: Endpoint;
+  readonly remote: Endpoint;
+  /** Resolves when the link should be replaced. */
+  readonly ended: Promise<LinkEnd>;
+  /** False once it has. */
+  usable = true;
+  private resolveEnded: (end: LinkEnd) => void = () => {};
+  private readonly connections = new Set<ClientConnection>();
+  /** The connection that takes the next request. On HTTP/1.1 each takes one only. */
+  private ready?: ClientConnection;
+  private readonly closed = new AbortController();
+
+  constructor(
+    readonly proxy: Proxy,
+    connection: ClientConnection,
+    private readonly settings: ClientSettings,
+    private readonly stop: AbortSignal,
+  ) {
+    ({ version: this.version, local: this.local, remote: this.remote } = connection);
+    this.ended = new Promise((resolve) => (this.resolveEnded = resolve));
+    this.ready = this.adopt(connection);
+    stop.addEventListener('abort', this.close);
+  }
+
+  /** Whether both ends have QUIC datagrams. */
+  get hasDatagrams(): boolean {
+    return this.ready?.datagrams?.enabled ?? false;
+  }
+
+  end(reason: string, draining = false): void {
+    this.usable = false;
+    this.resolveEnded({ reason, draining });
+  }
+
+  readonly close = (): void => {
+    this.stop.removeEventListener('abort', this.close);
+    this.end('closed');
+    this.closed.abort();
+    for (const connection of this.connections) connection.close();
+    this.connections.clear();
+  };
+
+  /** `accept` runs as the response arrives, so that nothing which follows it on the stream is missed. */
+  async request<Result>(
+    head: RequestHead,
+    accept: (stream: RequestStream, response: ResponseHead) => Result | Promise<Result>,
+  ): Promise<Result> {
+    const connection = this.ready ?? (await this.dialAgain());
+    if (this.version === '1.1') this.ready = undefined;
+    return new Promise((resolve, reject) => {
+      let failed = false;
+      const fail = (error: ClientError): void => {
+        failed = true;
+        clearTimeout(timer);
+        if (this.version === '1.1') this.release(connection);
+        reject(error);
+      };
+      const unanswered = (cause: string): void =>
+        fail(
+          new ClientError(
+            `${this.proxy.authority} did not answer the request: ${cause}`,
+            'Run `masque check` to see what it supports. If it asks for a client certificate, give --cert.',
+          ),
+        );
+      const timer = setTimeout(unanswered, RESPONSE_TIMEOUT_MS, 'timed out');
+      connection.request(head, {
+        onError: (error) => unanswered(messageOf(error)),
+        onResponse: (stream, response) => {
+          clearTimeout(timer);
+          // Any 2xx opens the tunnel (RFC 9298 section 3.5).
+          if (!failed && response.status < 300) return resolve(accept(stream, response));
+          stream.abort('cancelled');
+          fail(new RefusedError(this.proxy.authority, head, response, this.settings));
+        },
+      });
+    });
+  }
+
+  openChannel(
+    head: RequestHead,
+    receiver: ClientReceiver,
+    options: { capsulesOnly?: boolean; onOpen?: (channel: ClientChannel, response: ResponseHead) => void },
+  ): Promise<ClientChannel> {
+    return this.request(head, (stream, response) => {
+      const channel = openClientChannel(stream, head, response, receiver, options);
+      options.onOpen?.(channel, response);
+      return channel;
+    });
+  }
+
+  private async dialAgain(): Promise<ClientConnection> {
+    try {
+      const { proxy, remote, version, settings, closed } = this;
+      return this.adopt(await dial(proxy, [remote.address], [version], settings, closed.signal));
+    } catch (error) {
+      this.end('it takes no more connections');
+      throw error;
+    }
+  }
+
+  private adopt(connection: ClientConnection): ClientConnection {
+    this.connections.add(connection);
+    connection.onGoAway = () => this.end('GOAWAY', true);
+    connection.onClose = (error) => {
+      this.connections.delete(connection);
+      if (this.version !== '1.1') this.end(error ? messageOf(error) : 'it closed the connection');
+      else if (this.ready === connection) this.ready = undefined;
+    };
+    return connection;
+  }
+
+  private release(connection: ClientConnection): void {
+    if (this.connections.delete(connection)) connection.close();
+  }
+}

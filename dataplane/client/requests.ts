@@ -1,0 +1,44 @@
+/** The request that opens each kind of tunnel. */
+import type { Fields, RequestHead } from '../http/request-stream.js';
+import type { Endpoint } from '../io/packet.js';
+import { ecnRequestFields } from '../tunnels/client-channel.js';
+import { formatEndpoint } from './host-port.js';
+import type { ClientSettings, Proxy } from './settings.js';
+
+function commonFields({ token, authHeader, priority }: ClientSettings): Fields {
+  return { ...(token && { [authHeader]: `Bearer ${token()}` }), ...(priority && { priority }) };
+}
+
+function extendedConnect(protocol: string, { authority }: Proxy, path: string, fields: Fields): RequestHead {
+  return {
+    method: 'CONNECT',
+    protocol,
+    scheme: 'https',
+    authority,
+    path,
+    fields: { 'capsule-protocol': '?1', ...fields },
+  };
+}
+
+/** RFC 9298 section 3.4. */
+export function udpRequest(
+  proxy: Proxy,
+  settings: ClientSettings,
+  target: Endpoint,
+  ecn = false,
+): RequestHead {
+  const path = proxy.templates.udp.expand({ target_host: target.address, target_port: String(target.port) });
+  const fields = { ...commonFields(settings), ...(ecn && ecnRequestFields()) };
+  return extendedConnect('connect-udp', proxy, path, fields);
+}
+
+/** RFC 9484 section 4.4, for any target and any protocol. */
+export function ipRequest(proxy: Proxy, settings: ClientSettings): RequestHead {
+  const path = proxy.templates.ip.expand({ target: '*', ipproto: '*' });
+  return extendedConnect('connect-ip', proxy, path, commonFields(settings));
+}
+
+/** RFC 9110 section 9.3.6. */
+export function tcpRequest(settings: ClientSettings, target: Endpoint): RequestHead {
+  return { method: 'CONNECT', authority: formatEndpoint(target), fields: commonFields(settings) };
+}
