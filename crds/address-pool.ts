@@ -1,12 +1,16 @@
 import { z } from 'zod';
-import { cidr, objectName } from './fields.js';
+import { cidr, objectName, rules } from './fields.js';
 
 export const egress = z.enum(['Masquerade', 'Routed']);
 
 export const addressPoolSpec = z.strictObject({
-  cidrs: z.array(cidr).min(1).max(32).describe('The addresses to lease.'),
+  cidrs: z.array(cidr).min(1).max(32).describe('The ranges to lease from. Removing one ends no lease.'),
   blockSize: z
-    .strictObject({ ipv4: z.int().min(8).max(32).default(26), ipv6: z.int().min(32).max(128).default(120) })
+    .strictObject({
+      ipv4: z.int().min(8).max(32).default(26).describe('The prefix length of an IPv4 block.'),
+      ipv6: z.int().min(32).max(128).default(120).describe('The prefix length of an IPv6 block.'),
+    })
+    .meta(rules({ rule: 'self == oldSelf', message: 'is immutable; make a new pool instead' }))
     .prefault({})
     .describe('The prefix length of the blocks that pods hold. Immutable.'),
   egress: egress

@@ -6,6 +6,19 @@ export const GROUP = 'masque-operator.dev';
 export const VERSION = 'v1alpha1';
 export const API_VERSION = `${GROUP}/${VERSION}`;
 
+/** A CEL rule that the API server checks. */
+export interface Rule {
+  rule: string;
+  message?: string;
+  messageExpression?: string;
+  fieldPath?: string;
+}
+
+/** Metadata that gives the API server its own form of a refinement, which JSON Schema cannot express. */
+export function rules(...list: Rule[]): { 'x-kubernetes-validations': Rule[] } {
+  return { 'x-kubernetes-validations': list };
+}
+
 function readableBy(parse: (text: string) => unknown) {
   return (value: string | number, context: z.RefinementCtx): void => {
     try {
@@ -25,7 +38,31 @@ export const secretReference = z.strictObject({
   secretName: objectName.describe("A Secret in the proxy's namespace."),
 });
 
-export const cidr = z.string().max(49).superRefine(readableBy(parseCidr));
+export const cidr = z
+  .string()
+  .max(49)
+  .superRefine(readableBy(parseCidr))
+  .meta(
+    rules(
+      {
+        rule: 'isCIDR(self) || isIP(self)',
+        message: 'must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64',
+      },
+      {
+        rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()',
+        messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])",
+      },
+    ),
+  );
+
+/** A name to put in a certificate or a URI. */
+export const hostname = z
+  .string()
+  .max(253)
+  .regex(
+    /^((\*\.)?[A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?|[0-9A-Fa-f:.]+)$/,
+    'must be a host name or an address',
+  );
 
 /** Reads "53" or "8000-9000" as an inclusive range. */
 export function parsePortRange(value: string | number): [first: number, last: number] {
@@ -35,11 +72,19 @@ export function parsePortRange(value: string | number): [first: number, last: nu
   throw new RangeError(`${JSON.stringify(value)} is not a port from 1 to 65535 or a range such as 8000-9000`);
 }
 
-export const portRange = z.union([z.int(), z.string().max(11)]).superRefine(readableBy(parsePortRange));
+export const portRange = z
+  .union([z.int(), z.string().max(11)])
+  .superRefine(readableBy(parsePortRange))
+  .meta({
+    pattern: '^[0-9]{1,5}(-[0-9]{1,5})?$',
+    minimum: 1,
+    maximum: 65535,
+  });
 
 export const port = z
   .union([z.int(), z.string().max(5)])
   .refine((value) => /^\d+$/.test(String(value)) && +value >= 1 && +value <= 65535, 'must be from 1 to 65535')
+  .meta(rules({ rule: 'int(self) >= 1 && int(self) <= 65535', message: 'must be from 1 to 65535' }))
   .transform(Number);
 
 const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };

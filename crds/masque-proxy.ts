@@ -1,5 +1,15 @@
 import { z } from 'zod';
-import { cidr, duration, objectName, port, portRange, protocol, secretReference } from './fields.js';
+import {
+  cidr,
+  duration,
+  hostname,
+  objectName,
+  port,
+  portRange,
+  protocol,
+  rules,
+  secretReference,
+} from './fields.js';
 import { limits } from './limits.js';
 
 /** What a target rule or a priority rule applies to. Fields that are given must all match. */
@@ -11,7 +21,10 @@ const selector = {
   protocols: z.array(protocol).max(16).optional().describe('IP protocols, by name or number.'),
 };
 
-export const targetRule = z.strictObject({ action: z.enum(['Allow', 'Deny']), ...selector });
+export const targetRule = z.strictObject({
+  action: z.enum(['Allow', 'Deny']).describe('What happens to traffic that matches.'),
+  ...selector,
+});
 
 const urgency = z.int().min(0).max(7);
 
@@ -55,12 +68,20 @@ const auth = z.strictObject({
         .string()
         .max(2048)
         .regex(/^https:\/\//, 'must be an https URL')
-        .optional(),
+        .optional()
+        .describe('Where to fetch the signing keys.'),
       secretName: objectName.optional().describe('Each value is a JWKS or a public key in PEM.'),
       identityClaim: z.string().max(253).default('sub').describe('The claim that holds the identity.'),
     })
     .refine((jwt) => !jwt.jwksUrl !== !jwt.secretName, 'give exactly one of jwksUrl and secretName')
-    .optional(),
+    .meta(
+      rules({
+        rule: 'has(self.jwksUrl) != has(self.secretName)',
+        message: 'give exactly one of jwksUrl and secretName',
+      }),
+    )
+    .optional()
+    .describe('Admit clients that present a signed JWT.'),
   anonymous: z.boolean().default(false).describe('Admit clients without credentials, as `anonymous`.'),
   header: z
     .string()
@@ -75,11 +96,22 @@ const template = z
   .max(512)
   .regex(/^\/[!-~]*$/, 'must be a path that starts with "/", in ASCII');
 const stringMap = z.record(z.string(), z.string());
-const quantities = z.record(z.string(), z.union([z.number(), z.string()]));
+const QUANTITY = /^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$/;
+const quantity = z.union([
+  z.number(),
+  z.string().max(32).regex(QUANTITY, 'must be a quantity such as 500m or 1Gi'),
+]);
+
+/** No extended resources: those would hand a node's devices to the pod. */
+const quantities = z.strictObject({
+  cpu: quantity.optional().describe('Cores, such as 2 or 500m.'),
+  memory: quantity.optional().describe('Bytes, such as 512Mi.'),
+  'ephemeral-storage': quantity.optional().describe('Bytes of logs and scratch space.'),
+});
 
 export const masqueProxySpec = z.strictObject({
   port: port.default(443).describe('UDP for HTTP/3, and TCP for HTTP/2 and /1.1.'),
-  hostnames: z.array(z.string().max(253)).max(32).default([]).describe('Names that clients dial.'),
+  hostnames: z.array(hostname).max(32).default([]).describe('Names that clients dial.'),
   tls: secretReference
     .optional()
     .describe('A kubernetes.io/tls Secret. Left out, a CA and certificate are issued.'),
@@ -96,21 +128,22 @@ export const masqueProxySpec = z.strictObject({
     .describe('AddressPools to lease from. Turns CONNECT-IP on.'),
   admin: z
     .strictObject({
-      port: port.default(9464),
+      port: port.default(9464).describe('A TCP port on each node.'),
       tokenSecretName: objectName
         .optional()
         .describe('Its key `token` is the admin token. Left out, generated.'),
       tls: z.boolean().default(false).describe("Serve the admin API over TLS, with the proxy's certificate."),
       maxSeries: z.int().min(0).default(1000).describe('The cap on series of each per-item metric.'),
     })
-    .prefault({}),
+    .prefault({})
+    .describe('The admin API of each pod: health, metrics and listings.'),
   workers: z
     .int()
     .min(1)
     .max(64)
     .optional()
     .describe('Forwarding threads. Left out, from the CPUs available.'),
-  priorities: priorities.prefault({}),
+  priorities: priorities.prefault({}).describe('How tunnels share a connection.'),
   ecn: z
     .strictObject({
       enabled: z.boolean().default(true).describe('Offer ECN to clients that ask.'),
@@ -120,10 +153,14 @@ export const masqueProxySpec = z.strictObject({
         .default([])
         .describe('DSCP values that clients may set.'),
     })
-    .prefault({}),
-  limits: limits.prefault({}),
+    .prefault({})
+    .describe('ECN and DSCP marks on tunnelled packets.'),
+  limits: limits.prefault({}).describe('What clients may use of each pod.'),
   templates: z
-    .strictObject({ udp: z.array(template).max(16).default([]), ip: z.array(template).max(16).default([]) })
+    .strictObject({
+      udp: z.array(template).max(16).default([]).describe('Each holds {target_host} and {target_port}.'),
+      ip: z.array(template).max(16).default([]).describe('Each may hold {target} and {ipproto}.'),
+    })
     .prefault({})
     .describe('The paths of URI templates to serve beside the well-known ones.'),
   drainTimeout: duration.default('30s').describe('How long a stopping pod serves its open tunnels.'),
@@ -131,9 +168,10 @@ export const masqueProxySpec = z.strictObject({
     .strictObject({
       servers: z.array(z.string().max(64)).max(8).optional().describe('Left out, those of resolv.conf.'),
       searches: z.array(z.string().max(253)).max(32).optional().describe('Left out, those of resolv.conf.'),
-      timeout: duration.default('5s'),
+      timeout: duration.default('5s').describe('How long a name may take to resolve.'),
     })
-    .prefault({}),
+    .prefault({})
+    .describe('How the names of targets are resolved.'),
   accessLog: z
     .enum(['Full', 'Private', 'None'])
     .default('Full')
@@ -144,26 +182,39 @@ export const masqueProxySpec = z.strictObject({
     .describe('Use GSO and GRO. Turn off for a driver that breaks them silently.'),
   service: z
     .strictObject({
-      type: z.enum(['LoadBalancer', 'NodePort', 'ClusterIP']).default('LoadBalancer'),
-      annotations: stringMap.optional(),
-      loadBalancerClass: z.string().max(253).optional(),
+      type: z
+        .enum(['LoadBalancer', 'NodePort', 'ClusterIP'])
+        .default('LoadBalancer')
+        .describe('The type of the Service.'),
+      annotations: stringMap.optional().describe('Settings for the load balancer.'),
+      loadBalancerClass: z.string().max(253).optional().describe('Which load balancer to use.'),
     })
     .optional()
     .describe('A Service in front of the pods.'),
-  nodeSelector: stringMap.optional(),
+  nodeSelector: stringMap.optional().describe('Labels of the nodes to run on. Left out, all Linux nodes.'),
   tolerations: z
     .array(
       z.strictObject({
-        key: z.string().optional(),
-        operator: z.enum(['Exists', 'Equal']).optional(),
-        value: z.string().optional(),
-        effect: z.enum(['NoSchedule', 'PreferNoSchedule', 'NoExecute']).optional(),
-        tolerationSeconds: z.int().optional(),
+        key: z.string().optional().describe("The taint's key. Left out, any."),
+        operator: z.enum(['Exists', 'Equal']).optional().describe('How to match the value. Left out, Equal.'),
+        value: z.string().optional().describe("The taint's value."),
+        effect: z
+          .enum(['NoSchedule', 'PreferNoSchedule', 'NoExecute'])
+          .optional()
+          .describe("The taint's effect. Left out, any."),
+        tolerationSeconds: z.int().optional().describe('How long to stay after a NoExecute taint.'),
       }),
     )
     .max(64)
-    .optional(),
-  resources: z.strictObject({ requests: quantities.optional(), limits: quantities.optional() }).optional(),
+    .optional()
+    .describe('Taints that the pods tolerate.'),
+  resources: z
+    .strictObject({
+      requests: quantities.optional().describe('What each pod is guaranteed.'),
+      limits: quantities.optional().describe('What each pod may use at most.'),
+    })
+    .optional()
+    .describe('The compute resources of each pod.'),
 });
 
 export type MasqueProxySpec = z.output<typeof masqueProxySpec>;

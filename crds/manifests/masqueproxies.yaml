@@ -1,0 +1,752 @@
+# Generated from the schemas in crds/ by `npm run generate`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: masqueproxies.masque-operator.dev
+spec:
+  group: masque-operator.dev
+  scope: Namespaced
+  names:
+    kind: MasqueProxy
+    plural: masqueproxies
+    singular: masqueproxy
+    shortNames:
+      - mproxy
+    categories:
+      - masque
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Ready
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].status
+        - name: Reason
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].reason
+        - name: Desired
+          type: integer
+          jsonPath: .status.pods
+        - name: Available
+          type: integer
+          jsonPath: .status.readyPods
+        - name: Endpoint
+          type: string
+          jsonPath: .status.authorities[0]
+        - name: Pools
+          type: string
+          jsonPath: .spec.addressPools
+          priority: 1
+        - name: Message
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].message
+          priority: 1
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+      schema:
+        openAPIV3Schema:
+          type: object
+          description: A MASQUE proxy on each selected node.
+          required:
+            - spec
+          properties:
+            apiVersion:
+              type: string
+            kind:
+              type: string
+            metadata:
+              type: object
+            spec:
+              description: What is wanted.
+              default: {}
+              type: object
+              properties:
+                port:
+                  x-kubernetes-int-or-string: true
+                  maxLength: 5
+                  description: UDP for HTTP/3, and TCP for HTTP/2 and /1.1.
+                  x-kubernetes-validations:
+                    - rule: int(self) >= 1 && int(self) <= 65535
+                      message: must be from 1 to 65535
+                  default: 443
+                hostnames:
+                  default: []
+                  description: Names that clients dial.
+                  maxItems: 32
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 253
+                    pattern: ^((\*\.)?[A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?|[0-9A-Fa-f:.]+)$
+                tls:
+                  description: A kubernetes.io/tls Secret. Left out, a CA and certificate are issued.
+                  type: object
+                  required:
+                    - secretName
+                  properties:
+                    secretName:
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      description: A Secret in the proxy's namespace.
+                auth:
+                  description: With no kind of credential given, a token is generated.
+                  default: {}
+                  type: object
+                  properties:
+                    tokens:
+                      description: Each key is an identity, and its value that identity's token.
+                      type: object
+                      required:
+                        - secretName
+                      properties:
+                        secretName:
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          description: A Secret in the proxy's namespace.
+                    clientCertificates:
+                      description: The key `ca.crt` holds the CAs of client certificates.
+                      type: object
+                      required:
+                        - secretName
+                      properties:
+                        secretName:
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                          description: A Secret in the proxy's namespace.
+                    jwt:
+                      description: Admit clients that present a signed JWT.
+                      type: object
+                      required:
+                        - issuer
+                        - audience
+                      x-kubernetes-validations:
+                        - rule: has(self.jwksUrl) != has(self.secretName)
+                          message: give exactly one of jwksUrl and secretName
+                      properties:
+                        issuer:
+                          type: string
+                          minLength: 1
+                          maxLength: 2048
+                          description: The required `iss`.
+                        audience:
+                          type: string
+                          minLength: 1
+                          maxLength: 2048
+                          description: The required `aud`.
+                        jwksUrl:
+                          description: Where to fetch the signing keys.
+                          type: string
+                          maxLength: 2048
+                          pattern: ^https:\/\/
+                        secretName:
+                          description: Each value is a JWKS or a public key in PEM.
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        identityClaim:
+                          default: sub
+                          description: The claim that holds the identity.
+                          type: string
+                          maxLength: 253
+                    anonymous:
+                      default: false
+                      description: Admit clients without credentials, as `anonymous`.
+                      type: boolean
+                    header:
+                      description: One more header to read credentials from.
+                      type: string
+                      maxLength: 64
+                      pattern: ^[A-Za-z0-9-]+$
+                targets:
+                  default: []
+                  description: The first match wins, then the default policy.
+                  maxItems: 128
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - action
+                    properties:
+                      action:
+                        type: string
+                        enum:
+                          - Allow
+                          - Deny
+                        description: What happens to traffic that matches.
+                      identities:
+                        description: Identities. Left out, all.
+                        maxItems: 64
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 253
+                      cidrs:
+                        description: Target addresses.
+                        maxItems: 64
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 49
+                          x-kubernetes-validations:
+                            - rule: isCIDR(self) || isIP(self)
+                              message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                            - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                              messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
+                      hosts:
+                        description: Target names, exact or as *.example.com.
+                        maxItems: 64
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 253
+                      ports:
+                        description: Target ports, or ranges such as 8000-9000.
+                        maxItems: 64
+                        type: array
+                        items:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 11
+                          pattern: ^[0-9]{1,5}(-[0-9]{1,5})?$
+                          minimum: 1
+                          maximum: 65535
+                      protocols:
+                        description: IP protocols, by name or number.
+                        maxItems: 16
+                        type: array
+                        items:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 6
+                addressPools:
+                  default: []
+                  description: AddressPools to lease from. Turns CONNECT-IP on.
+                  maxItems: 16
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                admin:
+                  description: "The admin API of each pod: health, metrics and listings."
+                  default: {}
+                  type: object
+                  properties:
+                    port:
+                      x-kubernetes-int-or-string: true
+                      maxLength: 5
+                      description: A TCP port on each node.
+                      x-kubernetes-validations:
+                        - rule: int(self) >= 1 && int(self) <= 65535
+                          message: must be from 1 to 65535
+                      default: 9464
+                    tokenSecretName:
+                      description: Its key `token` is the admin token. Left out, generated.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    tls:
+                      default: false
+                      description: Serve the admin API over TLS, with the proxy's certificate.
+                      type: boolean
+                    maxSeries:
+                      default: 1000
+                      description: The cap on series of each per-item metric.
+                      type: integer
+                      minimum: 0
+                workers:
+                  description: Forwarding threads. Left out, from the CPUs available.
+                  type: integer
+                  minimum: 1
+                  maximum: 64
+                priorities:
+                  description: How tunnels share a connection.
+                  default: {}
+                  type: object
+                  properties:
+                    floorPercent:
+                      default: 5
+                      description: The share kept for less urgent tunnels that wait.
+                      type: integer
+                      minimum: 0
+                      maximum: 50
+                    datagramPercent:
+                      default: 50
+                      description: Datagrams' share beside equally urgent streams.
+                      type: integer
+                      minimum: 1
+                      maximum: 99
+                    contextPriorityCapsuleType:
+                      default: 729783553
+                      description: The type of CONTEXT_PRIORITY.
+                      type: integer
+                      minimum: 4
+                    rules:
+                      default: []
+                      description: Defaults and caps. The first match wins.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: object
+                        properties:
+                          identities:
+                            description: Identities. Left out, all.
+                            maxItems: 64
+                            type: array
+                            items:
+                              type: string
+                              maxLength: 253
+                          cidrs:
+                            description: Target addresses.
+                            maxItems: 64
+                            type: array
+                            items:
+                              type: string
+                              maxLength: 49
+                              x-kubernetes-validations:
+                                - rule: isCIDR(self) || isIP(self)
+                                  message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                                - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                                  messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
+                          hosts:
+                            description: Target names, exact or as *.example.com.
+                            maxItems: 64
+                            type: array
+                            items:
+                              type: string
+                              maxLength: 253
+                          ports:
+                            description: Target ports, or ranges such as 8000-9000.
+                            maxItems: 64
+                            type: array
+                            items:
+                              x-kubernetes-int-or-string: true
+                              maxLength: 11
+                              pattern: ^[0-9]{1,5}(-[0-9]{1,5})?$
+                              minimum: 1
+                              maximum: 65535
+                          protocols:
+                            description: IP protocols, by name or number.
+                            maxItems: 16
+                            type: array
+                            items:
+                              x-kubernetes-int-or-string: true
+                              maxLength: 6
+                          urgency:
+                            description: "`u` where the client gives none."
+                            type: integer
+                            minimum: 0
+                            maximum: 7
+                          datagramUrgency:
+                            description: "`du` where the client gives neither `du` nor `u`."
+                            type: integer
+                            minimum: 0
+                            maximum: 7
+                          incremental:
+                            description: "`i` where the client gives none."
+                            type: boolean
+                          mostUrgent:
+                            description: "The cap: a lower `u` or `du` from the client becomes this."
+                            type: integer
+                            minimum: 0
+                            maximum: 7
+                ecn:
+                  description: ECN and DSCP marks on tunnelled packets.
+                  default: {}
+                  type: object
+                  properties:
+                    enabled:
+                      default: true
+                      description: Offer ECN to clients that ask.
+                      type: boolean
+                    allowedDscp:
+                      default: []
+                      description: DSCP values that clients may set.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: integer
+                        minimum: 0
+                        maximum: 63
+                limits:
+                  description: What clients may use of each pod.
+                  default: {}
+                  type: object
+                  properties:
+                    connections:
+                      default: 20000
+                      description: Open connections in one pod.
+                      type: integer
+                      minimum: 1
+                    tunnels:
+                      default: 100000
+                      description: Open tunnels in one pod.
+                      type: integer
+                      minimum: 1
+                      maximum: 250000
+                    tunnelsPerConnection:
+                      default: 1024
+                      description: Concurrent requests on one connection.
+                      type: integer
+                      minimum: 1
+                      maximum: 65536
+                    unauthenticatedConnections:
+                      default: 4096
+                      description: Connections that have had no tunnel yet.
+                      type: integer
+                      minimum: 1
+                    handshakes:
+                      default: 2048
+                      description: Handshakes in progress. Past a quarter of it, QUIC uses Retry.
+                      type: integer
+                      minimum: 1
+                    authenticationTimeout:
+                      default: 30s
+                      description: How long a connection may stay without a first tunnel.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]+(ms|s|m|h))+$
+                    idleTimeout:
+                      default: 5m
+                      description: A tunnel that carries nothing for this long is closed.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]+(ms|s|m|h))+$
+                    headerBytes:
+                      default: 16384
+                      description: The size of a request's header section.
+                      type: integer
+                      minimum: 1024
+                      maximum: 65536
+                    perIdentity:
+                      default: []
+                      description: The first entry that selects an identity limits it.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: object
+                        properties:
+                          identities:
+                            description: Left out, every identity.
+                            maxItems: 64
+                            type: array
+                            items:
+                              type: string
+                              maxLength: 253
+                          connections:
+                            description: Open connections of each identity in one pod.
+                            type: integer
+                            minimum: 1
+                          tunnels:
+                            description: Open tunnels of each identity in one pod.
+                            type: integer
+                            minimum: 1
+                          leases:
+                            description: Addresses that each identity may hold in one pod.
+                            type: integer
+                            minimum: 1
+                          bitsPerSecond:
+                            description: Each identity's bandwidth each way, in one pod.
+                            type: integer
+                            minimum: 8000
+                templates:
+                  description: The paths of URI templates to serve beside the well-known ones.
+                  default: {}
+                  type: object
+                  properties:
+                    udp:
+                      default: []
+                      description: Each holds {target_host} and {target_port}.
+                      maxItems: 16
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 512
+                        pattern: ^\/[!-~]*$
+                    ip:
+                      default: []
+                      description: Each may hold {target} and {ipproto}.
+                      maxItems: 16
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 512
+                        pattern: ^\/[!-~]*$
+                drainTimeout:
+                  default: 30s
+                  description: How long a stopping pod serves its open tunnels.
+                  type: string
+                  maxLength: 32
+                  pattern: ^([0-9]+(ms|s|m|h))+$
+                dns:
+                  description: How the names of targets are resolved.
+                  default: {}
+                  type: object
+                  properties:
+                    servers:
+                      description: Left out, those of resolv.conf.
+                      maxItems: 8
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 64
+                    searches:
+                      description: Left out, those of resolv.conf.
+                      maxItems: 32
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 253
+                    timeout:
+                      default: 5s
+                      description: How long a name may take to resolve.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]+(ms|s|m|h))+$
+                accessLog:
+                  default: Full
+                  description: Private omits targets and client addresses.
+                  type: string
+                  enum:
+                    - Full
+                    - Private
+                    - None
+                offload:
+                  default: true
+                  description: Use GSO and GRO. Turn off for a driver that breaks them silently.
+                  type: boolean
+                service:
+                  description: A Service in front of the pods.
+                  type: object
+                  properties:
+                    type:
+                      default: LoadBalancer
+                      description: The type of the Service.
+                      type: string
+                      enum:
+                        - LoadBalancer
+                        - NodePort
+                        - ClusterIP
+                    annotations:
+                      description: Settings for the load balancer.
+                      type: object
+                      additionalProperties:
+                        type: string
+                    loadBalancerClass:
+                      description: Which load balancer to use.
+                      type: string
+                      maxLength: 253
+                nodeSelector:
+                  description: Labels of the nodes to run on. Left out, all Linux nodes.
+                  type: object
+                  additionalProperties:
+                    type: string
+                tolerations:
+                  description: Taints that the pods tolerate.
+                  maxItems: 64
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      key:
+                        description: The taint's key. Left out, any.
+                        type: string
+                      operator:
+                        description: How to match the value. Left out, Equal.
+                        type: string
+                        enum:
+                          - Exists
+                          - Equal
+                      value:
+                        description: The taint's value.
+                        type: string
+                      effect:
+                        description: The taint's effect. Left out, any.
+                        type: string
+                        enum:
+                          - NoSchedule
+                          - PreferNoSchedule
+                          - NoExecute
+                      tolerationSeconds:
+                        description: How long to stay after a NoExecute taint.
+                        type: integer
+                resources:
+                  description: The compute resources of each pod.
+                  type: object
+                  properties:
+                    requests:
+                      description: What each pod is guaranteed.
+                      type: object
+                      properties:
+                        cpu:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 32
+                          pattern: ^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$
+                          description: Cores, such as 2 or 500m.
+                        memory:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 32
+                          pattern: ^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$
+                          description: Bytes, such as 512Mi.
+                        ephemeral-storage:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 32
+                          pattern: ^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$
+                          description: Bytes of logs and scratch space.
+                    limits:
+                      description: What each pod may use at most.
+                      type: object
+                      properties:
+                        cpu:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 32
+                          pattern: ^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$
+                          description: Cores, such as 2 or 500m.
+                        memory:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 32
+                          pattern: ^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$
+                          description: Bytes, such as 512Mi.
+                        ephemeral-storage:
+                          x-kubernetes-int-or-string: true
+                          maxLength: 32
+                          pattern: ^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$
+                          description: Bytes of logs and scratch space.
+            status:
+              description: What the operator last saw.
+              type: object
+              properties:
+                observedGeneration:
+                  type: integer
+                  description: The generation of the spec that this describes.
+                conditions:
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - type
+                  description: What is right and what is wrong.
+                  items:
+                    type: object
+                    required:
+                      - type
+                      - status
+                      - reason
+                      - message
+                      - observedGeneration
+                      - lastTransitionTime
+                    properties:
+                      type:
+                        type: string
+                        description: What the condition is about.
+                      status:
+                        type: string
+                        enum:
+                          - "True"
+                          - "False"
+                          - Unknown
+                        description: Whether it holds.
+                      reason:
+                        type: string
+                        description: The cause, as one word for programs.
+                      message:
+                        type: string
+                        description: The cause and its remedy, for people.
+                      observedGeneration:
+                        type: integer
+                        description: The generation of the spec that this describes.
+                      lastTransitionTime:
+                        type: string
+                        description: When the status last changed.
+                        format: date-time
+                pods:
+                  type: integer
+                  description: How many nodes should run a pod.
+                readyPods:
+                  type: integer
+                  description: How many pods are ready.
+                endpoints:
+                  type: array
+                  description: Where each pod listens.
+                  items:
+                    type: object
+                    required:
+                      - node
+                      - pod
+                      - address
+                      - port
+                      - ready
+                    properties:
+                      node:
+                        type: string
+                        description: The node's name.
+                      pod:
+                        type: string
+                        description: The pod's name.
+                      address:
+                        type: string
+                        description: The node's external address, or else its internal one.
+                      port:
+                        type: integer
+                        description: The UDP and TCP port.
+                      ready:
+                        type: boolean
+                        description: Whether the pod takes new tunnels.
+                authorities:
+                  type: array
+                  description: "What clients dial, as host:port: the hostnames, or else the load balancer, or else ready nodes."
+                  items:
+                    type: string
+                templates:
+                  type: object
+                  required:
+                    - udp
+                    - ip
+                  description: URI templates to give to clients.
+                  properties:
+                    udp:
+                      type: array
+                      description: For CONNECT-UDP.
+                      items:
+                        type: string
+                    ip:
+                      type: array
+                      description: For CONNECT-IP. Empty without a pool.
+                      items:
+                        type: string
+                serverName:
+                  type: string
+                  description: A name in the certificate, for clients that dial an address.
+                caCertificate:
+                  type: string
+                  description: The generated CA that clients must trust, in PEM.
+                certificateExpiry:
+                  type: string
+                  description: When the certificate in use expires.
+                  format: date-time
+                secrets:
+                  type: object
+                  required:
+                    - tls
+                    - admin
+                  description: The names of the Secrets in use, given or generated.
+                  properties:
+                    tls:
+                      type: string
+                      description: Holds the certificate.
+                    tokens:
+                      type: string
+                      description: Holds the clients' tokens.
+                    admin:
+                      type: string
+                      description: Holds the admin token, under the key `token`.
+          x-kubernetes-validations:
+            - rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,54}[a-z0-9])?$')
+              message: metadata.name must start with a letter, have no dots, and be at most 56 characters
+            - rule: int(self.spec.port) != int(self.spec.admin.port)
+              message: must differ from spec.port
+              fieldPath: .spec.admin.port
