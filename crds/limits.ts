@@ -24,7 +24,9 @@ export const limits = z.strictObject({
         identities: z.array(z.string().max(253)).max(64).optional().describe('Left out, every identity.'),
         connections: count.optional().describe('Open connections of each identity in one pod.'),
         tunnels: count.optional().describe('Open tunnels of each identity in one pod.'),
-        leases: count.optional().describe('Addresses that each identity may hold in one pod.'),
+        leases: count
+          .optional()
+          .describe('Addresses of each family that each identity may hold in one pod. Left out, 16384.'),
         bitsPerSecond: count.min(8000).optional().describe("Each identity's bandwidth each way, in one pod."),
       }),
     )

@@ -119,7 +119,7 @@ export function parseDocuments(file: SourceFile): SourceDocument[] {
 }
 
 /** A folder stands for the manifests in it. Hidden files are editors' backups and a volume's own links. */
-function filesAt(location: string): string[] {
+export function filesAt(location: string): string[] {
   if (location === STANDARD_INPUT || !fs.statSync(location).isDirectory()) return [location];
   const names = fs.readdirSync(location).filter((name) => /^[^.].*\.(ya?ml|json)$/i.test(name));
   if (names.length === 0) throw new ConfigError(`${location}: holds no .yaml, .yml or .json file`);

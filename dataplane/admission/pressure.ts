@@ -1,0 +1,44 @@
+/** Refuses new tunnels while the process still has the room to serve those that it has. */
+import fs from 'node:fs';
+import { limitCounter } from '../telemetry/counters.js';
+import { unavailable } from './refusal.js';
+
+/** The rest is for the queues of open tunnels, and for the kernel's socket buffers. */
+export const MEMORY_SHARE = 0.85;
+/** For the admin API, for reloads, and to accept a connection and say 503 on it. */
+export const RESERVED_DESCRIPTORS = 64;
+/** Reading the resident size costs a system call, and it cannot move far in this time. */
+const SAMPLE_MS = 50;
+
+const memoryRefusals = limitCounter('memory');
+const descriptorRefusals = limitCounter('file_descriptors');
+
+export function openDescriptors(): number {
+  // Since Linux 6.2 the size is the count, which spares listing them all.
+  return fs.statSync('/proc/self/fd').size || fs.readdirSync('/proc/self/fd').length;
+}
+
+export class Pressure {
+  private resident = 0;
+  private sampledAt = -Infinity;
+
+  /** `descriptors` is how many are free for connections, tunnels and lookups. */
+  constructor(
+    public memoryLimit: number,
+    public descriptors: number,
+    private readonly residentBytes = process.memoryUsage.rss,
+  ) {}
+
+  /** Throws `Refused`. */
+  check(descriptorsInUse: number, now = performance.now()): void {
+    if (descriptorsInUse + RESERVED_DESCRIPTORS >= this.descriptors) {
+      descriptorRefusals.add();
+      throw unavailable('the proxy is near its limit on file descriptors');
+    }
+    if (now - this.sampledAt >= SAMPLE_MS) [this.resident, this.sampledAt] = [this.residentBytes(), now];
+    if (this.resident > this.memoryLimit * MEMORY_SHARE) {
+      memoryRefusals.add();
+      throw unavailable('the proxy is near its limit on memory');
+    }
+  }
+}

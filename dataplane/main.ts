@@ -1,0 +1,48 @@
+#!/usr/bin/env node
+import { isIP } from 'node:net';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { addClientCommands } from './client/commands.js';
+import type { ServeOptions } from './serve.js';
+import { VERSION } from './version.js';
+
+function port(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) <= 65535) return Number(text);
+  throw new InvalidArgumentError('It must be from 1 to 65535, or 0 for any free port.');
+}
+
+function address(text: string): string {
+  const bare = text === 'localhost' ? '127.0.0.1' : text.replace(/^\[(.*)\]$/, '$1');
+  if (isIP(bare)) return bare;
+  throw new InvalidArgumentError('It must be an IP address without a port, such as 127.0.0.1 or ::.');
+}
+
+const program = new Command('masque')
+  .description('A MASQUE proxy and client: UDP, IP and TCP over HTTP/3, /2 and /1.1.')
+  .version(VERSION);
+
+program
+  .command('serve')
+  .description('Run a proxy from the manifests of a MasqueProxy, its AddressPools and its Secrets.')
+  .requiredOption('-f, --filename <file...>', 'manifests: a file, a folder, or - for standard input')
+  .option('--name <name>', 'the MasqueProxy to run, where the manifests hold several')
+  .option('--bind <address>', 'the address to listen on; :: is every address', address, '::')
+  .option('--port <port>', 'instead of spec.port; 0 picks a free one', port)
+  .option('--admin-port <port>', 'instead of spec.admin.port; 0 picks a free one', port)
+  .option('--state-dir <folder>', 'for generated credentials (default: ~/.local/state/masque/NAME)')
+  .option('--assignment <file>', "the operator's address blocks, instead of whole pools")
+  .option('--dry-run', 'check the manifests, print the spec with its defaults, and exit')
+  .addOption(
+    new Option('--log-level <level>', 'the least level to log')
+      .choices(['debug', 'info', 'warn', 'error'])
+      .default('info')
+      .env('MASQUE_LOG_LEVEL'),
+  )
+  .action(async (options: ServeOptions) => {
+    // The client commands start faster without the server's libraries.
+    const { serve } = await import('./serve.js');
+    await serve(options);
+  });
+
+addClientCommands(program);
+
+await program.parseAsync();

@@ -1,0 +1,155 @@
+/** The main thread's parts, joined: what a new configuration, a drain and a stop do to each. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseCidr } from '../crds/address.js';
+import { milliseconds } from '../crds/fields.js';
+import { AccessLog } from './admission/access-log.js';
+import { Admission, compileAdmissionRules } from './admission/admission.js';
+import { Authenticator } from './admission/authenticator.js';
+import { openDescriptors, Pressure } from './admission/pressure.js';
+import { Registry } from './admission/registry.js';
+import { RemoteKeys } from './admission/remote-keys.js';
+import { NameResolver } from './admission/resolver.js';
+import { Revocation } from './admission/revocation.js';
+import { memoryLimit, workerCount } from './config/allowance.js';
+import type { Settings } from './config/live-config.js';
+import type { ProxyConfig } from './config/proxy-config.js';
+import { addon } from './io/addon.js';
+import type { Endpoint } from './io/packet.js';
+import { IpControl } from './ip/control.js';
+import { watchNodeAddresses } from './policy/node-addresses.js';
+import { compileRules, TargetPolicy } from './policy/target-policy.js';
+import type { Log } from './telemetry/log.js';
+import { Dispatcher } from './workers/dispatcher.js';
+import { bindSockets } from './workers/listen-sockets.js';
+import type { WorkerConfig } from './workers/messages.js';
+import { Supervisor } from './workers/supervisor.js';
+
+const DRAIN_POLL_MS = 50;
+
+function workerConfig({ spec, tls, clientCas }: ProxyConfig): WorkerConfig {
+  return { spec, tls: { cert: tls.cert, key: tls.key, clientCa: clientCas?.join('') } };
+}
+
+export class RunningProxy {
+  readonly listen: Endpoint;
+  readonly descriptorLimit = addon.raiseFileLimit();
+  readonly supervisor: Supervisor;
+  readonly registry: Registry;
+  readonly ip: IpControl;
+  private readonly policy = new TargetPolicy();
+  private readonly accessLog: AccessLog;
+  private readonly resolver: NameResolver;
+  private readonly pressure: Pressure;
+  private readonly admission: Admission;
+  private readonly revocation: Revocation;
+  private remoteKeys?: RemoteKeys;
+  private stopWatchingNode?: () => void;
+  private clientCidrs = '';
+  private started = false;
+
+  /** Binds the port, or throws a ListenError. */
+  constructor(
+    public config: ProxyConfig,
+    { address, port }: Endpoint,
+    private readonly log: Log,
+  ) {
+    const { spec } = config;
+    const sockets = bindSockets(address, port, workerCount(spec));
+    this.listen = { address, port: sockets.port };
+    this.supervisor = new Supervisor(sockets, workerConfig(config), log);
+    this.registry = new Registry(this.supervisor.tunnelCounters);
+    this.accessLog = new AccessLog(log, spec.accessLog);
+    this.resolver = new NameResolver(spec.dns);
+    this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit);
+    const { registry, policy, accessLog, resolver, pressure, supervisor } = this;
+    this.ip = new IpControl({
+      workers: supervisor.count,
+      policy,
+      send: (worker, message) => supervisor.post(worker, { type: 'ip', message }),
+      closeTunnel: (tunnel, reason) =>
+        registry.tunnels.get(tunnel)?.connection.worker.post({ type: 'close', tunnel, reason }),
+      log: (level, message) => log[level](message),
+    });
+    const { connectionCounts } = supervisor;
+    const parts = { registry, resolver, policy, ip: this.ip, pressure, connectionCounts, accessLog };
+    this.admission = new Admission(parts, compileAdmissionRules(spec, new Authenticator(config)));
+    this.revocation = new Revocation(registry, policy, () => this.admission.rules);
+    policy.onChange(() => this.revocation.checkTargets());
+  }
+
+  get draining(): boolean {
+    return this.admission.draining;
+  }
+
+  get ready(): boolean {
+    return this.started && !this.draining && this.supervisor.running > 0 && this.ip.ready;
+  }
+
+  /** No request is read before the policy knows every address and port that it must guard. */
+  async start(settings: Settings, adminPort: number): Promise<void> {
+    const { admission, registry, revocation, accessLog, ip, policy } = this;
+    policy.update({ adminPort });
+    this.stopWatchingNode = await watchNodeAddresses((nodeCidrs) => policy.update({ nodeCidrs }));
+    await this.applyConfig(settings.config);
+    await this.apply(settings);
+    await this.supervisor.start(new Dispatcher({ admission, registry, revocation, accessLog, ip }));
+    this.pressure.descriptors = this.descriptorLimit - openDescriptors();
+    this.started = true;
+  }
+
+  async apply({ config, assignment }: Settings): Promise<void> {
+    if (config !== this.config) await this.applyConfig(config);
+    if (assignment.clientCidrs.join() !== this.clientCidrs) {
+      this.clientCidrs = assignment.clientCidrs.join();
+      this.policy.update({ clientCidrs: assignment.clientCidrs.map(parseCidr) });
+    }
+    const { namespace, name, spec, tls } = config;
+    const proxy = { name: `${namespace}/${name}`, listen: this.listen, spec, certificate: tls.cert };
+    await this.ip.configure(proxy, assignment);
+  }
+
+  /** Resolves when the last tunnel has ended, `drainTimeout` has passed, or `hurry` is aborted. */
+  async drain(hurry: AbortSignal): Promise<void> {
+    const { drainTimeout } = this.config.spec;
+    const deadline = performance.now() + milliseconds(drainTimeout);
+    this.admission.draining = true;
+    this.supervisor.drain();
+    this.log.info({ tunnels: this.registry.tunnels.size, drainTimeout }, 'draining');
+    while (this.registry.tunnels.size > 0 && performance.now() < deadline && !hurry.aborted) {
+      await sleep(DRAIN_POLL_MS);
+    }
+  }
+
+  async stop(): Promise<void> {
+    this.admission.draining = true;
+    this.stopWatchingNode?.();
+    this.revocation.close();
+    this.remoteKeys?.close();
+    await this.supervisor.stop();
+    await this.ip.stop();
+  }
+
+  private async applyConfig(config: ProxyConfig): Promise<void> {
+    const { spec } = config;
+    const authenticator = await Authenticator.create(config, this.keysAt(spec.auth.jwt?.jwksUrl));
+    this.admission.rules = compileAdmissionRules(spec, authenticator);
+    this.config = config;
+    this.accessLog.mode = spec.accessLog;
+    this.resolver.configure(spec.dns);
+    this.pressure.memoryLimit = memoryLimit(spec);
+    this.supervisor.reconfigure(workerConfig(config));
+    this.policy.update({ rules: compileRules(spec.targets) });
+    this.revocation.regrant();
+    void this.revocation.checkCredentials();
+    if (config.tls.notAfter.getTime() < Date.now()) {
+      this.log.warn({ notAfter: config.tls.notAfter }, 'the certificate has expired; clients will refuse it');
+    }
+  }
+
+  private keysAt(url: string | undefined): RemoteKeys | undefined {
+    if (url === this.remoteKeys?.url) return this.remoteKeys;
+    this.remoteKeys?.close();
+    const onChange = (): void => void this.revocation.checkCredentials();
+    return (this.remoteKeys = url ? new RemoteKeys(url, this.log, onChange) : undefined);
+  }
+}

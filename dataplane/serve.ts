@@ -1,0 +1,97 @@
+/** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
+import { stringify } from 'yaml';
+import { type AdminServer, replaceCertificate } from '../crds/admin-server.js';
+import { createAdminApi } from './admin/routes.js';
+import { ConfigError } from './config/documents.js';
+import { FollowedFiles } from './config/followed-files.js';
+import { type ConfigOptions, LiveConfig, readDeclared } from './config/live-config.js';
+import { RunningProxy } from './running-proxy.js';
+import { createLog, flushLog, type Log } from './telemetry/log.js';
+import { VERSION } from './version.js';
+import { ListenError } from './workers/listen-sockets.js';
+
+export interface ServeOptions extends ConfigOptions {
+  readonly port?: number;
+  readonly adminPort?: number;
+  readonly dryRun?: boolean;
+  readonly logLevel: string;
+}
+
+/** Prints no secret: of the tokens, only whose they are. */
+function dryRun(options: ServeOptions): void {
+  const { name, spec, tokens, ownBlocks } = readDeclared(new FollowedFiles(options.filename), options);
+  const identities = tokens && [...tokens.keys()];
+  process.stdout.write(stringify({ name, spec, identities, addresses: ownBlocks.map(({ cidr }) => cidr) }));
+}
+
+async function listen(admin: AdminServer, host: string, port: number): Promise<number> {
+  try {
+    await admin.listen({ host, port });
+    const bound = admin.server.address();
+    return typeof bound === 'object' && bound ? bound.port : port;
+  } catch (error) {
+    if (host === '::' && /EAFNOSUPPORT|EADDRNOTAVAIL/.test(String(error)))
+      return listen(admin, '0.0.0.0', port);
+    throw new ListenError(host, `${port}/TCP`, 'spec.admin.port', error);
+  }
+}
+
+/** SIGTERM drains. Ctrl-C, or a second SIGTERM, does not wait for tunnels. */
+function watchSignals(): { stopping: Promise<void>; hurry: AbortSignal } {
+  const hurry = new AbortController();
+  const stopping = new Promise<void>((resolve) => {
+    let terminated = false;
+    const onSignal = (signal: NodeJS.Signals): void => {
+      if (signal === 'SIGINT' || terminated) hurry.abort();
+      terminated = true;
+      resolve();
+    };
+    process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
+  });
+  return { stopping, hurry: hurry.signal };
+}
+
+async function run(options: ServeOptions, log: Log): Promise<void> {
+  const live = await LiveConfig.load(options, log);
+  const { config } = live.settings;
+  const proxy = new RunningProxy(
+    config,
+    { address: options.bind, port: options.port ?? config.spec.port },
+    log,
+  );
+  const admin = await createAdminApi(proxy, () => live.error);
+  const adminPort = await listen(admin, options.bind, options.adminPort ?? config.spec.admin.port);
+  const { stopping, hurry } = watchSignals();
+  try {
+    await proxy.start(live.settings, adminPort);
+    live.follow(async (settings) => {
+      replaceCertificate(admin, settings.config.tls);
+      await proxy.apply(settings);
+    });
+    process.on('SIGHUP', () => live.reload());
+    // The main thread holds every lease and limit: it must outlive a fault in serving one request.
+    process.on('uncaughtException', (error) => log.error({ err: error }, 'unexpected error'));
+    const workers = proxy.supervisor.count;
+    log.info({ ...proxy.listen, adminPort, workers, version: VERSION, ...live.generated }, 'listening');
+    await stopping;
+    await proxy.drain(hurry);
+  } finally {
+    await live.close();
+    await proxy.stop();
+    await admin.close();
+  }
+  log.info('stopped');
+}
+
+export async function serve(options: ServeOptions): Promise<void> {
+  try {
+    if (options.dryRun) return dryRun(options);
+    const log = createLog(options.logLevel);
+    await run(options, log);
+    await flushLog();
+    process.exit(0);
+  } catch (error) {
+    console.error(error instanceof ConfigError || error instanceof ListenError ? error.message : error);
+    process.exit(1);
+  }
+}

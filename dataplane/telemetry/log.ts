@@ -1,0 +1,53 @@
+/** JSON lines on standard output. Neither a peer nor a stalled reader can make them cost much. */
+import type { Writable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Level, type Logger, pino, stdTimeFunctions } from 'pino';
+import { TokenBucket } from '../../crds/token-bucket.js';
+import { limitCounter } from './counters.js';
+
+/** Of the lines that anyone can cause, such as refusals: enough to see a cause, too few to fill a disk. */
+export const PEER_LINES_PER_SECOND = 20;
+export const PEER_LINE_BURST = 200;
+/** What waits for a slow reader: the access lines of about 20,000 tunnels that close at once. */
+export const LOG_BUFFER_BYTES = 8 << 20;
+const FLUSH_TIMEOUT_MS = 2000;
+
+const suppressedLines = limitCounter('log_lines');
+const droppedLines = limitCounter('log_buffer');
+
+export type Log = Logger;
+
+export function createLog(level: string, output: Writable = process.stdout): Log {
+  // Tunnels outlive whoever reads the log.
+  output.on('error', () => droppedLines.add());
+  const write = (line: string): void => {
+    if (output.writableLength + line.length > LOG_BUFFER_BYTES) droppedLines.add();
+    else output.write(line);
+  };
+  const formatters = { level: (label: string) => ({ level: label }) };
+  return pino({ level, base: null, timestamp: stdTimeFunctions.isoTime, formatters }, { write });
+}
+
+/** Before an exit: waits for standard output to take what was logged, but not for a stalled reader. */
+export async function flushLog(): Promise<void> {
+  await Promise.race([new Promise((resolve) => process.stdout.write('', resolve)), sleep(FLUSH_TIMEOUT_MS)]);
+}
+
+/** For lines that peers cause. The first line after a gap says how many were `suppressed`. */
+export class ThrottledLog {
+  private readonly lines = new TokenBucket(PEER_LINES_PER_SECOND, PEER_LINE_BURST);
+  private suppressed = 0;
+
+  constructor(private readonly log: Log) {}
+
+  write(level: Level, fields: object, message: string): void {
+    if (!this.log.isLevelEnabled(level)) return;
+    if (this.lines.take()) {
+      this.log[level]({ ...fields, suppressed: this.suppressed || undefined }, message);
+      this.suppressed = 0;
+    } else {
+      this.suppressed++;
+      suppressedLines.add();
+    }
+  }
+}
