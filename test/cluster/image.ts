@@ -83,8 +83,8 @@ async function ensureBase(): Promise<string> {
   return name;
 }
 
-/** Writes a docker-archive of IMAGE from the built dist/. Unchanged layers are reused. */
-export async function buildImage(file: string): Promise<void> {
+/** Builds IMAGE from dist/, reusing unchanged layers, and writes it to `file` as a docker-archive. */
+export async function buildImage(file?: string): Promise<void> {
   await debianPackages('buildah', 'debootstrap');
   await withLock('images', async () => {
     const [base, modules] = await Promise.all([ensureBase(), productionModules()]);
@@ -98,7 +98,7 @@ export async function buildImage(file: string): Promise<void> {
     const name = `${IMAGE.repository}:${IMAGE.tag}`;
     const bases = [`NODE_IMAGE=${base}`, `PACKAGE=${PACKAGE_IMAGE}`].map((value) => `--build-arg=${value}`);
     await buildah('bud', '--layers', '--pull-never', '--isolation=chroot', ...bases, '--tag', name, CHECKOUT);
-    await save(name, file);
+    if (file) await save(name, file);
     await buildah('rmi', '--prune');
   });
 }
