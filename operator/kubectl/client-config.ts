@@ -1,0 +1,118 @@
+/** `client-config`: all that a client needs, gathered from a MasqueProxy's status and its Secrets. */
+import { clientConfig, type ClientConfig } from '../../crds/client-config.js';
+import { readCertificates, readToken } from '../../crds/key-material.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import { appleProfile } from './apple-profile.js';
+import type { Cluster } from './cluster.js';
+import { PluginError, serialize, warn } from './output.js';
+
+export interface ClientConfigFlags {
+  readonly output: 'yaml' | 'json' | 'apple';
+  readonly identity?: string;
+  readonly token: boolean;
+  readonly endpoint?: string[];
+  readonly matchDomain?: string[];
+}
+
+async function theProxy(cluster: Cluster, name: string | undefined): Promise<MasqueProxy> {
+  const proxies = await cluster.proxies(name);
+  if (proxies.length === 1) return proxies[0]!;
+  const names = proxies.map(({ metadata }) => metadata.name).join(', ');
+  throw new PluginError(
+    names
+      ? `name one of the MasqueProxies in ${cluster.scope}: ${names}`
+      : `there is no MasqueProxy in ${cluster.scope}; choose another with -n`,
+  );
+}
+
+function notReady({ metadata }: MasqueProxy, what: string): PluginError {
+  const command = `kubectl masque status -n ${metadata.namespace} ${metadata.name}`;
+  return new PluginError(`${metadata.name} has no ${what} yet; \`${command}\` says why`);
+}
+
+function endpointUrl(text: string, { spec }: MasqueProxy): URL {
+  const authority = text.replace(/^https:\/\//, '').replace(/\/$/, '');
+  const url = `https://${authority}${/:\d+$/.test(authority) ? '' : `:${spec.port ?? 443}`}`;
+  if (!/[/?#@]/.test(authority) && URL.canParse(url)) return new URL(url);
+  throw new PluginError(
+    `${JSON.stringify(text)} is not an endpoint; write host:port, or [address]:port for IPv6`,
+  );
+}
+
+function readingSecret<Value>(name: string, read: () => Value): Value {
+  try {
+    return read();
+  } catch (error) {
+    throw new PluginError(
+      `the Secret ${name} needs mending: ${error instanceof Error ? error.message : error}`,
+    );
+  }
+}
+
+/** Undefined for a certificate that the client's own roots should vouch for. */
+async function authorityOf(cluster: Cluster, { metadata, status }: MasqueProxy): Promise<string | undefined> {
+  const name = status?.secrets?.tls;
+  if (status?.caCertificate || !name) return status?.caCertificate;
+  const secret = await cluster.secret(metadata.namespace, name);
+  return readingSecret(name, () => {
+    if (secret['ca.crt']?.trim()) return readCertificates(secret['ca.crt']).join('');
+    const chain = readCertificates(secret['tls.crt'] ?? '');
+    return chain.find((certificate) => certificate.verify(certificate.publicKey))?.toString();
+  });
+}
+
+async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string): Promise<string | undefined> {
+  const name = proxy.status?.secrets?.tokens;
+  if (!name) {
+    if (identity !== undefined)
+      throw new PluginError(`${proxy.metadata.name} takes no tokens; drop --identity`);
+    if (!proxy.spec.auth?.anonymous) {
+      warn(
+        'note: this proxy takes no tokens. Give the client a JWT with --token-file, or a certificate with --cert.',
+      );
+    }
+    return undefined;
+  }
+  const tokens = await cluster.secret(proxy.metadata.namespace, name);
+  const identities = Object.keys(tokens);
+  const chosen = identity ?? (identities.length === 1 ? identities[0] : undefined);
+  if (chosen !== undefined && identities.includes(chosen)) {
+    return readingSecret(name, () => readToken(tokens[chosen]!));
+  }
+  throw new PluginError(
+    `choose with --identity among the keys of the Secret ${name}: ${identities.join(', ')}`,
+  );
+}
+
+export async function showClientConfig(
+  cluster: Cluster,
+  name: string | undefined,
+  flags: ClientConfigFlags,
+): Promise<void> {
+  const proxy = await theProxy(cluster, name);
+  const { metadata, spec, status } = proxy;
+  if (!status?.secrets) throw notReady(proxy, 'certificate');
+  const urls = (flags.endpoint ?? status.authorities ?? []).map((text) => endpointUrl(text, proxy));
+  const [first] = urls;
+  if (!first) throw notReady(proxy, 'endpoint');
+
+  const isNamed = (url: URL): boolean =>
+    spec.hostnames?.some((host) => host.toLowerCase() === url.hostname) ?? false;
+  const config: ClientConfig = clientConfig.parse({
+    proxies: urls.map((url) => url.origin),
+    serverName: urls.every(isNamed) ? undefined : status.serverName,
+    ca: await authorityOf(cluster, proxy),
+    token: flags.token ? await tokenOf(cluster, proxy, flags.identity) : undefined,
+    authHeader: spec.auth?.header,
+  });
+  if (flags.output !== 'apple') return void process.stdout.write(serialize(config, flags.output));
+
+  if (!isNamed(first)) {
+    warn(`warning: an Apple device expects ${first.hostname} in the certificate; add it to spec.hostnames.`);
+  }
+  // Every proxy serves the default template of RFC 9298 section 3.
+  const template = `${first.origin}/.well-known/masque/udp/{target_host}/{target_port}/`;
+  process.stdout.write(
+    appleProfile({ ...metadata, template, matchDomains: flags.matchDomain ?? [] }, config),
+  );
+}

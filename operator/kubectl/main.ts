@@ -1,0 +1,78 @@
+#!/usr/bin/env node
+/** `kubectl masque`: kubectl runs this program for it, because its name is kubectl-masque. */
+import { Command, Option } from 'commander';
+import type { ClientConfigFlags } from './client-config.js';
+import type { Cluster, ClusterFlags } from './cluster.js';
+import { PluginError, warn, type OutputFlags } from './output.js';
+
+const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+const program = new Command('kubectl masque')
+  .description('Look into MasqueProxies, and configure their clients.')
+  .option('-n, --namespace <namespace>', "the proxies' namespace (default: the context's)")
+  .option('--context <name>', 'the kubeconfig context to use')
+  .option('--kubeconfig <file>', 'the kubeconfig to use (default: $KUBECONFIG or ~/.kube/config)')
+  .configureHelp({ showGlobalOptions: true })
+  .showHelpAfterError('(`kubectl masque --help` lists the commands and flags)');
+
+/** The Kubernetes client takes most of a second to load, which `--help` need not wait for. */
+async function connect(command: Command): Promise<Cluster> {
+  const { Cluster } = await import('./cluster.js');
+  return new Cluster(command.optsWithGlobals<ClusterFlags>());
+}
+
+function listCommand(name: string, description: string): Command {
+  return program
+    .command(name)
+    .description(description)
+    .argument('[name]', 'one MasqueProxy (default: all in the namespace)')
+    .option('-A, --all-namespaces', 'look in every namespace')
+    .addOption(new Option('-o, --output <format>', 'the format').choices(['json', 'yaml', 'wide']));
+}
+
+listCommand('status', 'proxies, their pods and pools, and what is wrong').action(
+  async (name: string | undefined, flags: OutputFlags, command: Command) =>
+    (await import('./status.js')).showStatus(await connect(command), name, flags),
+);
+
+for (const [listing, description] of [
+  ['leases', 'who holds which address'],
+  ['flows', 'open tunnels, with their traffic and Conn-IDs'],
+  ['priorities', 'the effective priority of each context of each tunnel'],
+] as const) {
+  listCommand(listing, description)
+    .option('--identity <identity>', 'only those of this identity')
+    .action(async (name: string | undefined, flags: OutputFlags & { identity?: string }, command: Command) =>
+      (await import('./listings.js')).showListing(listing, await connect(command), name, flags),
+    );
+}
+
+program
+  .command('client-config')
+  .description('write the file for `masque udp|ip|check --config`, or an Apple relay profile')
+  .argument('[name]', 'the MasqueProxy (default: the only one in the namespace)')
+  .option('--identity <identity>', 'whose token to include (default: the only one)')
+  .option('--no-token', 'include no token')
+  .option('--endpoint <host:port>', "dial this, not the status's endpoints; repeatable", repeated)
+  .option('--match-domain <domain>', 'with -o apple, relay only this domain; repeatable', repeated)
+  .addOption(
+    new Option('-o, --output <format>', 'the format').choices(['yaml', 'json', 'apple']).default('yaml'),
+  )
+  .action(async (name: string | undefined, flags: ClientConfigFlags, command: Command) =>
+    (await import('./client-config.js')).showClientConfig(await connect(command), name, flags),
+  );
+
+// The reader has seen enough, as `| head` does.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code !== 'EPIPE') throw error;
+  process.exit(0);
+});
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (!(error instanceof PluginError)) throw error;
+  warn(`error: ${error.message}`);
+  process.exitCode = 1;
+}
+process.stdout.write('', () => process.exit());
