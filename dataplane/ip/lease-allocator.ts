@@ -33,6 +33,8 @@ interface Block {
   readonly tree: AddressTree<Lease>;
   /** Addresses, with those that are kept for a client that may return. */
   taken: bigint;
+  /** Addresses that tunnels hold. */
+  live: bigint;
 }
 
 export class LeaseAllocator {
@@ -53,7 +55,7 @@ export class LeaseAllocator {
     );
     const next = assigned.map((entry) => {
       const known = previous.get(`${entry.id} ${entry.cidr}`);
-      const block = known ?? { tree: new AddressTree<Lease>(parseCidr(entry.cidr)), taken: 0n };
+      const block = known ?? { tree: new AddressTree<Lease>(parseCidr(entry.cidr)), taken: 0n, live: 0n };
       return { known, block: Object.assign(block, { assigned: entry }) };
     });
     // Blocks never overlap unless someone has erred, and then the one that was here first stands.
@@ -113,6 +115,7 @@ export class LeaseAllocator {
     const block = this.live.get(lease);
     if (!block) return;
     this.live.delete(lease);
+    block.live -= cidrSize(lease.cidr);
     this.kept.set(lease, { block, until: now + this.graceMs });
     this.expire(now);
   }
@@ -146,6 +149,10 @@ export class LeaseAllocator {
     return this.blocks.map(({ assigned, taken }) => ({ ...assigned, leased: String(taken) }));
   }
 
+  occupancy(): { assigned: AssignedBlock; size: bigint; live: bigint }[] {
+    return this.blocks.map(({ assigned, tree, live }) => ({ assigned, size: cidrSize(tree.block), live }));
+  }
+
   private openBlocks(version: IpVersion): Block[] {
     return this.blocks.filter(({ assigned, tree }) => !assigned.draining && tree.block.version === version);
   }
@@ -154,6 +161,7 @@ export class LeaseAllocator {
     const lease = { cidr, identity, pool: block.assigned.pool, block: block.assigned.cidr, leasedAt: now };
     block.tree.set(cidr, lease);
     block.taken += cidrSize(cidr);
+    block.live += cidrSize(cidr);
     this.live.set(lease, block);
     return lease;
   }

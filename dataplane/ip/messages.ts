@@ -68,6 +68,8 @@ export type IpToWorker =
   | { type: 'policy'; policy: PolicySnapshot; allowedDscp: readonly number[] }
   /** Every worker is told of every mapping, because a packet can arrive at any of them. */
   | { type: 'map'; mappings: Mapping[] }
+  /** All the mappings, in place of any that a starting worker has been told of. */
+  | { type: 'reset'; mappings: Mapping[] }
   | { type: 'unmap'; selectors: PacketSelector[] }
   /** All that the tunnel now holds, and the requests that got nothing. */
   | { type: 'assigned'; tunnel: number; assigned: AddressEntry[]; rejected: AddressEntry[] };

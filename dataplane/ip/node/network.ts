@@ -1,0 +1,170 @@
+/**
+ * Keeps the node as the proxy needs it: one TUN device, a route to it for each block, one nftables table.
+ * The kernel removes the device and its routes when the process ends, and the table too (owned-table.ts).
+ */
+import { createHash } from 'node:crypto';
+import { formatCidr, parseCidr } from '../../../crds/address.js';
+import { addon } from '../../io/addon.js';
+import type { Endpoint } from '../../io/packet.js';
+import { checkNode, type Problem } from './checks.js';
+import { runCommand } from './command.js';
+import { OwnedTable } from './owned-table.js';
+import { DEVICE_PREFIX, renderRuleset, type DesiredNetwork } from './ruleset.js';
+
+/** What capsules carry whole. Each tunnel answers for the smaller size of its own datagrams. */
+const DEVICE_MTU = 1500;
+/** Packets waiting for each worker. The kernel's 500 drop the bursts of a fast TCP sender. */
+const DEVICE_QUEUE = 2048;
+/** How soon a mended fault is noticed, and how soon a new one, or a route that someone removed. */
+const RECHECK_FAULT_MS = 5000;
+const RECHECK_MS = 60_000;
+
+export interface NetworkEvents {
+  /** With one descriptor for each worker. */
+  onDevice(fds: readonly number[]): void;
+  onRoutes(): void;
+  log(level: 'info' | 'warn', message: string): void;
+}
+
+/** The same after a restart, and within the 15 characters of an interface name. */
+export function deviceName(proxy: string, { address, port }: Endpoint): string {
+  return (
+    DEVICE_PREFIX + createHash('sha256').update(`${proxy} ${address} ${port}`).digest('hex').slice(0, 10)
+  );
+}
+
+function describe(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export class NodeNetwork {
+  queues: readonly number[] = [];
+  /** The CIDRs, as the assignment spells them, of the blocks whose packets reach the device. */
+  routed = new Set<string>();
+  problems: Problem[] = [];
+  private readonly table: OwnedTable;
+  private desired?: DesiredNetwork;
+  private running = Promise.resolve();
+  private queued = false;
+  private stopped = false;
+  private timer?: NodeJS.Timeout;
+
+  constructor(
+    private readonly device: string,
+    private readonly workers: number,
+    private readonly offload: boolean,
+    private readonly events: NetworkEvents,
+  ) {
+    this.table = new OwnedTable(device, () => void this.sync());
+  }
+
+  /** Never rejects: what fails is in `problems`, and is tried again. */
+  sync(desired = this.desired): Promise<void> {
+    this.desired = desired;
+    if (this.queued) return this.running;
+    this.queued = true;
+    return (this.running = this.running.then(() => this.reconcile()));
+  }
+
+  async stop(): Promise<void> {
+    this.stopped = true;
+    await this.running;
+    clearTimeout(this.timer);
+    for (const fd of this.queues) addon.closeFd(fd);
+    this.queues = [];
+    await this.table.remove();
+  }
+
+  private async reconcile(): Promise<void> {
+    const { desired } = this;
+    this.queued = false;
+    clearTimeout(this.timer);
+    if (this.stopped || !desired) return;
+    const cidrs = [...desired.blocks.map(({ cidr }) => parseCidr(cidr)), ...desired.policy.clientCidrs];
+    const versions = ([4, 6] as const).filter((version) => cidrs.some((cidr) => cidr.version === version));
+    const faults = (await this.openDevice()) ?? (await this.configure(desired));
+    this.report([...faults, ...(await checkNode(this.device, versions))]);
+    this.timer = setTimeout(() => void this.sync(), this.problems.length > 0 ? RECHECK_FAULT_MS : RECHECK_MS);
+    this.timer.unref();
+  }
+
+  private async openDevice(): Promise<Problem[] | undefined> {
+    if (this.queues.length > 0) return undefined;
+    const fatal = (message: string): Problem[] => [{ reason: 'TunUnavailable', message, fatal: true }];
+    // Opening a device that exists would join its queues and take a share of another proxy's packets.
+    if (await runCommand('ip', ['link', 'show', 'dev', this.device]).catch(() => '')) {
+      return fatal(`The device ${this.device} exists. Stop the other proxy that has this name and port.`);
+    }
+    try {
+      this.queues = addon.openTun(this.device, this.workers, this.offload);
+    } catch (error) {
+      return fatal(
+        `${describe(error)}. CONNECT-IP needs the NET_ADMIN capability and /dev/net/tun: run "modprobe tun" ` +
+          'on the node, and have the container runtime allow the device (character 10:200).',
+      );
+    }
+    await runCommand('ip', ['link', 'set', 'dev', this.device, 'addrgenmode', 'none']).catch(() => {
+      // A node without IPv6 has no link-local address to suppress.
+    });
+    this.events.onDevice(this.queues);
+    return undefined;
+  }
+
+  /** The rules come first, so that no packet of a new block leaves unguarded or with its own source. */
+  private async configure(desired: DesiredNetwork): Promise<Problem[]> {
+    try {
+      await this.table.apply(renderRuleset(this.device, desired));
+      const settings = ['mtu', String(DEVICE_MTU), 'txqueuelen', String(DEVICE_QUEUE), 'up'];
+      await runCommand('ip', ['link', 'set', 'dev', this.device, ...settings]);
+      return await this.route(desired);
+    } catch (error) {
+      const message =
+        `${describe(error)}. CONNECT-IP needs the programs ip and nft, the NET_ADMIN capability, ` +
+        'and a kernel with nf_tables and its NAT.';
+      return [{ reason: 'NodeSetupFailed', message, fatal: true }];
+    }
+  }
+
+  private async route({ blocks }: DesiredNetwork): Promise<Problem[]> {
+    const ours = ['dev', this.device, 'proto', 'static'];
+    const stale = new Set<string>();
+    for (const family of ['-4', '-6']) {
+      const listing = await runCommand('ip', [family, '-oneline', 'route', 'show', ...ours]);
+      for (const [cidr] of listing.matchAll(/^[\da-f]*[.:][\da-f.:/]*/gm))
+        stale.add(formatCidr(parseCidr(cidr)));
+    }
+    const problems: Problem[] = [];
+    const routed = new Set<string>();
+    for (const block of blocks) {
+      const cidr = formatCidr(parseCidr(block.cidr));
+      try {
+        if (!stale.delete(cidr)) await runCommand('ip', ['route', 'add', cidr, ...ours]);
+        routed.add(block.cidr);
+      } catch (error) {
+        // Leases that exist outlast a failure to restore their route.
+        if (this.routed.has(block.cidr)) routed.add(block.cidr);
+        const remedy = /File exists/.test(describe(error))
+          ? 'Remove the route that the node has for it, or give the pool a range that nothing else uses.'
+          : 'If IPv6 is disabled on the node, enable it or take the range out of the pool.';
+        const message = `The block ${cidr} cannot be routed to the proxy (${describe(error)}). ${remedy}`;
+        problems.push({ reason: 'RouteConflict', message, fatal: false });
+      }
+    }
+    this.routed = routed;
+    this.events.onRoutes();
+    for (const cidr of stale) await runCommand('ip', ['route', 'del', cidr, ...ours]);
+    return problems;
+  }
+
+  private report(problems: Problem[]): void {
+    const missingFrom = (list: Problem[]) => (problem: Problem) =>
+      !list.some(({ message }) => message === problem.message);
+    for (const { reason, message } of problems.filter(missingFrom(this.problems))) {
+      this.events.log('warn', `${reason}: ${message}`);
+    }
+    for (const { reason } of this.problems.filter(missingFrom(problems))) {
+      this.events.log('info', `${reason} is resolved`);
+    }
+    this.problems = problems;
+  }
+}

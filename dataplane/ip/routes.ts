@@ -1,0 +1,63 @@
+/** The routes to advertise to a client: what its scope, the target policy and its addresses leave open. */
+import { addressToBytes, type Address, type IpVersion } from '../../crds/address.js';
+import { AddressSet } from '../policy/address-set.js';
+import { LINK_SCOPED } from '../policy/special-addresses.js';
+import { ANY_PORT, NO_PORT, type TargetFilter } from '../policy/target-filter.js';
+import type { Route } from './capsules.js';
+import { hasPorts } from './ip-packet.js';
+import type { Scope } from './messages.js';
+
+/** Whatever the policy says. An IPv4-mapped address is for sockets, and is never on the wire. */
+export const NEVER_FORWARDED = AddressSet.of(LINK_SCOPED).union(AddressSet.parse('::ffff:0:0/96'));
+
+/** Keeps the capsule under 16 KiB. Past it, ranges are joined, and the filter refuses what lies between. */
+export const MAX_ADVERTISED_ROUTES = 400;
+
+/** Stands for the protocols that no rule names. */
+const OTHER_PROTOCOLS = -1;
+
+function routesTo(addresses: AddressSet, protocol: number): Route[] {
+  return addresses.ranges().map((range) => ({ ...range, protocol }));
+}
+
+/** One range for each version, of the only protocol or of all. */
+function coarsen(routes: Route[], protocol: number): Route[] {
+  const joined = new Map<IpVersion, Route>();
+  for (const route of routes) {
+    const { first, last } = joined.get(route.version) ?? route;
+    joined.set(route.version, {
+      version: route.version,
+      first: first < route.first ? first : route.first,
+      last: last > route.last ? last : route.last,
+      protocol,
+    });
+  }
+  return [...joined.values()];
+}
+
+/** In the order of RFC 9484 section 4.7.3, and with no overlap between protocol 0 and another. */
+export function routesFor(filter: TargetFilter, scope: Scope, versions: readonly IpVersion[]): Route[] {
+  const within = (scope.cidrs ? AddressSet.of(scope.cidrs) : AddressSet.ALL).minus(NEVER_FORWARDED);
+  const reachable = (protocol: number): AddressSet => within.intersect(filter.reachable(protocol));
+  const common = reachable(scope.protocol ?? OTHER_PROTOCOLS);
+  const singledOut = scope.protocol === undefined ? filter.namedProtocols().filter(Boolean) : [];
+  const routes = [
+    ...routesTo(common, scope.protocol ?? 0),
+    ...singledOut.flatMap((protocol) => routesTo(reachable(protocol).minus(common), protocol)),
+  ]
+    .filter(({ version }) => versions.includes(version))
+    .sort((a, b) => a.version - b.version);
+  return routes.length <= MAX_ADVERTISED_ROUTES ? routes : coarsen(routes, scope.protocol ?? 0);
+}
+
+/** Whether any packet of that protocol, or of any, could be sent to this address. */
+export function mayTarget(filter: TargetFilter, address: Address, protocol?: number, port?: number): boolean {
+  const bytes = addressToBytes(address);
+  const protocols = protocol === undefined ? [OTHER_PROTOCOLS, ...filter.namedProtocols()] : [protocol];
+  return (
+    !NEVER_FORWARDED.has(address.version, bytes, 0) &&
+    protocols.some((each) =>
+      filter.allows(address.version, bytes, 0, each, port ?? (hasPorts(each) ? ANY_PORT : NO_PORT)),
+    )
+  );
+}

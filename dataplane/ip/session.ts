@@ -1,0 +1,142 @@
+/** What the two modes of CONNECT-IP have in common in a worker. */
+import type { TargetFilter } from '../policy/target-filter.js';
+import { dropCounter, limitCounter } from '../telemetry/counters.js';
+import type { Channel, ChannelReceiver, Tunnel } from '../tunnels/tunnel.js';
+import { MalformedError } from '../wire/malformed.js';
+import {
+  ADDRESS_ASSIGN,
+  ADDRESS_REQUEST,
+  decodeAddressAssign,
+  decodeAddressRequest,
+  decodeRoutes,
+  encodeAddresses,
+  IP_CAPSULE_TYPES,
+  type AddressEntry,
+} from './capsules.js';
+import type { FlowTable } from './flow-table.js';
+import { buildIcmpError } from './icmp.js';
+import { MAX_PACKET, type IpPacket } from './ip-packet.js';
+import type { IpGrant, IpToMain } from './messages.js';
+import { RateLimit } from './rate-limit.js';
+
+/** For each tunnel, and as many at once: room for a burst of path MTU discovery, but not for a flood. */
+export const ICMP_PER_SECOND = 100;
+/** In a tunnel's life. Each costs the main thread a turn; a client needs one for each family. */
+export const MAX_ADDRESS_REQUESTS = 64;
+/** Addresses and routes from a client are checked and not used. This is 6,500 IPv4 routes at once. */
+export const ANNOUNCED_BYTES = 65_536;
+const ANNOUNCED_BYTES_PER_SECOND = 1024;
+
+const limits = {
+  icmp: limitCounter('icmp_rate'),
+  addressRequests: limitCounter('address_requests'),
+  announcements: limitCounter('client_routes'),
+};
+
+export const toTargetDrops = {
+  unknownContext: dropCounter('to_target', 'unknown_context'),
+  malformed: dropCounter('to_target', 'malformed_packet'),
+  badSource: dropCounter('to_target', 'bad_source'),
+  prohibited: dropCounter('to_target', 'prohibited'),
+  tooBig: dropCounter('to_target', 'too_big'),
+};
+
+export const toClientDrops = {
+  malformed: dropCounter('to_client', 'malformed_packet'),
+  noTunnel: dropCounter('to_client', 'no_tunnel'),
+  prohibited: dropCounter('to_client', 'prohibited'),
+  fragment: dropCounter('to_client', 'fragment'),
+  tooBig: dropCounter('to_client', 'too_big'),
+};
+
+/** For the packets that we make. Whatever sends one copies it. */
+export const scratch = Buffer.alloc(MAX_PACKET + 40);
+
+/** What a session needs of its worker. */
+export interface Egress {
+  readonly table: FlowTable;
+  /** Writes a packet to the TUN device. */
+  send(bytes: Buffer, start: number, end: number): void;
+  /** `tos` without its DSCP, unless clients may set that one. */
+  permittedTos(tos: number): number;
+  post(message: IpToMain): void;
+}
+
+export abstract class Session implements ChannelReceiver {
+  readonly capsuleTypes?: readonly number[];
+  protected readonly channel: Channel;
+  /** The client has sent a packet from one of its addresses. */
+  protected active = false;
+  private icmpRate?: RateLimit;
+  private announcements?: RateLimit;
+  private requestIds?: Set<bigint>;
+
+  constructor(
+    readonly tunnel: Tunnel,
+    readonly grant: IpGrant,
+    protected readonly egress: Egress,
+    protected filter: TargetFilter,
+  ) {
+    // The draft is older than these capsules, and gives their numbers other meanings.
+    this.capsuleTypes = tunnel.grant.draft ? undefined : IP_CAPSULE_TYPES;
+    this.channel = tunnel.acceptDatagrams(this, { fields: grant.fields });
+  }
+
+  abstract onDatagram(context: number, bytes: Buffer, start: number, end: number, tos: number): void;
+
+  /** A packet from a target. */
+  abstract deliver(packet: IpPacket): void;
+
+  /** A valid ICMP error about `quoted`, which the client sent. */
+  abstract deliverError(error: IpPacket, quoted: IpPacket): void;
+
+  setFilter(filter: TargetFilter): void {
+    this.filter = filter;
+  }
+
+  /** The main thread's answer to an ADDRESS_REQUEST. */
+  assign(assigned: readonly AddressEntry[], rejected: readonly AddressEntry[]): void {
+    this.channel.sendCapsule(ADDRESS_ASSIGN, encodeAddresses([...assigned, ...rejected]));
+  }
+
+  onCapsule(type: number, value: Buffer): void {
+    if (type === ADDRESS_REQUEST) return this.requestAddresses(decodeAddressRequest(value));
+    this.announcements ??= new RateLimit(ANNOUNCED_BYTES, ANNOUNCED_BYTES_PER_SECOND);
+    if (!this.announcements.take(value.length, performance.now())) {
+      limits.announcements.add();
+      this.tunnel.close('the client announced too many routes and addresses', 'excessive-load');
+    } else if (type === ADDRESS_ASSIGN) {
+      decodeAddressAssign(value);
+    } else {
+      decodeRoutes(value);
+    }
+  }
+
+  protected maySendIcmp(): boolean {
+    this.icmpRate ??= new RateLimit(ICMP_PER_SECOND, ICMP_PER_SECOND);
+    if (this.icmpRate.take(1, performance.now())) return true;
+    limits.icmp.add();
+    return false;
+  }
+
+  /** Drops a target's packet, and tells the target what size would have fitted. */
+  protected refuseTooBig(packet: IpPacket, mtu: number): void {
+    toClientDrops.tooBig.add();
+    const length = buildIcmpError(packet, 'too-big', scratch, mtu);
+    if (length > 0 && this.maySendIcmp()) this.egress.send(scratch, 0, length);
+  }
+
+  private requestAddresses(requests: AddressEntry[]): void {
+    const ids = (this.requestIds ??= new Set());
+    if (ids.size + requests.length > MAX_ADDRESS_REQUESTS) {
+      limits.addressRequests.add();
+      return this.tunnel.close('the client requested too many addresses', 'excessive-load');
+    }
+    for (const { requestId } of requests) {
+      if (ids.has(requestId)) throw new MalformedError(`ADDRESS_REQUEST reuses Request ID ${requestId}`);
+      ids.add(requestId);
+    }
+    const { tunnel } = this.tunnel.grant;
+    this.egress.post({ type: 'address-request', tunnel, requests, active: this.active });
+  }
+}
