@@ -149,7 +149,11 @@ export class RunningProxy {
   private keysAt(url: string | undefined): RemoteKeys | undefined {
     if (url === this.remoteKeys?.url) return this.remoteKeys;
     this.remoteKeys?.close();
-    const onChange = (): void => void this.revocation.checkCredentials();
+    const onChange = (): void => {
+      // A new object makes the requests that are waiting start over, under the new keys.
+      this.admission.rules = { ...this.admission.rules };
+      void this.revocation.checkCredentials();
+    };
     return (this.remoteKeys = url ? new RemoteKeys(url, this.log, onChange) : undefined);
   }
 }

@@ -32,7 +32,8 @@ export interface Attempt {
 
 /** The system's error messages name the address that they are about. */
 export function withoutAddresses(text: string): string {
-  const isAddress = (word: string): boolean => isIP(word) !== 0 || isIP(word.replace(/:\d*$|\.$/, '')) !== 0;
+  const isAddress = (word: string): boolean =>
+    isIP(word) !== 0 || isIP(word.replace(/(:\d+)?[:.]?$/, '')) !== 0;
   return text.replace(/[\da-f:.]{3,}/gi, (word) => (isAddress(word) ? 'ADDRESS' : word));
 }
 

@@ -115,7 +115,7 @@ export class Admission {
     let addresses = typeof plan.host === 'object' ? [plan.host] : [];
     if (typeof plan.host === 'string') {
       this.checkRoom(identity, connection);
-      const resolution = await resolver.resolve(plan.host, connection);
+      const resolution = await resolver.resolve(plan.host, connection, identity);
       // Rules see the name with its search domain, so that a short name does not slip past one.
       name = resolution.name;
       addresses = resolution.addresses.flatMap((text) => parseAddress(text) ?? []);

@@ -17,6 +17,8 @@ import { overLimit, Refused } from './refusal.js';
 export const MAX_LOOKUPS = 1024;
 /** Above what a browser needs for a page, and far from taking all of `MAX_LOOKUPS`. */
 export const MAX_LOOKUPS_PER_CONNECTION = 128;
+/** Whatever one identity asks for, half are left to the others. */
+export const MAX_LOOKUPS_PER_IDENTITY = MAX_LOOKUPS / 2;
 const CACHED_NAMES = 8192;
 /** More addresses of a family than anyone would try. */
 const ADDRESSES_PER_FAMILY = 8;
@@ -30,6 +32,7 @@ const SYSTEM_FILES_TTL_MS = 5000;
 
 const tooMany = limitCounter('dns_lookups');
 const tooManyOnConnection = limitCounter('dns_lookups_per_connection');
+const tooManyOfIdentity = limitCounter('dns_lookups_per_identity');
 const outcome = (result: string) => counter('masque_dns_lookups_total', { result });
 const outcomes = {
   cached: outcome('cached'),
@@ -92,6 +95,7 @@ function textOf(file: string): string {
 export class NameResolver {
   private readonly cache = new LRUCache<string, Answer>({ max: CACHED_NAMES });
   private readonly pending = new Map<string, Promise<Answer>>();
+  private readonly byIdentity = new Map<string, Asker>();
   private system?: { hosts: Map<string, string[]>; rules: SearchRules; readAt: number };
 
   constructor(
@@ -109,24 +113,31 @@ export class NameResolver {
   }
 
   /** `name` is in lower case. Throws `Refused`. */
-  async resolve(name: string, asker: Asker): Promise<Resolution> {
+  async resolve(name: string, asker: Asker, identity: string): Promise<Resolution> {
     const listed = this.systemFiles().hosts.get(canonicalName(name));
     if (listed) return { name: canonicalName(name), addresses: listed };
     const cached = this.cache.get(name);
     if (cached) outcomes.cached.add();
-    const answer = cached ?? (await (this.pending.get(name) ?? this.begin(name, asker)));
+    const answer = cached ?? (await (this.pending.get(name) ?? this.begin(name, asker, identity)));
     if (typeof answer === 'string') throw new Refused(502, ...FAILURES[answer]);
     return answer;
   }
 
-  private begin(name: string, asker: Asker): Promise<Answer> {
+  private begin(name: string, asker: Asker, identity: string): Promise<Answer> {
     if (asker.lookups >= MAX_LOOKUPS_PER_CONNECTION) {
       throw overLimit(tooManyOnConnection, 'this connection is waiting for too many names');
     }
     if (this.pending.size >= MAX_LOOKUPS) throw overLimit(tooMany, 'the proxy is waiting for too many names');
+    const held = this.byIdentity.get(identity) ?? { lookups: 0 };
+    if (held.lookups >= MAX_LOOKUPS_PER_IDENTITY) {
+      throw overLimit(tooManyOfIdentity, 'this identity is waiting for too many names');
+    }
+    this.byIdentity.set(identity, held);
+    held.lookups++;
     asker.lookups++;
     const lookup = this.search(name).finally(() => {
       asker.lookups--;
+      if (--held.lookups === 0) this.byIdentity.delete(identity);
       this.pending.delete(name);
     });
     this.pending.set(name, lookup);

@@ -1,7 +1,17 @@
 /** Reads YAML and JSON as people save them, and remembers where each field was for error messages. */
 import fs from 'node:fs';
 import path from 'node:path';
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments } from 'yaml';
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  parseAllDocuments,
+  visit,
+} from 'yaml';
 import type { z } from 'zod';
 import { explainIssues, type FieldPath, formatPath } from '../../crds/schema-errors.js';
 
@@ -97,22 +107,45 @@ function textOf({ name, bytes }: SourceFile): string {
   }
 }
 
-/** Leaves out empty documents. No message quotes the file, since the line may hold a secret. */
+/** jq prints JSON values one after another. A marker on the line where each begins keeps the line numbers. */
+function separateJsonValues(text: string): string {
+  return /^\s*\{/.test(text) ? text.replace(/(?<=\}\n)(?=\{)/g, '--- ') : text;
+}
+
+/** The first fault of a document. It quotes nothing from the file, since the line may hold a secret. */
+function faultIn(document: Document.Parsed): [offset: number, message: string] | undefined {
+  const [error] = document.errors;
+  if (error) return [error.pos[0], error.message.replace(/: .*/s, '')];
+  const faults: [number, string][] = [];
+  visit(document, {
+    Alias(_, alias) {
+      const message = 'no anchor has the name of this alias; put a value that begins with * in quotes';
+      if (!alias.resolve(document)) faults.push([alias.range![0], message]);
+    },
+    Scalar(_, { value, range }) {
+      if (typeof value === 'string' && value.includes('\uFFFD')) {
+        faults.push([range![0], 'is not UTF-8; save the file as UTF-8']);
+      }
+    },
+  });
+  return faults[0];
+}
+
+/** Leaves out empty documents. */
 export function parseDocuments(file: SourceFile): SourceDocument[] {
   const lineCounter = new LineCounter();
   const at = (offset: number): string => `${file.name}:${lineCounter.linePos(offset).line}`;
-  const text = textOf(file);
   const options = { lineCounter, merge: true, prettyErrors: false, logLevel: 'error' } as const;
-  return [...parseAllDocuments(text, options)].flatMap((document) => {
-    const [error] = document.errors;
-    if (error) throw new ConfigError(`${at(error.pos[0])}: ${error.message.replace(/: ["'].*/s, '')}`);
+  return [...parseAllDocuments(separateJsonValues(textOf(file)), options)].flatMap((document) => {
+    const fault = faultIn(document);
+    if (fault) throw new ConfigError(`${at(fault[0])}: ${fault[1]}`);
     const locate = (path: FieldPath): string => at(offsetOf(document, path));
     let value: unknown;
     try {
       value = withoutNulls(document.toJS());
     } catch (cause) {
-      const message = cause instanceof ReferenceError ? cause.message : 'an alias refers to itself';
-      throw new ConfigError(`${locate([])}: ${message}`);
+      const known = cause instanceof Error && !(cause instanceof RangeError);
+      throw new ConfigError(`${locate([])}: ${known ? cause.message : 'an alias refers to itself'}`);
     }
     return value === null ? [] : [new SourceDocument(value, locate)];
   });

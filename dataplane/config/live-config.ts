@@ -20,6 +20,8 @@ export interface Settings {
   readonly assignment: Assignment;
 }
 
+/** A reload renews a generated certificate that is near its end. */
+const RENEWAL_CHECK_MS = 86_400_000;
 const UNASSIGNED: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
 
 export function readDeclared(files: FollowedFiles, options: ConfigOptions): DeclaredConfig {
@@ -44,6 +46,7 @@ function readAssignment(files: FollowedFiles): Assignment | undefined {
 export class LiveConfig {
   /** Why the newest manifests were refused, while older ones run. */
   error?: string;
+  private renewal?: NodeJS.Timeout;
   private updates = Promise.resolve();
   private apply?: (settings: Settings) => Promise<void>;
 
@@ -74,6 +77,7 @@ export class LiveConfig {
   follow(apply: (settings: Settings) => Promise<void>): void {
     this.apply = apply;
     this.manifests.follow(() => this.reload());
+    if (!this.assignmentFile) this.renewal = setInterval(() => this.reload(), RENEWAL_CHECK_MS);
     this.assignmentFile?.follow(() => this.enqueue(() => this.updateAssignment()));
   }
 
@@ -82,6 +86,7 @@ export class LiveConfig {
   }
 
   async close(): Promise<void> {
+    clearInterval(this.renewal);
     this.manifests.close();
     this.assignmentFile?.close();
     await this.updates;

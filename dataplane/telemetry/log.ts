@@ -2,6 +2,7 @@
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Level, type Logger, pino, stdTimeFunctions } from 'pino';
+import { printable } from '../../crds/terminal-text.js';
 import { TokenBucket } from '../../crds/token-bucket.js';
 import { limitCounter } from './counters.js';
 
@@ -22,7 +23,8 @@ export function createLog(level: string, output: Writable = process.stdout): Log
   output.on('error', () => droppedLines.add());
   const write = (line: string): void => {
     if (output.writableLength + line.length > LOG_BUFFER_BYTES) droppedLines.add();
-    else output.write(line);
+    // JSON leaves the controls beyond ASCII as they are, and a terminal would obey them.
+    else output.write(`${printable(line.trimEnd())}\n`);
   };
   const formatters = { level: (label: string) => ({ level: label }) };
   return pino({ level, base: null, timestamp: stdTimeFunctions.isoTime, formatters }, { write });

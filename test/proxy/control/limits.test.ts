@@ -1,0 +1,105 @@
+import { describe, expect, it } from 'vitest';
+import { MEMORY_SHARE, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
+import { testLab, udpTarget, waitFor } from '../../lab/vitest.js';
+import type { Stream } from '../../peers/index.js';
+import { datagramCapsule, udpRequest } from '../../peers/wire.js';
+import { canRun } from '../../tools/guard.js';
+import { loopbackStage, type Stage } from '../stage.js';
+import { ask, bearer, expectEcho, reconfigure } from './ask.js';
+
+const exceeded = ({ proxy }: Stage, limit: string) => proxy.metric('masque_limit_exceeded_total', { limit });
+
+/** Opens tunnels, 100 at a time, until one is refused. */
+async function openUntilRefused(stage: Stage, most: number, fields = {}) {
+  const open: Stream[] = [];
+  while (open.length < most) {
+    const connection = await stage.connect();
+    const requests = Array.from({ length: 100 }, () =>
+      connection.request({ ...udpRequest(stage.echo), ...fields }),
+    );
+    const streams = await Promise.all(requests);
+    const responses = await Promise.all(streams.map((stream) => stream.response()));
+    open.push(...streams.filter((_, i) => responses[i]!.status === 200));
+    const refusal = responses.find(({ status }) => status !== 200);
+    if (refusal) return { open, refusal: `${refusal.status} ${refusal.headers['proxy-status']}` };
+  }
+  throw new Error(`all of ${most} tunnels were admitted`);
+}
+
+describe.runIf(canRun('limits', 'go'))('limits', () => {
+  it('count the tunnels and connections of an identity, and of the pod, across workers', async () => {
+    const perIdentity = [{ identities: ['bob'], connections: 2 }, { tunnels: 130 }];
+    const spec = { workers: 2, limits: { tunnels: 140, perIdentity } };
+    const stage = await loopbackStage(testLab(), { spec, tokens: { bob: 'b' } });
+    const alice = await openUntilRefused(stage, 200);
+    expect([alice.open.length, alice.refusal]).toEqual([
+      130,
+      expect.stringMatching(/^429 .*limit of 130 tunnels/),
+    ]);
+    expect(await exceeded(stage, 'identity_tunnels')).toBe(70);
+
+    const [first, second, third] = [await stage.connect(), await stage.connect(), await stage.connect()];
+    for (const connection of [first, second, second]) await connection.udp(stage.echo, bearer('b'));
+    expect(await ask(third, stage.echo, bearer('b'))).toMatch(/^429 .*limit of 2 connections/);
+    expect(await exceeded(stage, 'identity_connections')).toBe(1);
+    await second.close();
+    await waitFor('the freed place', async () => (await ask(third, stage.echo, bearer('b'))) === '200');
+
+    for (let tunnels = 132; tunnels < 140; tunnels++) await first.udp(stage.echo, bearer('b'));
+    expect(await ask(first, stage.echo, bearer('b'))).toMatch(/^429 .*limit of 140 tunnels/);
+    expect(await exceeded(stage, 'tunnels')).toBe(1);
+    await alice.open[0]!.end();
+    await waitFor('the freed place', async () => (await ask(first, stage.echo)) === '200');
+    await expectEcho(alice.open[1]!);
+  });
+
+  it("share an identity's bandwidth among its tunnels, also when set while they are open", async () => {
+    const stage = await loopbackStage(testLab(), { spec: { workers: 2 }, tokens: { bob: 'b' } });
+    const alice = await stage.udp();
+    const tunnels = [await stage.udp(bearer('b')), await stage.udp(bearer('b'))];
+    const bitsPerSecond = 80_000;
+    await reconfigure(stage.proxy, {
+      spec: { limits: { perIdentity: [{ identities: ['bob'], bitsPerSecond }] } },
+    });
+    await waitFor('packets over the limit', async () => {
+      for (const tunnel of tunnels)
+        await tunnel.connection.sendDatagrams([tunnel.datagramOf('x'.repeat(1000))], 50);
+      return stage.proxy.metric('masque_dropped_packets_total', { reason: 'bandwidth' });
+    });
+    await expectEcho(alice);
+  });
+
+  it('refuse with 503 near the limit on descriptors, and keep what is open', async () => {
+    const stage = await loopbackStage(testLab(), { under: ['prlimit', '--nofile=256'] });
+    const { open, refusal } = await openUntilRefused(stage, 300);
+    expect(refusal).toMatch(/^503 .*file descriptors/);
+    expect(await stage.proxy.metric('process_open_fds')).toBeGreaterThan(256 - RESERVED_DESCRIPTORS - 5);
+    expect(await exceeded(stage, 'file_descriptors')).toBeGreaterThan(0);
+    await expectEcho(open.at(-1)!);
+    await reconfigure(stage.proxy, { tokens: { bob: 'b' } });
+    await open[0]!.connection.close();
+    await waitFor('room again', () => stage.udp(bearer('b')));
+  });
+
+  it('keep the proxy under a cap on memory, and a tunnel beside the offender working', async () => {
+    const stage = await loopbackStage(testLab(), { tokens: { offender: 'o' } });
+    const polite = await stage.udp();
+    const resident = () => stage.proxy.metric('process_resident_memory_bytes');
+    const memory = Math.round(((await resident()) + (24 << 20)) / MEMORY_SHARE);
+    await reconfigure(stage.proxy, { spec: { resources: { limits: { memory } } } });
+    await expectEcho(await stage.udp());
+
+    // It stops reading a tunnel that its target floods, and opens tunnels for as long as it can.
+    const source = await udpTarget(stage.hosts.target, '127.0.0.1', { echo: false });
+    const stalled = await (
+      await stage.connect()
+    ).tunnel({ ...udpRequest(source), ...bearer('o') }, { stalled: true });
+    await stalled.send(datagramCapsule('send it here'));
+    await source.flood((await source.take(1))[0]!.from, { mbit: 50, size: 1200, seconds: 20 });
+    const { refusal } = await openUntilRefused(stage, 20_000, bearer('o'));
+    expect(refusal).toMatch(/^503 .*memory/);
+    expect(await exceeded(stage, 'memory')).toBeGreaterThan(0);
+    await expectEcho(polite);
+    expect(await resident()).toBeLessThan(memory);
+  });
+});
