@@ -3,8 +3,8 @@
  * leads from the client to the target.
  *
  *            access: 192.0.2.0/24, 2001:db8:1::/64       egress: 198.51.100.0/24, 2001:db8:2::/64
- *   client (.200) ----+---- node-1 (.1) ----+---- target (.100)
- *   control (.100) ---+---- node-2 (.2) ----+
+ *   client (.200) ----+---- (.1) node-1 (.11) ----+---- target (.2)
+ *   control (.100) ---+---- (.2) node-2 (.12) ----+
  */
 import type { Host } from '../lab/host.js';
 
@@ -18,11 +18,13 @@ export function addressOn(bridge: Bridge, n: number): { ipv4: string; ipv6: stri
 
 export const CONTROL_NUMBER = 100;
 export const CLIENT_NUMBER = 200;
-export const TARGET_NUMBER = 100;
+export const TARGET_NUMBER = 2;
 export const CONTROL = addressOn('access', CONTROL_NUMBER);
 export const TARGET = addressOn('egress', TARGET_NUMBER);
 export const API_PORT = 6443;
 export const NODE_NUMBERS = [1, 2];
+
+export const egressNumber = (node: number): number => 10 + node;
 
 export function podCidr(node: number): string {
   return `10.244.${node}.0/24`;

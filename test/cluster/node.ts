@@ -5,7 +5,16 @@ import fs from 'node:fs';
 import { Host } from '../lab/host.js';
 import type { Lab } from '../lab/lab.js';
 import { waitFor } from '../lab/wait.js';
-import { addressOn, API_PORT, CONTROL, NODE_NUMBERS, plug, podCidr, routesToPods } from './addresses.js';
+import {
+  addressOn,
+  API_PORT,
+  CONTROL,
+  egressNumber,
+  NODE_NUMBERS,
+  plug,
+  podCidr,
+  routesToPods,
+} from './addresses.js';
 import { API_SERVICE_ADDRESS } from './control-plane.js';
 import { PAUSE_IMAGE } from './image.js';
 
@@ -180,7 +189,7 @@ async function connect(node: ClusterNode, control: Host): Promise<void> {
     echo 1 >/proc/sys/net/ipv4/ip_forward
     echo 1 >/proc/sys/net/ipv6/conf/all/forwarding`);
   await plug(control, node, 'access', node.number);
-  await plug(control, node, 'egress', node.number);
+  await plug(control, node, 'egress', egressNumber(node.number));
   // There is no kube-proxy. This is its work for the one Service that pods need.
   const translate = `ip daddr ${API_SERVICE_ADDRESS} tcp dport 443 dnat to ${CONTROL.ipv4}:${API_PORT}`;
   await node.sh(`

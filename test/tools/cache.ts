@@ -14,21 +14,19 @@ export const CACHE = path.join(
 const UNUSED_FOR_MS = 24 * 3_600_000;
 const COMPLETE = '.complete';
 
-/** Runs `work` while no other process does under that name. The kernel frees the lock of one that dies. */
-export async function withLock<T>(name: string, work: () => Promise<T>): Promise<T> {
+/** Waits for a lock across processes, and gives its release. The kernel frees the lock of one that dies. */
+export async function lock(name: string): Promise<() => void> {
   fs.mkdirSync(CACHE, { recursive: true });
   const fd = fs.openSync(path.join(CACHE, `${name}.lock`), 'w');
-  try {
-    // The lock belongs to the open file, so it outlives the `flock` that took it.
-    const [status] = await once(
-      spawn('flock', ['3'], { stdio: ['ignore', 'ignore', 'inherit', fd] }),
-      'exit',
-    );
-    if (status !== 0) throw new Error(`cannot lock ${name} in ${CACHE}`);
-    return await work();
-  } finally {
-    fs.closeSync(fd);
-  }
+  // The lock belongs to the open file, so it outlives the `flock` that took it.
+  const [status] = await once(spawn('flock', ['3'], { stdio: ['ignore', 'ignore', 'inherit', fd] }), 'exit');
+  if (status !== 0) throw new Error(`cannot lock ${name} in ${CACHE}`);
+  return () => fs.closeSync(fd);
+}
+
+export async function withLock<T>(name: string, work: () => Promise<T>): Promise<T> {
+  const release = await lock(name);
+  return work().finally(release);
 }
 
 /** The names and contents of the files under a folder, as inputs of `cached`. */
