@@ -16,6 +16,22 @@ function address(text: string): string {
   throw new InvalidArgumentError('It must be an IP address without a port, such as 127.0.0.1 or ::.');
 }
 
+/** Imports late, so that the client's commands do not load the server's libraries. */
+async function serve(options: ServeOptions & { dryRun?: boolean }): Promise<void> {
+  const { ConfigError } = await import('./config/documents.js');
+  try {
+    if (options.dryRun) {
+      return void process.stdout.write((await import('./config/dry-run.js')).describeConfig(options));
+    }
+    await (await import('./serve.js')).serve(options);
+    // A lookup or a fetch that is still under way must not hold up the exit.
+    process.exit(0);
+  } catch (error) {
+    console.error(error instanceof ConfigError ? error.message : error);
+    process.exit(1);
+  }
+}
+
 const program = new Command('masque')
   .description('A MASQUE proxy and client: UDP, IP and TCP over HTTP/3, /2 and /1.1.')
   .version(VERSION);
@@ -37,11 +53,7 @@ program
       .default('info')
       .env('MASQUE_LOG_LEVEL'),
   )
-  .action(async (options: ServeOptions) => {
-    // The client commands start faster without the server's libraries.
-    const { serve } = await import('./serve.js');
-    await serve(options);
-  });
+  .action(serve);
 
 addClientCommands(program);
 

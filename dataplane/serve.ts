@@ -1,10 +1,7 @@
 /** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
-import { stringify } from 'yaml';
 import { type AdminServer, replaceCertificate } from '../crds/admin-server.js';
 import { createAdminApi } from './admin/routes.js';
-import { ConfigError } from './config/documents.js';
-import { FollowedFiles } from './config/followed-files.js';
-import { type ConfigOptions, LiveConfig, readDeclared } from './config/live-config.js';
+import { type ConfigOptions, LiveConfig } from './config/live-config.js';
 import { RunningProxy } from './running-proxy.js';
 import { createLog, flushLog, type Log } from './telemetry/log.js';
 import { VERSION } from './version.js';
@@ -13,15 +10,7 @@ import { ListenError } from './workers/listen-sockets.js';
 export interface ServeOptions extends ConfigOptions {
   readonly port?: number;
   readonly adminPort?: number;
-  readonly dryRun?: boolean;
   readonly logLevel: string;
-}
-
-/** Prints no secret: of the tokens, only whose they are. */
-function dryRun(options: ServeOptions): void {
-  const { name, spec, tokens, ownBlocks } = readDeclared(new FollowedFiles(options.filename), options);
-  const identities = tokens && [...tokens.keys()];
-  process.stdout.write(stringify({ name, spec, identities, addresses: ownBlocks.map(({ cidr }) => cidr) }));
 }
 
 async function listen(admin: AdminServer, host: string, port: number): Promise<number> {
@@ -84,14 +73,6 @@ async function run(options: ServeOptions, log: Log): Promise<void> {
 }
 
 export async function serve(options: ServeOptions): Promise<void> {
-  try {
-    if (options.dryRun) return dryRun(options);
-    const log = createLog(options.logLevel);
-    await run(options, log);
-    await flushLog();
-    process.exit(0);
-  } catch (error) {
-    console.error(error instanceof ConfigError || error instanceof ListenError ? error.message : error);
-    process.exit(1);
-  }
+  await run(options, createLog(options.logLevel));
+  await flushLog();
 }

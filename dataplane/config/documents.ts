@@ -15,7 +15,7 @@ import {
 import type { z } from 'zod';
 import { explainIssues, type FieldPath, formatPath } from '../../crds/schema-errors.js';
 
-/** Its message has one line for each problem, which begins with the file and the line. */
+/** For the user to mend. Its message has a line for each problem, with the file and line where there is one. */
 export class ConfigError extends Error {}
 
 export interface SourceFile {
@@ -28,6 +28,11 @@ export const STANDARD_INPUT = '-';
 export const MAX_FILE_BYTES = 16 << 20;
 
 const READ_ERRORS: Record<string, string> = { ENOENT: 'no such file or folder', EACCES: 'permission denied' };
+
+const PASTED_FROM_A_PAGE: [RegExp, string][] = [
+  [/^```/, 'is the fence of a Markdown code block; remove it'],
+  [/\u00A0/, 'has a no-break space (U+00A0); replace it with a plain one'],
+];
 
 /** One YAML document, or a part of one. */
 export class SourceDocument {
@@ -113,9 +118,13 @@ function separateJsonValues(text: string): string {
 }
 
 /** The first fault of a document. It quotes nothing from the file, since the line may hold a secret. */
-function faultIn(document: Document.Parsed): [offset: number, message: string] | undefined {
+function faultIn(document: Document.Parsed, text: string): [offset: number, message: string] | undefined {
   const [error] = document.errors;
-  if (error) return [error.pos[0], error.message.replace(/: .*/s, '')];
+  if (error) {
+    const line = text.slice(text.lastIndexOf('\n', error.pos[0]) + 1).split('\n', 1)[0]!;
+    const pasted = PASTED_FROM_A_PAGE.find(([pattern]) => pattern.test(line));
+    return [error.pos[0], pasted?.[1] ?? error.message.replace(/: .*/s, '')];
+  }
   const faults: [number, string][] = [];
   visit(document, {
     Alias(_, alias) {
@@ -136,8 +145,9 @@ export function parseDocuments(file: SourceFile): SourceDocument[] {
   const lineCounter = new LineCounter();
   const at = (offset: number): string => `${file.name}:${lineCounter.linePos(offset).line}`;
   const options = { lineCounter, merge: true, prettyErrors: false, logLevel: 'error' } as const;
-  return [...parseAllDocuments(separateJsonValues(textOf(file)), options)].flatMap((document) => {
-    const fault = faultIn(document);
+  const text = separateJsonValues(textOf(file));
+  return [...parseAllDocuments(text, options)].flatMap((document) => {
+    const fault = faultIn(document, text);
     if (fault) throw new ConfigError(`${at(fault[0])}: ${fault[1]}`);
     const locate = (path: FieldPath): string => at(offsetOf(document, path));
     let value: unknown;

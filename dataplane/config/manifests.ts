@@ -42,7 +42,7 @@ export function manifestsIn(document: SourceDocument): Manifest[] {
     throw document.error([], 'expected a manifest with apiVersion and kind, but found plain text');
   }
   const { apiVersion, kind, items } = document.parse(header);
-  if (kind === 'List' || (kind.endsWith('List') && items !== undefined)) {
+  if (kind === 'List' || Array.isArray(items)) {
     return document.parse(list).items.flatMap((_, index) => manifestsIn(document.child('items', index)));
   }
   if (!isOurs(document, apiVersion, kind)) return [];

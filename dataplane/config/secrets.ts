@@ -70,6 +70,7 @@ export function referenced(
   }
   if (match) return match;
   const names = candidates.map((manifest) => manifest.name);
-  const hint = didYouMean(name, names) || '; add its file with -f';
+  const others = names.length > 0 ? `, only ${names.map((other) => JSON.stringify(other)).join(', ')}` : '';
+  const hint = didYouMean(name, names) || `${others}; add its file with -f`;
   throw referrer.error(path, `no ${kind} named ${JSON.stringify(name)} is among the manifests${hint}`);
 }

@@ -1,4 +1,5 @@
 /** Binds the proxy's port once for each worker, on UDP and on TCP. */
+import { ConfigError } from '../config/documents.js';
 import { addon } from '../io/addon.js';
 
 export interface ListenSockets {
@@ -8,7 +9,7 @@ export interface ListenSockets {
 }
 
 /** The message says which port, why, and what to do. */
-export class ListenError extends Error {
+export class ListenError extends ConfigError {
   constructor(address: string, port: string, field: string, cause: unknown) {
     const text = cause instanceof Error ? cause.message : String(cause);
     const remedies: [RegExp, string][] = [

@@ -14,7 +14,7 @@ import { ask, bearer, expectEcho, logged, reconfigure } from './ask.js';
 
 const HOSTILE = 'x"} 1\nmasque_workers 99\r\n\\ \x1b[2J \u202e <b> $(id) %s';
 
-describe.runIf(canRun('the admin API', 'go', 'root'))('a busy proxy', () => {
+describe.runIf(canRun('the admin API', 'go', 'python3', 'root'))('a busy proxy', () => {
   const stage = shared(async (lab) => {
     const { publicKey, privateKey } = generateKeyPairSync('ed25519');
     const jwt = { issuer: 'i', audience: 'a', secretName: 'keys' };

@@ -30,7 +30,7 @@ function signer(kid: string) {
   };
 }
 
-describe.runIf(canRun('credentials', 'go', 'python'))('credentials', () => {
+describe.runIf(canRun('credentials', 'go', 'python3'))('credentials', () => {
   describe('of every kind on one proxy', () => {
     const key = signer('one');
     const stage = shared(async (lab) => {

@@ -26,7 +26,7 @@ function serveBare(lab = testLab(), ...args: string[]) {
   ]);
 }
 
-describe.runIf(canRun('the life cycle', 'go'))('starting', () => {
+describe.runIf(canRun('the life cycle', 'go', 'python3'))('starting', () => {
   it('generates a certificate and a token that work, and logs only where they are', async () => {
     const lab = testLab();
     const proxy = serveBare(lab);
@@ -55,7 +55,7 @@ describe.runIf(canRun('the life cycle', 'go'))('starting', () => {
   });
 });
 
-describe.runIf(canRun('the life cycle', 'go'))('SIGTERM', () => {
+describe.runIf(canRun('the life cycle', 'go', 'python3'))('SIGTERM', () => {
   it('says GOAWAY, refuses new tunnels, and serves the old ones until they end', async () => {
     const lab = testLab();
     let answer!: (value?: unknown) => void;
@@ -109,7 +109,7 @@ describe.runIf(canRun('the life cycle', 'go'))('SIGTERM', () => {
   });
 });
 
-describe.runIf(canRun('the death of a worker', 'go', 'root'))('a worker that dies', () => {
+describe.runIf(canRun('the death of a worker', 'go', 'python3', 'root'))('a worker that dies', () => {
   it('is replaced, and all that it held is freed, while the other carries on', async () => {
     const lab = testLab();
     const folder = lab.directory();

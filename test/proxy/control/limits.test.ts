@@ -26,7 +26,7 @@ async function openUntilRefused(stage: Stage, most: number, fields = {}) {
   throw new Error(`all of ${most} tunnels were admitted`);
 }
 
-describe.runIf(canRun('limits', 'go'))('limits', () => {
+describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
   it('count the tunnels and connections of an identity, and of the pod, across workers', async () => {
     const perIdentity = [{ identities: ['bob'], connections: 2 }, { tunnels: 130 }];
     const spec = { workers: 2, limits: { tunnels: 140, perIdentity } };

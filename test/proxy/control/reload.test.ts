@@ -6,7 +6,7 @@ import { canRun } from '../../tools/guard.js';
 import { loopbackStage, shared } from '../stage.js';
 import { ask, bearer, expectEcho, logged, reconfigure } from './ask.js';
 
-describe.runIf(canRun('reloads', 'go'))('a change to the manifests', () => {
+describe.runIf(canRun('reloads', 'go', 'python3'))('a change to the manifests', () => {
   const stage = shared((lab) => loopbackStage(lab, { spec: { workers: 2 }, tokens: { bob: 'b1' } }));
 
   it("closes the tunnels of a replaced token, and nobody else's", async () => {

@@ -157,6 +157,8 @@ describe('mistakes', () => {
     ],
     ['v1alpha1', 'v1', 'm.yaml:1: apiVersion: must be masque-operator.dev/v1alpha1'],
     ['  port: 4443', '  port: 4443\n  port: 1', 'm.yaml:6: Map keys must be unique'],
+    ['kind: MasqueProxy', 'kind:\u00A0MasqueProxy', 'm.yaml:2: has a no-break space'],
+    ['apiVersion', '```yaml\napiVersion', 'm.yaml:1: is the fence of a Markdown code block'],
     ['  port: 4443', '\tport: 4443', 'm.yaml:5: '],
     [
       'port: 4443',
