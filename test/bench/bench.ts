@@ -1,0 +1,106 @@
+/** What a scenario is, and what it is given to run with. */
+import { topology, type Lab, type NamespaceHost, type ProxyOptions } from '../lab/index.js';
+import { startContender, type Contender, type ContenderName } from './contenders.js';
+import type { Figure } from './figures.js';
+import { LoadGenerator, type Flow } from './load-generator.js';
+import { cpuDuring } from './process-usage.js';
+
+export interface Scenario {
+  name: string;
+  title: string;
+  /** Of one measurement, unless --seconds is given. */
+  seconds: number;
+  /** Gives tables. */
+  run(bench: Bench): Promise<Figure[][]>;
+}
+
+export interface BenchOptions {
+  rounds: number;
+  seconds: number;
+  contenders: string[];
+  cases?: RegExp;
+  printPids?: boolean;
+}
+
+/** Measurements by quantity, then by column, then by round. */
+export type Samples<Quantity extends string> = Record<Quantity, Record<string, number[]>>;
+
+export class Bench {
+  constructor(
+    readonly lab: Lab,
+    private readonly options: BenchOptions,
+  ) {}
+
+  get seconds(): number {
+    return this.options.seconds;
+  }
+
+  /** Those of these contenders that the command line asks for. */
+  chosen<Name extends string>(...names: Name[]): Name[] {
+    return names.filter((name) => this.options.contenders.includes(name));
+  }
+
+  wants(caseName: string): boolean {
+    return this.options.cases?.test(caseName) ?? true;
+  }
+
+  async start(name: ContenderName, host: NamespaceHost, options?: ProxyOptions): Promise<Contender> {
+    const contender = await startContender(name, host, options);
+    if (this.options.printPids) console.error(`pid of ${name}: ${contender.pid}`);
+    return contender;
+  }
+
+  /** The usual arrangement: client -- proxy -- target, with the contenders side by side on one core. */
+  async arrange(...names: ContenderName[]) {
+    const net = await topology(this.lab);
+    const contenders = await Promise.all(this.chosen(...names).map((name) => this.start(name, net.proxy)));
+    return { net, contenders, generator: await LoadGenerator.start(net) };
+  }
+
+  /**
+   * Measures each entrant once in each round, starting from another one each time, so that a change in
+   * the machine's pace falls on them all alike. With `together`, they are measured at the same time.
+   */
+  async rounds<Entrant extends { name: string }, Quantity extends string>(
+    entrants: Entrant[],
+    measure: (entrant: Entrant) => Promise<Record<Quantity, number>>,
+    { together = false } = {},
+  ): Promise<Samples<Quantity>> {
+    const results = new Map(entrants.map((entrant) => [entrant, [] as Record<string, number>[]]));
+    const take = async (entrant: Entrant) => {
+      const result = await measure(entrant).catch((cause) => {
+        throw new Error(`measuring ${entrant.name} failed`, { cause });
+      });
+      results.get(entrant)!.push(result);
+    };
+    for (let round = 0; round < this.options.rounds; round++) {
+      if (together) await Promise.all(entrants.map(take));
+      else for (const i of entrants.keys()) await take(entrants[(round + i) % entrants.length]!);
+    }
+    const samples: Samples<string> = {};
+    for (const [{ name }, rounds] of results) {
+      for (const [quantity, value] of rounds.flatMap(Object.entries<number>)) {
+        ((samples[quantity] ??= {})[name] ??= []).push(value);
+      }
+    }
+    return samples;
+  }
+}
+
+/** The load under which CPU for each packet is compared. */
+export const STANDARD_LOAD = { rate: 32_000, size: 1100, burst: 16 };
+
+/** Long enough for congestion windows to open, and for a JIT compiler to finish. */
+export const WARM_UP = { seconds: 1 };
+
+/** Runs one flow, and charges all of the proxy's CPU time to the packets that were delivered. */
+export async function costOfFlow(generator: LoadGenerator, pid: number, flow: Flow, seconds: number) {
+  const [cpu, [result]] = await cpuDuring(pid, () => generator.run([flow], { seconds }));
+  const { sent, delivered } = result!;
+  return {
+    microseconds: (1e6 * cpu) / delivered,
+    lossPercent: 100 * (1 - delivered / sent),
+    sent,
+    delivered,
+  };
+}

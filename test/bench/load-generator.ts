@@ -1,0 +1,99 @@
+/** Steers the Go program in loadgen/, which plays both the clients and the targets. */
+import { Scripted, TARGET, type NamespaceHost } from '../lab/index.js';
+import { goPrograms } from '../tools/go.js';
+import { cores, onCores } from './process-usage.js';
+
+export type Direction = 'to_client' | 'to_target';
+export const DIRECTIONS: [Direction, string][] = [
+  ['to_client', 'to the client'],
+  ['to_target', 'to the target'],
+];
+
+export interface Dial {
+  /** Empty for no proxy at all. */
+  address: string;
+  /** `plain` is bare UDP. */
+  version: '3' | '2' | '1.1' | 'plain';
+  template?: string;
+  token?: string;
+  /** GSO and GRO on the generator's own sockets, which stock quic-go does not use. */
+  offload?: boolean;
+  /** Added to the round trip, on the way from the client. */
+  delayMs?: number;
+}
+
+export interface GroupOptions {
+  connections?: number;
+  /** On each connection. */
+  tunnels?: number;
+  priority?: string;
+  /** A group whose connections to share. */
+  beside?: string;
+}
+
+export interface Flow {
+  group: string;
+  direction: Direction | 'echo';
+  /** Packets a second, over all of the group's tunnels. */
+  rate: number;
+  size: number;
+  burst: number;
+  /** Whether to measure delays. */
+  timed?: boolean;
+}
+
+export interface FlowResult {
+  sent: number;
+  delivered: number;
+  /** Within the measured seconds, whenever they were sent. */
+  arrived: number;
+  p50Ms: number;
+  p99Ms: number;
+  maxMs: number;
+}
+
+export interface RunOptions {
+  seconds: number;
+  warmUp?: number;
+  /** Fetched ten times a second meanwhile. */
+  fetch?: { url: string; token: string };
+}
+
+export const loadgenProgram = async () => `${await goPrograms('test/bench/loadgen')}/loadgen`;
+
+export class LoadGenerator {
+  private groups = 0;
+
+  private constructor(private readonly program: Scripted) {}
+
+  static async start({ client, target }: Record<'client' | 'target', NamespaceHost>): Promise<LoadGenerator> {
+    const command = [await loadgenProgram(), `/proc/${target.pid}/ns/net`, TARGET.ipv4];
+    const [file, ...args] = [...onCores([cores.generator]), ...command];
+    return new LoadGenerator(new Scripted(client.spawn(file!, args)));
+  }
+
+  get pid(): number {
+    return this.program.process.pid;
+  }
+
+  /** Opens a group of UDP tunnels to one new target, and sees an echo through each. */
+  async open(proxy: Dial, options: GroupOptions = {}): Promise<string> {
+    const group = `group ${++this.groups}`;
+    await this.program.call('open', { group, proxy, connections: 1, tunnels: 1, ...options }, 180_000);
+    return group;
+  }
+
+  close(group: string): Promise<void> {
+    return this.program.call('close', { group });
+  }
+
+  /** Sends the flows side by side, and returns once their packets have arrived or are lost. */
+  run(flows: Flow[], options: RunOptions): Promise<FlowResult[]> {
+    return this.program.call('run', { flows, ...options }, 60_000 + 1000 * options.seconds);
+  }
+
+  /** Moves as much as it can through a new TCP tunnel, and returns the bytes that arrived. */
+  transfer(proxy: Dial, direction: Direction, seconds: number): Promise<number> {
+    return this.program.call('transfer', { proxy, direction, seconds }, 60_000 + 1000 * seconds);
+  }
+}

@@ -1,0 +1,186 @@
+package main
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net/netip"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// How to reach a proxy.
+type proxyOptions struct {
+	Address string
+	// "3", "2" or "1.1"; or "plain" for bare UDP, to the relay or, with no Address, to the target.
+	Version string
+	// The path of CONNECT-UDP, with {target_host} and {target_port}.
+	Template string
+	Token    string
+	// Use GSO and GRO on the generator's own sockets, which stock quic-go does not.
+	Offload bool
+	// Holds back every packet from the client, which lengthens the round trip by as much.
+	DelayMs int
+}
+
+type openCommand struct {
+	Group string
+	Proxy proxyOptions
+	// Shares the connections of this group instead of dialling.
+	Beside      string
+	Connections int
+	// On each connection.
+	Tunnels  int
+	Priority string
+}
+
+// Sends a burst: packets of one size, back to back in one buffer.
+type sender func(burst []byte, size int) error
+
+type connection interface {
+	openUDP(target netip.AddrPort, priority string, receive func([]byte)) (sender, error)
+	io.Closer
+}
+
+type tunnel struct {
+	toTarget sender
+	// The address that the target sees this tunnel's packets come from.
+	source   atomic.Pointer[netip.AddrPort]
+	answered chan struct{}
+}
+
+// Tunnels to one target socket.
+type group struct {
+	connections []connection
+	tunnels     []*tunnel
+	target      *udpSocket
+}
+
+const (
+	concurrentDials = 16
+	openTimeout     = 20 * time.Second
+)
+
+var groups = map[string]*group{}
+
+func (p proxyOptions) path(target netip.AddrPort) string {
+	port := strconv.Itoa(int(target.Port()))
+	return strings.NewReplacer("{target_host}", target.Addr().String(), "{target_port}", port).Replace(p.Template)
+}
+
+func dial(proxy proxyOptions) (connection, error) {
+	switch proxy.Version {
+	case "3":
+		return dialHTTP3(proxy)
+	case "2":
+		return dialHTTP2(proxy)
+	case "plain":
+		return &plainConnection{proxy: proxy}, nil
+	}
+	return nil, fmt.Errorf("no UDP tunnels on version %q", proxy.Version)
+}
+
+func openGroup(c openCommand, targets targetHost) (err error) {
+	g := &group{connections: make([]connection, c.Connections)}
+	for range c.Connections * c.Tunnels {
+		g.tunnels = append(g.tunnels, &tunnel{answered: make(chan struct{}, 1)})
+	}
+	if g.target, err = targets.listenUDP(c.Proxy.Offload); err != nil {
+		return err
+	}
+	groups[c.Group] = g
+	go g.target.serve(g.atTarget)
+
+	var dials errgroup.Group
+	dials.SetLimit(concurrentDials)
+	var failed atomic.Bool
+	for i := range c.Connections {
+		dials.Go(func() (err error) {
+			if !failed.Load() {
+				err = g.connect(c, i)
+				failed.CompareAndSwap(false, err != nil)
+			}
+			return err
+		})
+	}
+	return dials.Wait()
+}
+
+func (g *group) connect(c openCommand, i int) (err error) {
+	var conn connection
+	if other := groups[c.Beside]; other != nil {
+		conn = other.connections[i]
+	} else if conn, err = dial(c.Proxy); err != nil {
+		return err
+	}
+	g.connections[i] = conn
+	// Neighbours in g.tunnels are on different connections, so a flow's bursts go round them in turn.
+	for index := i; index < len(g.tunnels); index += c.Connections {
+		if g.tunnels[index].toTarget, err = conn.openUDP(g.target.address(), c.Priority, g.atClient); err != nil {
+			return err
+		}
+		if err := g.greet(index); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// greet proves that a tunnel works both ways, and shows the target where to send.
+func (g *group) greet(index int) error {
+	t := g.tunnels[index]
+	hello := make([]byte, headerSize)
+	binary.BigEndian.PutUint32(hello[idOffset:], uint32(index))
+	for deadline := time.Now().Add(openTimeout); time.Now().Before(deadline); {
+		if err := t.toTarget(hello, headerSize); err != nil {
+			return err
+		}
+		select {
+		case <-t.answered:
+			return nil
+		case <-time.After(200 * time.Millisecond):
+		}
+	}
+	return fmt.Errorf("tunnel %d opened but carries nothing", index)
+}
+
+func (g *group) atTarget(packet []byte, from netip.AddrPort) {
+	switch packet[0] {
+	case kindOneWay:
+		arrive(packet)
+		return
+	case kindHello:
+		source := from
+		g.tunnels[idOf(packet)].source.Store(&source)
+	}
+	_ = g.target.sendBurst(packet, len(packet), from) // A failure shows as loss.
+}
+
+func (g *group) atClient(packet []byte) {
+	if packet[0] != kindHello {
+		arrive(packet)
+		return
+	}
+	select {
+	case g.tunnels[idOf(packet)].answered <- struct{}{}:
+	default:
+	}
+}
+
+func closeGroup(name string) error {
+	g := groups[name]
+	if g == nil {
+		return fmt.Errorf("no group %q", name)
+	}
+	delete(groups, name)
+	for _, conn := range g.connections {
+		if conn != nil {
+			conn.Close()
+		}
+	}
+	return g.target.Close()
+}

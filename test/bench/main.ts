@@ -1,0 +1,65 @@
+/** `npm run bench`. Markdown goes to standard output and progress to standard error. See docs/performance.md. */
+import { writeFileSync } from 'node:fs';
+import os from 'node:os';
+import { Argument, Command, InvalidArgumentError, Option } from 'commander';
+import { Lab } from '../lab/index.js';
+import { mustHave } from '../tools/guard.js';
+import { Bench } from './bench.js';
+import { OURS, PEERS } from './contenders.js';
+import { judge, markdownTable } from './figures.js';
+import { call } from './scenarios/call.js';
+import { cpu } from './scenarios/cpu.js';
+import { ip } from './scenarios/ip.js';
+import { latency } from './scenarios/latency.js';
+import { memory } from './scenarios/memory.js';
+import { operator } from './scenarios/operator.js';
+import { saturation } from './scenarios/saturation.js';
+import { scaling } from './scenarios/scaling.js';
+import { streams } from './scenarios/streams.js';
+
+const SCENARIOS = [cpu, call, saturation, latency, ip, streams, memory, scaling, operator];
+const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'kernel'];
+
+function positive(text: string): number {
+  if (Number(text) > 0) return Number(text);
+  throw new InvalidArgumentError('It must be a number above 0.');
+}
+
+const command = new Command('npm run bench --')
+  .addArgument(new Argument('[scenarios...]', 'left out, all').choices(SCENARIOS.map(({ name }) => name)))
+  .addOption(new Option('--contenders <names...>', 'left out, all').choices(CONTENDERS))
+  .option(
+    '--cases <pattern>',
+    "only the cases whose names match, such as 'client'",
+    (text) => new RegExp(text),
+  )
+  .option('--rounds <count>', 'measurements of each figure', positive, 5)
+  .option('--seconds <seconds>', "of each measurement, instead of the scenario's own", positive)
+  .option('--json <file>', 'also write every sample to this file')
+  .option('--print-pids', "print each proxy's process ID as it starts, for perf")
+  .parse();
+const options = { contenders: CONTENDERS, rounds: 5, ...command.opts<{ json?: string; seconds?: number }>() };
+const chosen = SCENARIOS.filter(({ name }) => command.args.length === 0 || command.args.includes(name));
+
+mustHave('npm run bench', 'root', 'go', 'python3', 'taskset');
+const machine = `${os.availableParallelism()} cores of ${os.cpus()[0]?.model}, Linux ${os.release()}, Node ${process.version}`;
+console.log(`${machine}. Each figure is the median of ${options.rounds}, with the least and the most.`);
+
+const results: Record<string, object[]> = {};
+for (const scenario of chosen) {
+  const lab = new Lab();
+  const started = Date.now();
+  try {
+    const tables = await scenario.run(new Bench(lab, { seconds: scenario.seconds, ...options }));
+    const printed = tables.filter((table) => table.length > 0).map(markdownTable);
+    console.log(`\n### ${scenario.title} (\`${scenario.name}\`)\n\n${printed.join('\n\n')}`);
+    results[scenario.name] = tables.flat().map((figure) => ({ ...figure, ...judge(figure) }));
+    if (options.json) writeFileSync(options.json, `${JSON.stringify({ machine, results }, null, 2)}\n`);
+  } catch (error) {
+    console.error(`${scenario.name} failed:`, error);
+    process.exitCode = 1;
+  } finally {
+    await lab.close();
+  }
+  console.error(`${scenario.name} took ${Math.round((Date.now() - started) / 1000)} s`);
+}
