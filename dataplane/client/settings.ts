@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { parseDictionary, serializeDictionary } from 'structured-headers';
 import { CLIENT_CONFIG_KIND, clientConfig, type ClientConfig } from '../../crds/client-config.js';
 import { readCertificates, readKeyPair, readToken } from '../../crds/key-material.js';
-import { ConfigError, decodeText, readDocuments } from '../config/documents.js';
+import { ConfigError, decodeText, readDocuments, type SourceDocument } from '../config/documents.js';
 import type { ClientOptions, HttpVersion } from '../http/request-stream.js';
 import { PathTemplate, WELL_KNOWN_TEMPLATES, type TemplateKind } from '../wire/uri-template.js';
 import { messageOf, UsageError } from './client-error.js';
@@ -57,14 +57,18 @@ function reading<Value>(source: string, advice: string, read: () => Value): Valu
 
 const readText = (file: string): string => decodeText(fs.readFileSync(file));
 
+/** Opens lists, and passes over other kinds. A document with no kind is ours. */
+function configsIn(document: SourceDocument): SourceDocument[] {
+  const [kind, items] = [document.child('kind').value, document.child('items').value];
+  if (kind === 'List' && Array.isArray(items))
+    return items.flatMap((_, i) => configsIn(document.child('items', i)));
+  return kind === undefined || kind === CLIENT_CONFIG_KIND ? [document] : [];
+}
+
 function readConfig(file: string | undefined): ClientConfig {
   if (file === undefined) return clientConfig.parse({});
   try {
-    const documents = readDocuments([file]);
-    const ours = documents.filter(({ value }) => {
-      const kind: unknown = Reflect.get(Object(value), 'kind');
-      return kind === undefined || kind === CLIENT_CONFIG_KIND;
-    });
+    const ours = readDocuments([file]).flatMap(configsIn);
     if (ours.length === 1) return ours[0]!.parse(clientConfig);
     throw new ConfigError(
       `${file}: holds ${ours.length} documents of the kind ${CLIENT_CONFIG_KIND}, not one`,
