@@ -31,11 +31,25 @@ function* filesIn(folder) {
   }
 }
 
+/** npm would link the programs to its temporary clone, report success, and then delete the clone. */
+function refuseDanglingInstall() {
+  const { _PACOTE_NO_PREPARE_: fromGit, npm_config_global, npm_config_install_links } = process.env;
+  if (!fromGit || npm_config_global !== 'true' || npm_config_install_links === 'true') return;
+  console.error('To install globally from a git URL, add --install-links.');
+  process.exit(1);
+}
+
 function installDependencies() {
   const { dependencies, devDependencies } = JSON.parse(fs.readFileSync('package.json', 'utf8'));
   const present = (name) => fs.existsSync(`node_modules/${name}/package.json`);
   if (Object.keys({ ...dependencies, ...devDependencies }).every(present)) return;
-  run('npm', ['ci', '--include=dev', '--ignore-scripts'], 'install Node.js 20.19 or later, with npm.');
+  // Under `npm install --global`, this npm would inherit that flag and that prefix.
+  const here = ['--global=false', '--prefix=.'];
+  run(
+    'npm',
+    ['ci', '--include=dev', '--ignore-scripts', ...here],
+    'install Node.js 20.19 or later, with npm.',
+  );
 }
 
 function buildAddon() {
@@ -74,6 +88,7 @@ async function transpile() {
   }
 }
 
+refuseDanglingInstall();
 installDependencies();
 if (!process.argv.includes('--no-addon')) buildAddon();
 await transpile();
