@@ -4,18 +4,18 @@
  */
 import { MalformedError } from '../../wire/malformed.js';
 import { FieldReader } from '../../wire/varint.js';
-import { decodeHuffman, encodeHuffman } from './huffman.js';
+import {
+  fieldSize,
+  readInteger,
+  readString,
+  SECRET_FIELDS,
+  writeInteger,
+  writeString,
+} from './field-line.js';
+import type { FieldLine } from './field-line.js';
 import { STATIC_TABLE } from './static-table.js';
 
-export type FieldLine = [name: string, value: string];
-
 export class FieldSectionTooLargeError extends MalformedError {}
-
-/** What a field costs beside its name and value (RFC 9114 section 4.2.2). */
-export const FIELD_OVERHEAD = 32;
-
-/** Section 4.1.1 asks for integers of 62 bits, which fit in nine bytes after the prefix. */
-const MAX_CONTINUATION_BYTES = 9;
 
 // The first bits of each kind of field line (section 4.5), and its flag for the static table.
 const INDEXED = 0x80;
@@ -23,9 +23,6 @@ const INDEXED_STATIC = 0x40;
 const NAME_REFERENCE = 0x40;
 const NAME_REFERENCE_STATIC = 0x10;
 const LITERAL_NAME = 0x20;
-
-/** Asks intermediaries never to put these values in a table (section 7.1.3). */
-const SECRET_FIELDS = new Set(['authorization', 'proxy-authorization']);
 const NAME_REFERENCE_NEVER_INDEXED = 0x20;
 const LITERAL_NAME_NEVER_INDEXED = 0x10;
 
@@ -63,7 +60,7 @@ export function decodeFieldSection(bytes: Buffer, maxSize: number): FieldLine[] 
   let size = 0;
   while (!reader.done) {
     const field = readFieldLine(reader);
-    size += field[0].length + field[1].length + FIELD_OVERHEAD;
+    size += fieldSize(field);
     if (size > maxSize) throw new FieldSectionTooLargeError(`the header section is over ${maxSize} bytes`);
     fields.push(field);
   }
@@ -92,40 +89,4 @@ function staticEntry(index: number): readonly [string, string] {
   const entry = STATIC_TABLE[index];
   if (!entry) throw new MalformedError(`the QPACK static table has no entry ${index}`);
   return entry;
-}
-
-/** RFC 7541 section 5.1. The integer begins in the low `bits` of `first`. */
-function readInteger(reader: FieldReader, first: number, bits: number): number {
-  const full = (1 << bits) - 1;
-  let value = first & full;
-  if (value < full) return value;
-  for (let i = 0; i < MAX_CONTINUATION_BYTES; i++) {
-    const byte = reader.byte();
-    value += (byte & 0x7f) * 128 ** i;
-    if (byte < 0x80) return value;
-  }
-  throw new MalformedError('a QPACK integer is too long');
-}
-
-function writeInteger(out: number[], flags: number, bits: number, value: number): void {
-  const full = (1 << bits) - 1;
-  out.push(flags | Math.min(value, full));
-  if (value < full) return;
-  let rest = value - full;
-  for (; rest >= 0x80; rest >>>= 7) out.push(0x80 | (rest & 0x7f));
-  out.push(rest);
-}
-
-/** The bit above the length's `bits` says whether the string is in Huffman code (section 4.1.2). */
-function readString(reader: FieldReader, first: number, bits: number): string {
-  const bytes = reader.bytes(readInteger(reader, first, bits));
-  return (first & (1 << bits) ? decodeHuffman(bytes) : bytes).toString('latin1');
-}
-
-function writeString(out: number[], flags: number, bits: number, text: string): void {
-  const plain = Buffer.from(text, 'latin1');
-  const coded = encodeHuffman(plain);
-  const bytes = coded.length < plain.length ? coded : plain;
-  writeInteger(out, bytes === coded ? flags | (1 << bits) : flags, bits, bytes.length);
-  for (const byte of bytes) out.push(byte);
 }

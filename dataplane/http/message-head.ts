@@ -1,0 +1,78 @@
+/** Between heads and the field lines of HTTP/2 and /3, whose rules agree (RFC 9113 section 8, RFC 9114 section 4). */
+import { MalformedError } from '../wire/malformed.js';
+import type { FieldLine } from './qpack/field-line.js';
+import type { Fields, RequestHead, ResponseHead } from './request-stream.js';
+
+const NAME = /^[a-z\d!#$%&'*+.^_`|~-]+$/;
+const METHOD = new RegExp(NAME, 'i');
+const BAD_VALUE = /[\0\r\n]|^[ \t]|[ \t]$/;
+const CONNECTION_SPECIFIC = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-connection',
+  'transfer-encoding',
+  'upgrade',
+]);
+const REQUEST_PSEUDO_FIELDS = ['method', 'protocol', 'scheme', 'authority', 'path'] as const;
+
+export function requestLines(head: RequestHead): FieldLine[] {
+  const pseudo = REQUEST_PSEUDO_FIELDS.flatMap((name): FieldLine[] => {
+    const value = head[name];
+    return value === undefined ? [] : [[`:${name}`, value]];
+  });
+  return [...pseudo, ...Object.entries(head.fields)];
+}
+
+export function responseLines(head: ResponseHead): FieldLine[] {
+  return [[':status', String(head.status)], ...Object.entries(head.fields)];
+}
+
+/** Throws a MalformedError. What a method other than CONNECT needs is left to whoever serves it. */
+export function readRequestHead(lines: readonly FieldLine[]): RequestHead {
+  const { pseudo, fields } = sortLines(lines, REQUEST_PSEUDO_FIELDS);
+  const { method, protocol, scheme, path, authority = fields.host } = pseudo;
+  if (!method || !METHOD.test(method)) throw new MalformedError('the request has no valid :method');
+  if (protocol !== undefined) {
+    if (method !== 'CONNECT') throw new MalformedError(':protocol goes only with the method CONNECT');
+    if (!protocol || !scheme || !path || !authority) {
+      throw new MalformedError('an Extended CONNECT needs :protocol, :scheme, :authority and :path');
+    }
+  } else if (method === 'CONNECT' && (!authority || scheme !== undefined || path !== undefined)) {
+    throw new MalformedError('a CONNECT without :protocol needs :authority, and no :scheme or :path');
+  }
+  return { method, protocol, scheme, authority, path, fields };
+}
+
+/** Throws a MalformedError. */
+export function readResponseHead(lines: readonly FieldLine[]): ResponseHead {
+  const { pseudo, fields } = sortLines(lines, ['status']);
+  if (!/^[1-5]\d\d$/.test(pseudo.status ?? '')) throw new MalformedError('the response has no valid :status');
+  return { status: Number(pseudo.status), fields };
+}
+
+function sortLines(
+  lines: readonly FieldLine[],
+  pseudoNames: readonly string[],
+): { pseudo: Partial<Fields>; fields: Fields } {
+  const pseudo: Partial<Fields> = {};
+  const fields: Fields = Object.create(null);
+  let pastPseudo = false;
+  for (const [name, value] of lines) {
+    // A value is never quoted: it may be a credential.
+    const fault = (text: string): MalformedError =>
+      new MalformedError(`the field ${JSON.stringify(name.slice(0, 64))} ${text}`);
+    if (BAD_VALUE.test(value)) throw fault('has a control character, or a space at one end');
+    if (name.startsWith(':')) {
+      if (!pseudoNames.includes(name.slice(1))) throw fault('is not known here');
+      if (pastPseudo || name.slice(1) in pseudo) throw fault('is repeated, or follows a regular field');
+      pseudo[name.slice(1)] = value;
+      continue;
+    }
+    pastPseudo = true;
+    if (!NAME.test(name)) throw fault('is not named by a token in lower case');
+    if (CONNECTION_SPECIFIC.has(name) || (name === 'te' && value !== 'trailers'))
+      throw fault('belongs to HTTP/1.1');
+    fields[name] = name in fields ? `${fields[name]}, ${value}` : value;
+  }
+  return { pseudo, fields };
+}
