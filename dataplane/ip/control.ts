@@ -3,7 +3,7 @@ import { X509Certificate } from 'node:crypto';
 import { parseCidr, type Address } from '../../crds/address.js';
 import type { ConnIdItem, LeaseItem } from '../../crds/admin-api.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
-import type { Assignment, PodStatus } from '../../crds/pod-contract.js';
+import type { AssignedBlock, Assignment, PodStatus } from '../../crds/pod-contract.js';
 import { Refused, unavailable } from '../admission/refusal.js';
 import type { RequestHead } from '../http/request-stream.js';
 import type { Endpoint } from '../io/packet.js';
@@ -15,6 +15,7 @@ import type { IpToMain, IpToWorker } from './messages.js';
 import { deviceName, NodeNetwork } from './node/network.js';
 import { namesProxy } from './proxy-names.js';
 import { parseIpRequest, type IpRequest } from './request.js';
+import { retiredBlocks } from './retired-blocks.js';
 
 export interface IpControlOptions {
   readonly workers: number;
@@ -46,6 +47,7 @@ export class IpControl {
   private config?: IpConfig;
   private certificate?: X509Certificate;
   private assignment: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
+  private retired: AssignedBlock[] = [];
   /** Only once the proxy has a pool: without one it needs no privilege. */
   private node?: NodeNetwork;
 
@@ -61,7 +63,9 @@ export class IpControl {
   async configure(config: IpConfig, assignment: Assignment): Promise<void> {
     this.config = config;
     this.certificate = new X509Certificate(config.certificate);
+    const previous = this.blocks;
     this.assignment = assignment;
+    this.retired = this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : [];
     if (config.spec.addressPools.length > 0 || assignment.blocks.length > 0) {
       const device = deviceName(config.name, config.listen);
       this.node ??= new NodeNetwork(device, this.options.workers, config.spec.offload, {
@@ -70,7 +74,8 @@ export class IpControl {
         log: this.options.log,
       });
     }
-    this.offerBlocks();
+    // Its own pools are nobody else's, so their leases can wait until the new blocks are routed.
+    if (!this.ownsPools) this.offerBlocks();
     await this.apply();
   }
 
@@ -114,6 +119,10 @@ export class IpControl {
 
   close(tunnel: number): void {
     this.tunnels.close(tunnel);
+    const inUse = this.retired.filter(({ cidr }) => this.book.leaseAt(parseCidr(cidr)));
+    if (inUse.length === this.retired.length) return;
+    this.retired = inUse;
+    void this.apply();
   }
 
   leases(): Iterable<LeaseItem> {
@@ -144,7 +153,7 @@ export class IpControl {
     );
     return {
       assignmentRevision: this.assignment.revision,
-      blocks: this.assignment.blocks.map((block) => ({ ...block, leased: leased.get(block.id) ?? '0' })),
+      blocks: this.blocks.map((block) => ({ ...block, leased: leased.get(block.id) ?? '0' })),
       problems: this.node?.problems ?? [],
     };
   }
@@ -167,17 +176,26 @@ export class IpControl {
     await this.node?.stop();
   }
 
+  /** An operator numbers its assignments from 1. Without one, the blocks are the pools of the manifests. */
+  private get ownsPools(): boolean {
+    return this.assignment.revision === 0;
+  }
+
+  private get blocks(): AssignedBlock[] {
+    return [...this.assignment.blocks, ...this.retired];
+  }
+
   private async apply(): Promise<void> {
     if (!this.node) return;
     this.broadcast(() => this.policyMessage());
-    await this.node.sync({ blocks: this.assignment.blocks, policy: this.options.policy.snapshot });
+    await this.node.sync({ blocks: this.blocks, policy: this.options.policy.snapshot });
   }
 
   /** A block is withdrawn at once, and offered only when the node routes it. */
   private offerBlocks(): void {
-    const { blocks, clientCidrs } = this.assignment;
-    const routed = blocks.filter(({ cidr }) => this.node?.routed.has(cidr));
-    for (const { tunnel } of this.book.setBlocks(routed, clientCidrs.map(parseCidr))) {
+    const pools = this.assignment.clientCidrs.map(parseCidr);
+    const routed = this.blocks.filter(({ cidr }) => this.node?.routed.has(cidr));
+    for (const { tunnel } of this.book.setBlocks(routed, pools, this.ownsPools)) {
       this.tunnels.close(tunnel);
       this.options.closeTunnel(tunnel, 'its address block was withdrawn');
     }
@@ -185,7 +203,9 @@ export class IpControl {
 
   private policyMessage(): IpToWorker {
     const allowedDscp = this.config?.spec.ecn.allowedDscp ?? [];
-    return { type: 'policy', policy: this.options.policy.snapshot, allowedDscp };
+    const { snapshot } = this.options.policy;
+    const clientCidrs = [...snapshot.clientCidrs, ...this.retired.map(({ cidr }) => parseCidr(cidr))];
+    return { type: 'policy', policy: { ...snapshot, clientCidrs }, allowedDscp };
   }
 
   private broadcast(message: (worker: number) => IpToWorker): void {

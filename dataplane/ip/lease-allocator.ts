@@ -9,6 +9,7 @@ import {
   type IpVersion,
 } from '../../crds/address.js';
 import type { AssignedBlock, PodStatus } from '../../crds/pod-contract.js';
+import { limitCounter } from '../telemetry/counters.js';
 import { AddressTree } from './address-tree.js';
 
 /** Long enough to change networks and reconnect, and for late replies to the last holder to die out. */
@@ -16,12 +17,14 @@ export const GRACE_MS = 60_000;
 /** Tunnels can come and go faster than the grace period passes. Past it, the oldest is forgotten. */
 export const MAX_KEPT_LEASES = 4096;
 
+const keptLimit = limitCounter('kept_leases');
+
 export interface Lease {
   readonly cidr: Cidr;
   readonly identity: string;
-  readonly pool: string;
-  /** The CIDR of its block. */
-  readonly block: string;
+  /** These two follow the lease if it moves to another block. `block` is a CIDR. */
+  pool: string;
+  block: string;
   readonly leasedAt: number;
 }
 
@@ -47,9 +50,10 @@ export class LeaseAllocator {
 
   /**
    * Follows the assignment. A block that is no longer in it may be given to another pod at any moment, so
-   * its leases end here: they are returned, and their tunnels must be closed.
+   * its leases end here: they are returned, and their tunnels must be closed. Only where no other pod
+   * shares the pools may leases `move` to a new block that covers them.
    */
-  setBlocks(assigned: readonly AssignedBlock[]): Lease[] {
+  setBlocks(assigned: readonly AssignedBlock[], move = false): Lease[] {
     const previous = new Map(
       this.blocks.map((block) => [`${block.assigned.id} ${block.assigned.cidr}`, block]),
     );
@@ -66,8 +70,13 @@ export class LeaseAllocator {
     }
     this.blocks = [...new Set(next.map(({ block }) => block))].filter((block) => standing.has(block));
     for (const [lease, { block }] of this.kept) if (!standing.has(block)) this.kept.delete(lease);
-    const revoked = [...this.live].filter(([, block]) => !standing.has(block)).map(([lease]) => lease);
-    for (const lease of revoked) this.live.delete(lease);
+    const revoked: Lease[] = [];
+    for (const [lease] of [...this.live].filter(([, block]) => !standing.has(block))) {
+      const home = move && this.blocks.find(({ tree }) => covers(tree.block, lease.cidr));
+      this.live.delete(lease);
+      if (home) this.place(home, lease);
+      else revoked.push(lease);
+    }
     return revoked;
   }
 
@@ -158,10 +167,15 @@ export class LeaseAllocator {
   }
 
   private take(block: Block, cidr: Cidr, identity: string, now: number): Lease {
-    const lease = { cidr, identity, pool: block.assigned.pool, block: block.assigned.cidr, leasedAt: now };
-    block.tree.set(cidr, lease);
-    block.taken += cidrSize(cidr);
-    block.live += cidrSize(cidr);
+    return this.place(block, { cidr, identity, pool: '', block: '', leasedAt: now });
+  }
+
+  private place(block: Block, lease: Lease): Lease {
+    lease.pool = block.assigned.pool;
+    lease.block = block.assigned.cidr;
+    block.tree.set(lease.cidr, lease);
+    block.taken += cidrSize(lease.cidr);
+    block.live += cidrSize(lease.cidr);
     this.live.set(lease, block);
     return lease;
   }
@@ -169,6 +183,7 @@ export class LeaseAllocator {
   private expire(now: number): void {
     for (const [lease, { until }] of this.kept) {
       if (until > now && this.kept.size <= MAX_KEPT_LEASES) return;
+      if (until > now) keptLimit.add();
       this.forget(lease);
     }
   }

@@ -58,14 +58,16 @@ export class LeaseBook {
   constructor(readonly now: () => number = Date.now) {}
 
   /** `pools` are all the ranges of the proxy's pools. Returns the tunnels that lose an address. */
-  setBlocks(blocks: readonly AssignedBlock[], pools: readonly Cidr[]): Set<Holder> {
+  setBlocks(blocks: readonly AssignedBlock[], pools: readonly Cidr[], move = false): Set<Holder> {
     this.poolSize = { 4: 0n, 6: 0n };
     pools.forEach((cidr, index) => {
       if (!pools.slice(0, index).some((other) => overlaps(other, cidr))) {
         this.poolSize[cidr.version] += cidrSize(cidr);
       }
     });
-    return new Set(this.allocator.setBlocks(blocks).flatMap((lease) => [...this.uses.get(lease)!.holders]));
+    return new Set(
+      this.allocator.setBlocks(blocks, move).flatMap((lease) => [...this.uses.get(lease)!.holders]),
+    );
   }
 
   /** Whether new leases of this family are issued at all. */

@@ -1,4 +1,5 @@
 /** What the two modes of CONNECT-IP have in common in a worker. */
+import { TokenBucket } from '../../crds/token-bucket.js';
 import type { TargetFilter } from '../policy/target-filter.js';
 import { dropCounter, limitCounter } from '../telemetry/counters.js';
 import type { Channel, ChannelReceiver, Tunnel } from '../tunnels/tunnel.js';
@@ -17,15 +18,15 @@ import type { FlowTable } from './flow-table.js';
 import { buildIcmpError } from './icmp.js';
 import { MAX_PACKET, type IpPacket } from './ip-packet.js';
 import type { IpGrant, IpToMain } from './messages.js';
-import { RateLimit } from './rate-limit.js';
 
 /** For each tunnel, and as many at once: room for a burst of path MTU discovery, but not for a flood. */
 export const ICMP_PER_SECOND = 100;
 /** In a tunnel's life. Each costs the main thread a turn; a client needs one for each family. */
 export const MAX_ADDRESS_REQUESTS = 64;
-/** Addresses and routes from a client are checked and not used. This is 6,500 IPv4 routes at once. */
-export const ANNOUNCED_BYTES = 65_536;
-const ANNOUNCED_BYTES_PER_SECOND = 1024;
+/** Addresses and routes from a client are checked and not used. This is 1,600 IPv4 routes in a capsule. */
+export const MAX_ANNOUNCEMENT_BYTES = 16_384;
+/** Such capsules at once; after that, one a second. */
+export const ANNOUNCEMENT_BURST = 32;
 
 const limits = {
   icmp: limitCounter('icmp_rate'),
@@ -67,8 +68,8 @@ export abstract class Session implements ChannelReceiver {
   protected readonly channel: Channel;
   /** The client has sent a packet from one of its addresses. */
   protected active = false;
-  private icmpRate?: RateLimit;
-  private announcements?: RateLimit;
+  private icmpRate?: TokenBucket;
+  private announcements?: TokenBucket;
   private requestIds?: Set<bigint>;
 
   constructor(
@@ -101,8 +102,8 @@ export abstract class Session implements ChannelReceiver {
 
   onCapsule(type: number, value: Buffer): void {
     if (type === ADDRESS_REQUEST) return this.requestAddresses(decodeAddressRequest(value));
-    this.announcements ??= new RateLimit(ANNOUNCED_BYTES, ANNOUNCED_BYTES_PER_SECOND);
-    if (!this.announcements.take(value.length, performance.now())) {
+    this.announcements ??= new TokenBucket(1, ANNOUNCEMENT_BURST);
+    if (value.length > MAX_ANNOUNCEMENT_BYTES || !this.announcements.take()) {
       limits.announcements.add();
       this.tunnel.close('the client announced too many routes and addresses', 'excessive-load');
     } else if (type === ADDRESS_ASSIGN) {
@@ -113,8 +114,8 @@ export abstract class Session implements ChannelReceiver {
   }
 
   protected maySendIcmp(): boolean {
-    this.icmpRate ??= new RateLimit(ICMP_PER_SECOND, ICMP_PER_SECOND);
-    if (this.icmpRate.take(1, performance.now())) return true;
+    this.icmpRate ??= new TokenBucket(ICMP_PER_SECOND, ICMP_PER_SECOND);
+    if (this.icmpRate.take()) return true;
     limits.icmp.add();
     return false;
   }

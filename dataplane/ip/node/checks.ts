@@ -25,8 +25,8 @@ async function checkForwarding(version: IpVersion): Promise<Problem[]> {
   return [
     warning(
       'ForwardingDisabled',
-      `IPv${version} forwarding is off, so tunnelled IPv${version} packets go nowhere. ` +
-        `On the node, run: sysctl -w ${name}=1${caution && '.'}${caution}`,
+      `IPv${version} forwarding is off, so tunnelled IPv${version} packets go nowhere.${caution} ` +
+        `On the node, run: sysctl -w ${name}=1`,
     ),
   ];
 }

@@ -100,7 +100,7 @@ export class NodeNetwork {
     } catch (error) {
       return fatal(
         `${describe(error)}. CONNECT-IP needs the NET_ADMIN capability and /dev/net/tun: run "modprobe tun" ` +
-          'on the node, and have the container runtime allow the device (character 10:200).',
+          'on the node; if the container runtime denies the device, set the Helm value proxy.tunAccess.',
       );
     }
     await runCommand('ip', ['link', 'set', 'dev', this.device, 'addrgenmode', 'none']).catch(() => {
@@ -151,7 +151,8 @@ export class NodeNetwork {
       }
     }
     this.routed = routed;
-    this.events.onRoutes();
+    // If the blocks have changed meanwhile, only the next round knows which of them are routed.
+    if (!this.queued) this.events.onRoutes();
     for (const cidr of stale) await runCommand('ip', ['route', 'del', cidr, ...ours]);
     return problems;
   }
