@@ -8,9 +8,9 @@ import {
   type ProxyOptions,
   type RunningProxy,
 } from '../lab/index.js';
+import { envoyProxy } from '../peers/envoy.js';
 import { masqueGoProxy } from '../peers/masque-go.js';
 import { freePort } from '../peers/programs.js';
-import { tunedEnvoy } from './envoy.js';
 import { loadgenProgram, type Dial } from './load-generator.js';
 import { cores, onCores } from './process-usage.js';
 
@@ -56,7 +56,7 @@ export async function startContender(
       return running(peer, { template: peer.template.replace(/^https:\/\/[^/]+/, '') });
     }
     case 'envoy':
-      return running(await tunedEnvoy(host, under));
+      return running(await envoyProxy(host, PROXY.ipv4, { under, withTcp: true }));
     case 'kernel': {
       const port = await freePort(host, PROXY.ipv4);
       const [file, ...args] = [...under, await loadgenProgram(), 'relay', hostPort(PROXY.ipv4, port)];

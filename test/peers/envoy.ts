@@ -1,58 +1,108 @@
 import { hostPort, serverCertificate, type Host, type ServerCertificate } from '../lab/index.js';
 import { freePort, pythonProgram, type PeerProxy } from './programs.js';
 
-/** One of Envoy's extensions, by the name of its configuration's type. */
-const extension = (type: string, config: object = {}) => ({
-  name: type,
+const typed = (name: string, type: string, config: object = {}) => ({
+  name,
   typed_config: { '@type': `type.googleapis.com/envoy.extensions.${type}`, ...config },
 });
 
-const DNS = { dns_cache_config: { name: 'dns', dns_lookup_family: 'ALL' } };
+const RESOLVER = { dns_cache_config: { name: 'resolver', dns_lookup_family: 'ALL', max_hosts: 65_536 } };
+const [SOL_SOCKET, SO_RCVBUF] = [1, 8];
+const UNLIMITED = { max_connections: 1e6, max_pending_requests: 1e6, max_requests: 1e6 };
 
-function configuration(address: string, port: number, { certFile, keyFile }: ServerCertificate): object {
-  const tls_certificates = [
-    { certificate_chain: { filename: certFile }, private_key: { filename: keyFile } },
-  ];
+function connectionManager(methods: string[], codec: object): object {
+  const upgrades = methods.map((upgrade_type) => ({ upgrade_type }));
   const route = {
-    cluster: 'dialled',
-    upgrade_configs: [{ upgrade_type: 'CONNECT-UDP', connect_config: {} }],
+    cluster: 'targets',
+    timeout: '0s',
+    upgrade_configs: upgrades.map((upgrade) => ({ ...upgrade, connect_config: {} })),
   };
-  const http = extension('filters.network.http_connection_manager.v3.HttpConnectionManager', {
+  return typed('http', 'filters.network.http_connection_manager.v3.HttpConnectionManager', {
+    ...codec,
     stat_prefix: 'peer',
-    codec_type: 'HTTP3',
-    http3_protocol_options: { allow_extended_connect: true },
-    upgrade_configs: [{ upgrade_type: 'CONNECT-UDP' }],
+    upgrade_configs: upgrades,
     route_config: {
-      virtual_hosts: [{ name: 'all', domains: ['*'], routes: [{ match: { connect_matcher: {} }, route }] }],
+      virtual_hosts: [{ name: 'any', domains: ['*'], routes: [{ match: { connect_matcher: {} }, route }] }],
     },
     http_filters: [
-      extension('filters.http.dynamic_forward_proxy.v3.FilterConfig', DNS),
-      extension('filters.http.router.v3.Router'),
+      typed('resolve', 'filters.http.dynamic_forward_proxy.v3.FilterConfig', RESOLVER),
+      typed('route', 'filters.http.router.v3.Router'),
     ],
   });
-  const transport_socket = extension('transport_sockets.quic.v3.QuicDownstreamTransport', {
-    downstream_tls_context: { common_tls_context: { tls_certificates } },
-  });
-  const listener = {
-    address: { socket_address: { protocol: 'UDP', address, port_value: port } },
-    udp_listener_config: { quic_options: {} },
-    filter_chains: [{ transport_socket, filters: [http] }],
-  };
-  const cluster_type = {
-    ...extension('clusters.dynamic_forward_proxy.v3.ClusterConfig', DNS),
-    name: 'envoy.clusters.dynamic_forward_proxy',
-  };
-  const cluster = { name: 'dialled', lb_policy: 'CLUSTER_PROVIDED', cluster_type };
-  return { static_resources: { listeners: [listener], clusters: [cluster] } };
 }
 
-/** Envoy as a CONNECT-UDP proxy over HTTP/3. */
-export async function envoyProxy(host: Host, address: string): Promise<PeerProxy> {
+function configuration(
+  address: string,
+  port_value: number,
+  { certFile, keyFile }: ServerCertificate,
+  withTcp: boolean,
+): object {
+  const methods = withTcp ? ['CONNECT-UDP', 'CONNECT'] : ['CONNECT-UDP'];
+  const socket = { address, port_value };
+  const certificate = { certificate_chain: { filename: certFile }, private_key: { filename: keyFile } };
+  const tls = (...alpn_protocols: string[]) => ({
+    common_tls_context: { tls_certificates: [certificate], alpn_protocols },
+  });
+  const quic = {
+    address: { socket_address: { ...socket, protocol: 'UDP' } },
+    udp_listener_config: { quic_options: {}, downstream_socket_config: { prefer_gro: true } },
+    socket_options: [{ level: SOL_SOCKET, name: SO_RCVBUF, int_value: 4 << 20, state: 'STATE_PREBIND' }],
+    filter_chains: {
+      transport_socket: typed('quic', 'transport_sockets.quic.v3.QuicDownstreamTransport', {
+        downstream_tls_context: tls('h3'),
+      }),
+      filters: [
+        connectionManager(methods, {
+          codec_type: 'HTTP3',
+          http3_protocol_options: { allow_extended_connect: true },
+        }),
+      ],
+    },
+  };
+  const tcp = {
+    address: { socket_address: socket },
+    filter_chains: {
+      transport_socket: typed('tls', 'transport_sockets.tls.v3.DownstreamTlsContext', tls('h2', 'http/1.1')),
+      filters: [connectionManager(methods, { http2_protocol_options: { allow_connect: true } })],
+    },
+  };
+  const targets = {
+    name: 'targets',
+    lb_policy: 'CLUSTER_PROVIDED',
+    circuit_breakers: { thresholds: [UNLIMITED] },
+    cluster_type: typed(
+      'envoy.clusters.dynamic_forward_proxy',
+      'clusters.dynamic_forward_proxy.v3.ClusterConfig',
+      RESOLVER,
+    ),
+  };
+  return { static_resources: { listeners: withTcp ? [quic, tcp] : [quic], clusters: [targets] } };
+}
+
+/**
+ * Envoy as a CONNECT-UDP proxy over HTTP/3, set up to be measured: one worker, GRO and a deep socket
+ * buffer. `withTcp` adds HTTP/2, HTTP/1.1 and TCP CONNECT. `under` is a command prefix.
+ */
+export async function envoyProxy(
+  host: Host,
+  address: string,
+  { under = [], withTcp = false }: { under?: string[]; withTcp?: boolean } = {},
+): Promise<PeerProxy> {
   const certificate = await serverCertificate(host.lab);
-  const program = await pythonProgram('envoy');
   const port = await freePort(host, address);
-  const file = host.lab.file('envoy.json', JSON.stringify(configuration(address, port, certificate)));
-  const process = host.spawn(program, ['-c', file, '--concurrency', '1', '--disable-hot-restart']);
+  const settings = host.lab.file(
+    'envoy.json',
+    JSON.stringify(configuration(address, port, certificate, withTcp)),
+  );
+  const [file, ...prefix] = [...under, await pythonProgram('envoy')];
+  const process = host.spawn(file!, [
+    ...prefix,
+    '-c',
+    settings,
+    '--concurrency',
+    '1',
+    '--disable-hot-restart',
+  ]);
   await process.waitForOutput(
     /starting main dispatch loop[^]*starting workers|starting workers[^]*dispatch loop/,
     60_000,

@@ -1,0 +1,27 @@
+import { expect, it } from 'vitest';
+import { judge, markdownTable, median, type Figure } from '../../bench/figures.js';
+
+const samples = { ours: [2, 9, 3], slow: [20, 20, 20], fast: [9, 10, 11] };
+const figure = (goal: Figure['goal']): Figure => ({ name: 'cost', samples, subject: 'ours', goal });
+
+it('takes the median of odd and even counts', () => {
+  expect([median([5, 1, 30]), median([4, 10, 1, 2])]).toEqual([5, 3]);
+});
+
+it('compares with the better peer, which depends on the bound', () => {
+  const versus = ['slow', 'fast'];
+  expect(judge(figure({ bound: 'at most', value: 0.25, versus }))).toEqual({ ratio: 0.3, holds: false });
+  expect(judge(figure({ bound: 'at least', value: 0.1, versus }))).toEqual({ ratio: 0.15, holds: true });
+});
+
+it('passes no verdict when a peer was left out', () => {
+  expect(judge(figure({ bound: 'at most', value: 1, versus: ['slow', 'absent'] }))).toEqual({ ratio: 0.15 });
+});
+
+it('prints the median, the spread and the verdict, and no empty column', () => {
+  expect(markdownTable([figure({ bound: 'at most', value: 2 })]).split('\n')).toEqual([
+    '|  | ours | slow | fast | Goal | Holds |',
+    '|---|---|---|---|---|---|',
+    '| cost | 3 (2–9) | 20 | 10 (9–11) | at most 2 | **no** |',
+  ]);
+});
