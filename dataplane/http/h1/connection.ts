@@ -1,0 +1,105 @@
+/** An HTTP/1.1 connection carries one request, and after a successful response it is that request's stream. */
+import type { Endpoint } from '../../io/packet.js';
+import { Scheduler } from '../../scheduler/scheduler.js';
+import { IGNORE_STREAM } from '../request-stream.js';
+import type { AbortCause, Fields, HttpConnection, RequestStream, ResponseHead } from '../request-stream.js';
+import type { LinkReceiver, TlsLink } from '../tls-link.js';
+
+export abstract class Http1Connection implements HttpConnection, RequestStream, LinkReceiver {
+  readonly version = '1.1';
+  readonly id = 0;
+  readonly connection = this;
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly scheduler: Scheduler;
+  receiver = IGNORE_STREAM;
+
+  /** Both ends have finished, or a refusal has been sent: the link's closing is then no error. */
+  private ended = false;
+  private peerEnded = false;
+
+  constructor(protected readonly link: TlsLink) {
+    this.remote = link.remote;
+    this.local = link.local;
+    this.scheduler = new Scheduler(link);
+    link.start(this, false);
+  }
+
+  abstract respond(head: ResponseHead): void;
+
+  /** TCP's flow control shows in the link's credit. */
+  get writable(): boolean {
+    return !this.link.closed;
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    this.link.active = true;
+    this.link.out.append(bytes, start, end);
+  }
+
+  end(): void {
+    this.ended = true;
+    this.link.end();
+  }
+
+  /** A reset is the only way to tell the peer that the stream did not end well. */
+  abort(_cause: AbortCause): void {
+    this.receiver = IGNORE_STREAM;
+    this.link.destroy();
+  }
+
+  pause(): void {
+    if (!this.link.closed) this.link.socket.pause();
+  }
+
+  resume(): void {
+    this.link.socket.resume();
+  }
+
+  close(): void {
+    this.link.close();
+  }
+
+  onBytes(bytes: Buffer): void {
+    this.link.active = true;
+    this.receiver.onData(bytes, 0, bytes.length);
+  }
+
+  onCredit(): void {
+    this.scheduler.run();
+  }
+
+  onPeerEnd(): void {
+    this.peerEnded = true;
+    this.receiver.onEnd();
+  }
+
+  onLinkClose(error?: Error): void {
+    this.receiver.onClose(
+      this.ended && this.peerEnded ? error : (error ?? new Error('the connection closed')),
+    );
+  }
+
+  /** Takes the socket over from Node's parser. `rest` is what the parser read past the head. */
+  protected startContent(rest: Buffer): void {
+    if (rest.length > 0) this.link.socket.unshift(rest);
+    this.link.read();
+    this.resume();
+  }
+
+  /** Ends a request that was refused. */
+  protected finish(): void {
+    this.ended = this.peerEnded = true;
+    this.close();
+  }
+}
+
+/** From Node's `rawHeaders`, since its `headers` silently drops some repeated fields. */
+export function fieldsOf(rawHeaders: readonly string[]): Fields {
+  const fields: Fields = Object.create(null);
+  for (let i = 0; i < rawHeaders.length; i += 2) {
+    const name = rawHeaders[i]!.toLowerCase();
+    fields[name] = name in fields ? `${fields[name]}, ${rawHeaders[i + 1]}` : rawHeaders[i + 1]!;
+  }
+  return fields;
+}

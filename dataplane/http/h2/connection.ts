@@ -1,0 +1,303 @@
+/**
+ * What the two ends of an HTTP/2 connection (RFC 9113) have in common. It holds no queue: the scheduler
+ * chooses each byte, within the link's credit and the peer's windows.
+ *
+ * node:http2 cannot do this job. It hides PRIORITY_UPDATE and the send windows, queues on its own, and
+ * takes more than twice Envoy's CPU for each byte of a tunnel.
+ */
+import { Scheduler } from '../../scheduler/scheduler.js';
+import { MalformedError } from '../../wire/malformed.js';
+import type { Endpoint } from '../../io/packet.js';
+import type { FieldLine } from '../qpack/field-line.js';
+import type { HttpConnection } from '../request-stream.js';
+import type { ByteLink, LinkReceiver } from '../tls-link.js';
+import { FrameReader } from './frame-reader.js';
+import type { FrameHandler } from './frame-reader.js';
+import { FrameWriter } from './frame-writer.js';
+import {
+  Code,
+  codeName,
+  ConnectionError,
+  Flag,
+  Frame,
+  INITIAL_WINDOW,
+  MAX_INT31,
+  protocolError,
+  Setting,
+} from './frames.js';
+import { HeaderBlockDecoder } from './hpack.js';
+import * as limits from './limits.js';
+import { PeerSettings } from './peer-settings.js';
+import { Http2Stream } from './stream.js';
+
+/** DATA may draw two WINDOW_UPDATEs and a PING; a response stands for a request, its priority and its end. */
+const EARNED_BY_CONTENT = 4;
+const MIN_WINDOW_UPDATE = limits.STREAM_WINDOW / 2;
+
+export abstract class Http2Connection implements HttpConnection, FrameHandler, LinkReceiver {
+  readonly version = '2';
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly scheduler = new Scheduler(this);
+  readonly writer: FrameWriter;
+  /** Streams that wait for a window with content in hand. */
+  readonly backlogged = new Set<Http2Stream>();
+
+  protected readonly streams = new Map<number, Http2Stream>();
+  protected readonly peer: PeerSettings;
+  /** The highest stream ID that the client has used. */
+  protected lastStream = 0;
+
+  private readonly reader: FrameReader;
+  private readonly decoder = new HeaderBlockDecoder();
+  private readonly controlFrames = new limits.Allowance(
+    limits.CONTROL_FRAME_BURST,
+    limits.CONTROL_FRAMES_PER_SECOND,
+  );
+  private sendWindow = INITIAL_WINDOW;
+  private receiveWindow = INITIAL_WINDOW;
+  /** The sum of the streams' `held`. */
+  private held = 0;
+
+  protected constructor(
+    readonly link: ByteLink,
+    private readonly isServer: boolean,
+    private readonly maxHeaderBytes: number,
+  ) {
+    this.remote = link.remote;
+    this.local = link.local;
+    this.writer = new FrameWriter(link.out);
+    this.reader = new FrameReader(this, isServer);
+    this.peer = new PeerSettings(!isServer);
+  }
+
+  /** `fields` is undefined if they were over the size limit. */
+  protected abstract onHeaders(id: number, fields: FieldLine[] | undefined, endStream: boolean): void;
+  protected abstract onPriorityUpdate(id: number, value: Buffer): void;
+  protected onSettings?(): void;
+  protected onGoAwayFrame?(lastStream: number, code: number, reason: string): void;
+  /** The peer reset the stream, or made us reset it. */
+  protected onStreamFailure?(stream: Http2Stream, ours: boolean): void;
+
+  protected start(settings: [id: number, value: number][]): void {
+    this.writer.settings([
+      ...settings,
+      [Setting.MAX_FRAME_SIZE, limits.MAX_FRAME_BYTES],
+      [Setting.MAX_HEADER_LIST_SIZE, this.maxHeaderBytes],
+      [Setting.NO_RFC7540_PRIORITIES, 1],
+    ]);
+    this.replenish();
+    this.link.start(this);
+  }
+
+  close(): void {
+    this.closeWith(Code.NO_ERROR);
+  }
+
+  // What the scheduler and the streams call.
+
+  credit(yielding: boolean): number {
+    return Math.min(this.sendWindow, this.link.credit(yielding));
+  }
+
+  /** Sends as much as both windows allow, and returns where it stopped. */
+  sendData(stream: Http2Stream, bytes: Buffer, start: number, end: number): number {
+    const size = Math.min(end - start, this.sendWindow, stream.sendWindow);
+    if (size <= 0) return start;
+    this.sendWindow -= size;
+    stream.sendWindow -= size;
+    this.onProgress(this.writer.data(stream.id, bytes, start, start + size));
+    return start + size;
+  }
+
+  sendResponse(id: number, fields: FieldLine[], endStream: boolean): void {
+    this.writer.headers(id, fields, endStream);
+    this.onProgress(1);
+  }
+
+  release(stream: Http2Stream): void {
+    this.held -= stream.held;
+    stream.held = 0;
+    this.replenish();
+  }
+
+  forget(stream: Http2Stream): void {
+    this.streams.delete(stream.id);
+    this.backlogged.delete(stream);
+    this.release(stream);
+  }
+
+  // What the link calls.
+
+  onBytes(bytes: Buffer): void {
+    try {
+      this.reader.read(bytes);
+    } catch (error) {
+      if (!(error instanceof ConnectionError)) throw error;
+      this.closeWith(error.code, error);
+    }
+  }
+
+  onCredit(): void {
+    this.scheduler.run();
+  }
+
+  onPeerEnd(): void {
+    this.close();
+  }
+
+  onLinkClose(error?: Error): void {
+    for (const stream of this.streams.values()) stream.close(error ?? new Error('the connection closed'));
+  }
+
+  // What the frame reader calls.
+
+  onFrameStart(type: number, id: number, length: number): void {
+    if (this.link.closed) throw new ConnectionError(Code.NO_ERROR, 'the connection is closing');
+    if (this.writer.waitingReplies > limits.MAX_UNREAD_REPLY_BYTES) throw limits.exceeded('unreadReplies');
+    const stream = type === Frame.DATA ? this.find(id) : undefined;
+    const hasContent = type === Frame.DATA && length > 0;
+    if (!hasContent && !this.controlFrames.spend()) throw limits.exceeded('controlFrames');
+    if (type !== Frame.DATA) return;
+    if (stream && hasContent) this.onProgress(1);
+
+    this.receiveWindow -= length;
+    if (stream?.peerEnded) this.failStream(stream, Code.STREAM_CLOSED, 'DATA followed the end of the stream');
+    else if (stream) this.held += stream.consume(length);
+    if (this.receiveWindow < 0 || (stream && stream.receiveWindow < 0)) {
+      throw limits.exceeded('window', Code.FLOW_CONTROL_ERROR);
+    }
+  }
+
+  onData(id: number, bytes: Buffer, start: number, end: number): void {
+    this.streams.get(id)?.receiver.onData(bytes, start, end);
+  }
+
+  onDataEnd(id: number, endStream: boolean): void {
+    if (endStream) this.streams.get(id)?.onPeerEnd();
+    else this.streams.get(id)?.replenish();
+    this.replenish();
+  }
+
+  onHeaderBlock(id: number, block: Buffer, endStream: boolean): void {
+    let fields;
+    try {
+      fields = this.decoder.decode(block, this.maxHeaderBytes);
+    } catch (error) {
+      throw error instanceof MalformedError
+        ? new ConnectionError(Code.COMPRESSION_ERROR, error.message)
+        : error;
+    }
+    this.onHeaders(id, fields, endStream);
+  }
+
+  onControlFrame(type: number, flags: number, id: number, payload: Buffer): void {
+    switch (type) {
+      case Frame.WINDOW_UPDATE:
+        return this.onWindowUpdate(id, payload.readUInt32BE() & MAX_INT31);
+      case Frame.RST_STREAM:
+        return this.onReset(id, payload.readUInt32BE());
+      case Frame.SETTINGS:
+        return flags & Flag.ACK ? undefined : this.applySettings(payload);
+      case Frame.PING:
+        return flags & Flag.ACK ? undefined : this.writer.frame(Frame.PING, Flag.ACK, 0, payload);
+      case Frame.PRIORITY_UPDATE:
+        return this.onPriorityUpdate(payload.readUInt32BE() & MAX_INT31, payload.subarray(4));
+      case Frame.GOAWAY:
+        return this.onGoAwayFrame?.(
+          payload.readUInt32BE() & MAX_INT31,
+          payload.readUInt32BE(4),
+          payload.toString('latin1', 8),
+        );
+    }
+  }
+
+  protected open(id: number): Http2Stream {
+    const stream = new Http2Stream(id, this, this.peer.initialWindow);
+    this.streams.set(id, stream);
+    return stream;
+  }
+
+  /** Undefined for a stream that has closed: the peer may not know yet, so its frames are dropped. */
+  protected find(id: number): Http2Stream | undefined {
+    if (id % 2 === 0 || id > this.lastStream) throw protocolError(`stream ${id} has not been opened`);
+    return this.streams.get(id);
+  }
+
+  protected failStream(stream: Http2Stream, code: number, message: string): void {
+    stream.reset(code, new MalformedError(message));
+    this.onStreamFailure?.(stream, true);
+  }
+
+  protected closeWith(code: number, error?: Error): void {
+    if (this.link.closed) return;
+    this.writer.goAway(this.isServer ? this.lastStream : 0, code, error?.message);
+    this.link.close(error);
+  }
+
+  private onProgress(frames: number): void {
+    this.link.active = true;
+    this.controlFrames.earn(EARNED_BY_CONTENT * frames);
+  }
+
+  private replenish(): void {
+    const increment = limits.CONNECTION_WINDOW - this.held - this.receiveWindow;
+    if (increment < MIN_WINDOW_UPDATE) return;
+    this.receiveWindow += increment;
+    this.writer.windowUpdate(0, increment);
+  }
+
+  private onReset(id: number, code: number): void {
+    const stream = this.find(id);
+    if (!stream) return;
+    const clean = code === Code.NO_ERROR && stream.peerEnded;
+    stream.close(clean ? undefined : new Error(`the peer reset the stream with ${codeName(code)}`));
+    this.onStreamFailure?.(stream, false);
+  }
+
+  private onWindowUpdate(id: number, increment: number): void {
+    if (id === 0) {
+      if (increment === 0) throw protocolError('a WINDOW_UPDATE adds nothing');
+      if (this.sendWindow + increment > MAX_INT31) throw windowOverflow();
+      const wasBlocked = this.sendWindow === 0;
+      this.sendWindow += increment;
+      if (!wasBlocked) return;
+      for (const stream of this.backlogged) {
+        if (this.sendWindow === 0) return;
+        stream.unblock();
+      }
+      return this.scheduler.run();
+    }
+    const stream = this.find(id);
+    if (!stream) return;
+    if (increment === 0) this.failStream(stream, Code.PROTOCOL_ERROR, 'a WINDOW_UPDATE adds nothing');
+    else if (stream.sendWindow + increment <= MAX_INT31) this.widen(stream, increment);
+    else this.failStream(stream, Code.FLOW_CONTROL_ERROR, windowOverflow().message);
+  }
+
+  private widen(stream: Http2Stream, increment: number): void {
+    const wasWritable = stream.writable;
+    stream.sendWindow += increment;
+    if (!wasWritable) stream.unblock();
+  }
+
+  private applySettings(payload: Buffer): void {
+    const before = this.peer.initialWindow;
+    this.peer.apply(payload);
+    this.writer.maxFrame = this.peer.maxFrame;
+    this.writer.frame(Frame.SETTINGS, Flag.ACK, 0, Buffer.alloc(0));
+    // A new initial window moves the window of every stream, perhaps below zero (section 6.9.2).
+    const change = this.peer.initialWindow - before;
+    if (change !== 0) {
+      const blocked = [...this.streams.values()].filter((stream) => !stream.writable);
+      for (const stream of this.streams.values())
+        if ((stream.sendWindow += change) > MAX_INT31) throw windowOverflow();
+      for (const stream of blocked) stream.unblock();
+    }
+    this.onSettings?.();
+  }
+}
+
+function windowOverflow(): ConnectionError {
+  return new ConnectionError(Code.FLOW_CONTROL_ERROR, 'a flow-control window grew past 2^31 - 1');
+}

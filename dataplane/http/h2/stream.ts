@@ -1,0 +1,148 @@
+/** One HTTP/2 stream: its state and its two flow-control windows (RFC 9113 sections 5.1 and 5.2). */
+import { responseLines } from '../message-head.js';
+import { IGNORE_STREAM } from '../request-stream.js';
+import type { AbortCause, RequestStream, ResponseHead } from '../request-stream.js';
+import type { Http2Connection } from './connection.js';
+import { Code, INITIAL_WINDOW } from './frames.js';
+import { STREAM_WINDOW } from './limits.js';
+
+const ABORT_CODES: Record<AbortCause, number> = {
+  malformed: Code.PROTOCOL_ERROR,
+  cancelled: Code.CANCEL,
+  'connect-error': Code.CONNECT_ERROR,
+  'excessive-load': Code.ENHANCE_YOUR_CALM,
+  internal: Code.INTERNAL_ERROR,
+};
+
+/** A WINDOW_UPDATE for less than this costs more than it gives. */
+const MIN_WINDOW_UPDATE = STREAM_WINDOW / 8;
+
+export class Http2Stream implements RequestStream {
+  receiver = IGNORE_STREAM;
+  /** The final response has been sent or received. */
+  answered = false;
+  peerEnded = false;
+  closed = false;
+  receiveWindow = INITIAL_WINDOW;
+  /** What arrived while paused. It occupies the connection's window until the stream resumes or closes. */
+  held = 0;
+
+  private paused = false;
+  private aborted = false;
+  private ending = false;
+  private ended = false;
+  /** Content that overshot a window. The scheduler does that by one write at most. */
+  private backlog: Buffer | undefined;
+
+  constructor(
+    readonly id: number,
+    readonly connection: Http2Connection,
+    public sendWindow: number,
+  ) {}
+
+  get writable(): boolean {
+    return this.sendWindow > 0 && !this.backlog && !this.closed;
+  }
+
+  respond(head: ResponseHead): void {
+    if (head.status !== 200) return this.refuse(head, Code.NO_ERROR);
+    if (this.closed || this.answered) return;
+    this.answered = true;
+    this.replenish();
+    this.connection.sendResponse(this.id, responseLines(head), false);
+  }
+
+  /** A complete response, then a reset that asks the client to stop sending (section 8.1). */
+  refuse(head: ResponseHead, code: number): void {
+    if (this.closed || this.answered) return;
+    this.answered = true;
+    this.connection.sendResponse(this.id, responseLines(head), true);
+    if (!this.peerEnded) this.connection.writer.reset(this.id, code);
+    this.close();
+  }
+
+  write(bytes: Buffer, start: number, end: number): void {
+    if (this.closed || this.ending) return;
+    const sent = this.backlog ? start : this.connection.sendData(this, bytes, start, end);
+    if (sent === end) return;
+    const rest = bytes.subarray(sent, end);
+    this.backlog = Buffer.concat(this.backlog ? [this.backlog, rest] : [rest]);
+    this.connection.backlogged.add(this);
+  }
+
+  end(): void {
+    this.ending = true;
+    if (this.closed || this.ended || this.backlog) return;
+    this.ended = true;
+    this.connection.writer.endStream(this.id);
+    if (this.peerEnded) this.close();
+  }
+
+  abort(cause: AbortCause): void {
+    this.aborted = true;
+    this.reset(ABORT_CODES[cause]);
+  }
+
+  pause(): void {
+    this.paused = true;
+  }
+
+  resume(): void {
+    this.paused = false;
+    this.connection.release(this);
+    this.replenish();
+  }
+
+  /** Counts a DATA frame that the peer has begun, and returns how much of it is held. */
+  consume(length: number): number {
+    const held = this.paused ? length : 0;
+    this.receiveWindow -= length;
+    this.held += held;
+    return held;
+  }
+
+  /** Only an accepted stream gets more than the initial window, so a stranger can make us hold little. */
+  replenish(): void {
+    const increment = STREAM_WINDOW - this.receiveWindow;
+    if (increment < MIN_WINDOW_UPDATE || this.paused || !this.answered || this.peerEnded || this.closed)
+      return;
+    this.receiveWindow = STREAM_WINDOW;
+    this.connection.writer.windowUpdate(this.id, increment);
+  }
+
+  /** One of the two windows has grown while the stream was not writable. */
+  unblock(): void {
+    if (this.backlog) {
+      const sent = this.connection.sendData(this, this.backlog, 0, this.backlog.length);
+      this.backlog = sent < this.backlog.length ? this.backlog.subarray(sent) : undefined;
+      if (this.backlog) return;
+      this.connection.backlogged.delete(this);
+      if (this.ending) this.end();
+    }
+    if (this.writable) this.receiver.onWritable();
+  }
+
+  onPeerEnd(): void {
+    if (this.closed) return;
+    this.peerEnded = true;
+    this.receiver.onEnd();
+    if (this.ended) this.close();
+  }
+
+  reset(code: number, error?: Error): void {
+    if (this.closed) return;
+    this.connection.writer.reset(this.id, code);
+    this.close(error);
+  }
+
+  /** The receiver hears of it later, as it may be the caller. */
+  close(error?: Error): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.backlog = undefined;
+    this.connection.forget(this);
+    this.connection.link.later(() => {
+      if (!this.aborted) this.receiver.onClose(error);
+    });
+  }
+}

@@ -1,0 +1,21 @@
+/** What the TCP listener says by itself, without asking the main thread. */
+import type { Endpoint } from '../io/packet.js';
+import { limitCounter } from '../telemetry/counters.js';
+import type { Refusal } from '../workers/messages.js';
+
+const largeHeaders = limitCounter('header_bytes');
+
+/** HTTP/3 is on the same port number, for a day (RFC 7838). */
+export function altSvc(local: Endpoint): string {
+  return `h3=":${local.port}"; ma=86400`;
+}
+
+export function malformedRequest(details: string): Refusal {
+  return { status: 400, error: 'http_request_error', details };
+}
+
+/** Counts the event too. */
+export function headersTooLarge(): Refusal {
+  largeHeaders.add();
+  return { status: 431, error: 'http_request_error', details: 'the header section is too large' };
+}

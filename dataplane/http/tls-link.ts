@@ -1,0 +1,194 @@
+/** A TLS connection as HTTP/2 and /1.1 use it: gathered writes, credit for the scheduler, a safe end. */
+import type { Socket } from 'node:net';
+import type { TLSSocket } from 'node:tls';
+import { addon } from '../io/addon.js';
+import type { Endpoint } from '../io/packet.js';
+import { counter } from '../telemetry/counters.js';
+import { MalformedError } from '../wire/malformed.js';
+import { MAX_BATCH, SendBudget, TCP_STATE_LENGTH } from './send-budget.js';
+import { WriteBatch } from './write-batch.js';
+
+export interface LinkReceiver {
+  onBytes(bytes: Buffer): void;
+  onCredit(): void;
+  onPeerEnd(): void;
+  /** Called once, and never from within a call to the link. */
+  onLinkClose(error?: Error): void;
+}
+
+/** All that HTTP/2 needs of its transport. */
+export interface ByteLink {
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly out: WriteBatch;
+  readonly closed: boolean;
+  /** Set whenever a request or content passes. The listener clears it, to find idle connections. */
+  active: boolean;
+  start(receiver: LinkReceiver): void;
+  credit(yielding: boolean): number;
+  /** Runs `task` once the current call has returned. If it throws, only this connection ends. */
+  later(task: () => void): void;
+  /** Sends what has been written, then closes. */
+  close(error?: Error): void;
+  /** Closes at once, with a TCP reset. */
+  destroy(error?: Error): void;
+}
+
+/** After our last bytes we read on for this long, because closing with unread input would reset them away. */
+const LINGER_MS = 2000;
+/** The kernel has no event for a shrinking queue, so yielding traffic looks again after this long. */
+const YIELD_POLL_MS = 1;
+const STALLED_YIELD_POLL_MS = 128;
+const BATCH_REVIEW_MS = 5;
+
+const protocolErrors = counter('masque_connection_errors_total', { cause: 'protocol' });
+const internalErrors = counter('masque_connection_errors_total', { cause: 'internal' });
+const tcpState = new Float64Array(TCP_STATE_LENGTH);
+
+export class TlsLink implements ByteLink {
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly out: WriteBatch;
+  closed = false;
+  active = true;
+  /** Called after the receiver and its streams have heard of the end. */
+  onClose?: () => void;
+  /** Told of an exception that ended the connection. */
+  onException?: (error: Error) => void;
+
+  private receiver: LinkReceiver | undefined;
+  private readonly fd: number;
+  private readonly budget = new SendBudget();
+  private reviewedAt = 0;
+  /** For yielding traffic, when the kernel was last asked. Undefined if that is out of date. */
+  private room: number | undefined;
+  private pollTimer: NodeJS.Timeout | undefined;
+  private pollDelay = YIELD_POLL_MS;
+
+  constructor(
+    readonly socket: TLSSocket,
+    private readonly tcp: Socket,
+  ) {
+    this.remote = endpoint(tcp.remoteAddress, tcp.remotePort);
+    this.local = endpoint(tcp.localAddress, tcp.localPort);
+    this.fd = descriptorOf(tcp);
+    addon.limitUnsent(this.fd, this.budget.batch);
+    this.out = new WriteBatch(socket, (size) => this.guard(() => this.onWritten(size)));
+    socket.on('error', (error: Error) => this.destroy(error));
+    socket.on('close', () => this.announceClose());
+  }
+
+  /** The receiver hears of credit and of the end. With `reading` false, someone else reads for now. */
+  start(receiver: LinkReceiver, reading = true): void {
+    this.receiver = receiver;
+    if (reading) this.read();
+  }
+
+  read(): void {
+    this.socket.on('data', (bytes: Buffer) => this.closed || this.guard(() => this.receiver?.onBytes(bytes)));
+    this.socket.on('end', () => this.closed || this.guard(() => this.receiver?.onPeerEnd()));
+  }
+
+  credit(yielding: boolean): number {
+    if (this.closed || this.tcp.destroyed) return 0;
+    const free = Math.max(0, this.budget.batch - this.out.length);
+    if (!yielding || free === 0) return free;
+    if (this.room === undefined) {
+      addon.tcpState(this.fd, tcpState);
+      this.room = this.budget.yieldingRoom(tcpState, performance.now());
+    }
+    const room = this.room - this.out.inFlight - this.out.length;
+    if (room > 0) return Math.min(free, room);
+    this.budget.yielded = true;
+    this.pollTimer ??= setTimeout(() => this.guard(() => this.poll()), this.pollDelay);
+    return 0;
+  }
+
+  later(task: () => void): void {
+    process.nextTick(() => this.guard(task));
+  }
+
+  guard(task: () => void): void {
+    try {
+      task();
+    } catch (thrown) {
+      const error = thrown instanceof Error ? thrown : new Error(String(thrown));
+      internalErrors.add();
+      this.destroy(error);
+      this.onException?.(error);
+    }
+  }
+
+  /** Finishes our direction only. The link closes when the peer has finished too. */
+  end(): void {
+    this.out.finish();
+    this.socket.end();
+  }
+
+  close(error?: Error): void {
+    if (this.closed) return;
+    if (error instanceof MalformedError) protocolErrors.add();
+    this.announceClose(error);
+    this.end();
+    this.socket.resume();
+    const linger = setTimeout(() => this.destroy(), LINGER_MS).unref();
+    this.socket.once('close', () => clearTimeout(linger));
+  }
+
+  destroy(error?: Error): void {
+    this.announceClose(error);
+    this.out.finish();
+    // libuv refuses to reset a socket that is shutting down, and then leaves it open.
+    if (this.socket.writableEnded || this.socket.destroyed) this.socket.destroy();
+    else this.tcp.resetAndDestroy();
+  }
+
+  private announceClose(error?: Error): void {
+    if (this.closed) return;
+    this.closed = true;
+    clearTimeout(this.pollTimer);
+    this.later(() => {
+      try {
+        this.receiver?.onLinkClose(error);
+      } finally {
+        this.later(() => this.onClose?.());
+      }
+    });
+  }
+
+  private onWritten(size: number): void {
+    if (this.closed || this.tcp.destroyed) return;
+    const { batch } = this.budget;
+    const now = performance.now();
+    const filled = size >= batch;
+    if ((filled && batch < MAX_BATCH) || now - this.reviewedAt > BATCH_REVIEW_MS) {
+      this.reviewedAt = now;
+      addon.tcpState(this.fd, tcpState);
+      this.budget.adjustBatch(tcpState, filled);
+      if (this.budget.batch !== batch) addon.limitUnsent(this.fd, this.budget.batch);
+    }
+    this.room = undefined;
+    this.pollDelay = YIELD_POLL_MS;
+    // Only handing over what is gathered frees credit.
+    if (this.out.length >= this.budget.batch) this.out.flush();
+    this.receiver?.onCredit();
+  }
+
+  private poll(): void {
+    this.pollTimer = this.room = undefined;
+    this.pollDelay = Math.min(STALLED_YIELD_POLL_MS, this.pollDelay * 1.25);
+    this.receiver?.onCredit();
+  }
+}
+
+/** A dual-stack socket shows an IPv4 peer as an IPv4-mapped address. */
+function endpoint(address = '', port = 0): Endpoint {
+  return { address: address.replace(/^::ffff:(?=\d+\.)/, ''), port };
+}
+
+function descriptorOf(socket: Socket): number {
+  // Node has no public way to a socket's descriptor, and no other way to TCP_INFO.
+  const fd = (socket as { _handle?: { fd?: number } })._handle?.fd;
+  if (fd === undefined || fd < 0) throw new Error('the connection closed during its handshake');
+  return fd;
+}

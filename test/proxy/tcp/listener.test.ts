@@ -1,0 +1,160 @@
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import net from 'node:net';
+import type { Duplex } from 'node:stream';
+import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
+import {
+  HANDSHAKE_TIMEOUT_MS,
+  IDLE_GRACE_MS,
+  SWEEP_INTERVAL_MS,
+} from '../../../dataplane/http/tls-listener.js';
+import { createAuthority, waitFor } from '../../lab/index.js';
+import { watchLimit } from '../../unit/http/http2-fixture.js';
+import { authority, listen } from './listener-fixture.js';
+import { connectOver, dialHttp2, dialTls } from './node-clients.js';
+
+const ANYWHERE = { address: 'target.test', port: 1 };
+const useClock = () => vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'performance'] });
+afterEach(() => void vi.useRealTimers());
+
+async function echoes(tunnel: Duplex): Promise<boolean> {
+  tunnel.write('hello');
+  return String((await once(tunnel, 'data'))[0]) === 'hello';
+}
+
+async function silentPeer({ port }: { port: number }): Promise<net.Socket> {
+  const socket = net.connect(port, '127.0.0.1').on('error', () => {});
+  onTestFinished(() => void socket.destroy());
+  await once(socket.resume(), 'connect');
+  return socket;
+}
+
+describe('the TLS listener', () => {
+  it.each([
+    [['http/1.1', 'h2'], '2'],
+    [['http/1.1'], '1.1'],
+    [undefined, '1.1'],
+  ])('serves ALPN %j without SNI as HTTP/%s', async (ALPNProtocols, version) => {
+    const server = await listen();
+    const socket = await dialTls(server, { ALPNProtocols });
+    expect(await server.connections.take('a connection')).toMatchObject({
+      version,
+      remote: { address: '127.0.0.1', port: socket.localPort },
+      local: { port: server.port },
+    });
+    socket.destroy();
+    await server.closed.take('its close');
+  });
+
+  it('speaks TLS 1.2 with a suite that HTTP/2 allows, and advertises HTTP/3', async () => {
+    const server = await listen();
+    const session = await dialHttp2(server, { maxVersion: 'TLSv1.2' });
+    const [head] = await once(session.request({ ':path': '/' }), 'response');
+    expect(head).toMatchObject({ ':status': 404, 'alt-svc': `h3=":${server.port}"; ma=86400` });
+    await expect(
+      dialTls(server, { maxVersion: 'TLSv1.2', ciphers: 'ECDHE-ECDSA-AES128-SHA256' }),
+    ).rejects.toThrow('handshake failure');
+  });
+
+  it('shows a client certificate only if it verifies, and lets every client in', async () => {
+    const server = await listen({}, authority.cert);
+    const chainOf = async (keyPair: object) => {
+      const session = await dialHttp2(server, keyPair);
+      await once(session.request({ ':path': '/' }), 'response');
+      const { clientCertificates } = await server.connections.take('a connection');
+      return clientCertificates.map((der) => new X509Certificate(der).subject);
+    };
+    expect((await chainOf(await authority.issue({ commonName: 'alice' })))[0]).toBe('CN=alice');
+    expect(await chainOf({})).toEqual([]);
+    expect(await chainOf(await authority.issue({ days: -1 }))).toEqual([]);
+    expect(await chainOf(await (await createAuthority()).issue())).toEqual([]);
+  });
+
+  it('takes a new certificate without disturbing a tunnel, and keeps the old one if the new is broken', async () => {
+    const server = await listen();
+    const tunnel = await connectOver('2', server, ANYWHERE);
+    const renewed = await authority.issue({ commonName: 'renewed' });
+    server.listener.reconfigure({ ...server.config, tls: renewed });
+    expect(() =>
+      server.listener.reconfigure({ ...server.config, tls: { ...renewed, key: 'broken' } }),
+    ).toThrow();
+    expect((await dialTls(server)).getPeerCertificate().subject.CN).toBe('renewed');
+    expect(await echoes(tunnel)).toBe(true);
+  });
+
+  it('drops the oldest handshake for one past the limit', async () => {
+    const passed = watchLimit('handshakes');
+    const server = await listen({ handshakes: 2 });
+    const oldest = await silentPeer(server);
+    await connectOver('2', server, ANYWHERE);
+    expect(passed()).toBe(0);
+    const newer = await silentPeer(server);
+    await connectOver('2', server, ANYWHERE);
+    await waitFor('the oldest to be closed', () => oldest.destroyed);
+    expect([newer.destroyed, passed()]).toEqual([false, 1]);
+  });
+
+  it('gives a handshake its time and no more', async () => {
+    useClock();
+    const passed = watchLimit('handshake_timeout');
+    const server = await listen();
+    const silent = await silentPeer(server);
+    await dialTls(server); // Accepted after the silent one.
+    await server.connections.take('a connection');
+    vi.advanceTimersByTime(HANDSHAKE_TIMEOUT_MS - SWEEP_INTERVAL_MS);
+    expect(passed()).toBe(0);
+    vi.advanceTimersByTime(SWEEP_INTERVAL_MS);
+    await waitFor('the close', () => silent.destroyed);
+    expect(passed()).toBe(1);
+  });
+
+  it.each(['2', '1.1'] as const)(
+    'closes an HTTP/%s connection that has carried nothing for too long',
+    async (version) => {
+      useClock();
+      const passed = watchLimit('idle_connection');
+      const server = await listen({ idleTimeout: '2m' });
+      const tunnel = await connectOver(version, server, ANYWHERE);
+      for (let i = 0; i < 2; i++) {
+        expect(await echoes(tunnel)).toBe(true);
+        vi.advanceTimersByTime(120_000 + IDLE_GRACE_MS);
+      }
+      expect(passed()).toBe(0);
+      vi.advanceTimersByTime(SWEEP_INTERVAL_MS);
+      await server.closed.take('the close');
+      expect(passed()).toBe(1);
+    },
+  );
+
+  it.each(['2', '1.1'] as const)('loses only one HTTP/%s connection to an exception', async (version) => {
+    const server = await listen();
+    const [unlucky, bystander] = [
+      await connectOver(version, server, ANYWHERE),
+      await connectOver(version, server, ANYWHERE),
+    ];
+    unlucky.resume().write('throw');
+    expect(await server.exceptions.take('the exception')).toEqual(new Error('planted'));
+    await waitFor('the connection to end', () => unlucky.destroyed);
+    await server.closed.take('its close');
+    expect(await echoes(bystander)).toBe(true);
+  });
+
+  it('outlives peers that speak no TLS, or reset at any moment', async () => {
+    const server = await listen();
+    const plain = await silentPeer(server);
+    await once(plain.end('GET / HTTP/1.1\r\n\r\n'), 'close');
+    for (let i = 0; i < 40; i++) {
+      const socket = await silentPeer(server);
+      const secured = dialTls(server, { socket, ALPNProtocols: [i % 2 ? 'h2' : 'http/1.1'] });
+      if (i % 4 < 2) await secured;
+      else secured.catch(() => {});
+      setImmediate(() => socket.resetAndDestroy());
+    }
+    expect(await echoes(await connectOver('2', server, ANYWHERE))).toBe(true);
+    await waitFor(
+      'the others to close',
+      () => server.connections.items.length === server.closed.items.length + 1,
+    );
+    expect(server.exceptions.items).toEqual([]);
+  });
+});
