@@ -87,16 +87,12 @@ export const port = z
   .meta(rules({ rule: 'int(self) >= 1 && int(self) <= 65535', message: 'must be from 1 to 65535' }))
   .transform(Number);
 
-const UNITS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
-
 export const duration = z
   .string()
   .max(32)
   .regex(/^([0-9]+(ms|s|m|h))+$/, 'must be a duration such as 30s, 5m or 1h30m');
 
-export function milliseconds(text: string): number {
-  return [...text.matchAll(/(\d+)(ms|s|m|h)/g)].reduce((sum, [, n, unit]) => sum + +n! * UNITS[unit!]!, 0);
-}
+export { milliseconds } from './duration.js';
 
 export const PROTOCOL_NUMBERS = { ICMP: 1, TCP: 6, UDP: 17, ICMPv6: 58, SCTP: 132 } as const;
 

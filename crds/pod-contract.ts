@@ -44,7 +44,7 @@ export const podStatus = z.object({
   configError: z.string().optional(),
   assignmentRevision: z.number(),
   /** `leased` counts addresses, in decimal, with those kept for a client that may reconnect. */
-  blocks: z.array(assignedBlock.extend({ leased: z.string() })),
+  blocks: z.array(assignedBlock.extend({ leased: z.string().regex(/^\d{1,39}$/) })),
   /** What on this node would break forwarding. The message holds the remedy. */
   problems: z.array(z.object({ reason: z.string(), message: z.string(), fatal: z.boolean() })),
   connections: z.number(),

@@ -4,11 +4,9 @@
  */
 import { retryDelay } from './backoff.js';
 
-/** So that a mended fault is noticed soon even if no event announces it. */
-const LONGEST_RETRY_MS = 15_000;
-
 export interface QueueOptions {
   concurrency: number;
+  longestRetryMs: number;
   /** May resolve to a delay in milliseconds, after which the key is due again. */
   work(key: string): Promise<number | void>;
   onDone(key: string, seconds: number, error?: unknown): void;
@@ -74,7 +72,7 @@ export class WorkQueue {
       this.options.onDone(key, seconds());
     } catch (error) {
       const failures = (this.failing.get(key)?.failures ?? 0) + 1;
-      const notBefore = performance.now() + retryDelay(failures, LONGEST_RETRY_MS, error);
+      const notBefore = performance.now() + retryDelay(failures, this.options.longestRetryMs, error);
       this.failing.set(key, { failures, notBefore });
       // What was added during the failed attempt waits for the backoff too.
       this.due.delete(key);

@@ -450,7 +450,7 @@ spec:
                             type: integer
                             minimum: 1
                           leases:
-                            description: Addresses that each identity may hold in one pod.
+                            description: Addresses of each family that each identity may hold in one pod. Left out, 16384.
                             type: integer
                             minimum: 1
                           bitsPerSecond:

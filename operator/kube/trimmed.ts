@@ -1,0 +1,111 @@
+/** The parts of Kubernetes' own objects that the operator reads. Its caches hold nothing else. */
+import { isIP } from 'node:net';
+import type {
+  V1ContainerStatus,
+  V1DaemonSetStatus,
+  V1Node,
+  V1Pod,
+  V1ServiceStatus,
+} from '@kubernetes/client-node';
+import { GROUP } from '../../crds/fields.js';
+import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import type { KubeObject, Metadata, NamespacedObject } from '../../crds/objects.js';
+
+export interface Node extends KubeObject {
+  spec: { taints: { key: string; value?: string; effect: string }[] };
+  status: { addresses: { type: string; address: string }[] };
+}
+
+export interface Pod extends NamespacedObject {
+  spec: Pick<NonNullable<V1Pod['spec']>, 'nodeName' | 'terminationGracePeriodSeconds' | 'containers'>;
+  status: {
+    phase?: string;
+    podIP?: string;
+    conditions?: { type: string; status: string; message?: string; lastTransitionTime?: string }[];
+    containerStatuses?: Pick<V1ContainerStatus, 'name' | 'state' | 'lastState' | 'restartCount'>[];
+  };
+}
+
+export interface DaemonSet extends NamespacedObject {
+  spec: { template: { spec: Pod['spec'] & Pick<MasqueProxySpec, 'nodeSelector' | 'tolerations'> } };
+  status?: V1DaemonSetStatus;
+}
+
+export interface Service extends NamespacedObject {
+  status?: V1ServiceStatus;
+}
+
+export interface Secret extends NamespacedObject {
+  /** Values in base64. */
+  data?: Record<string, string>;
+}
+
+function ours(entries: Record<string, string> = {}): Record<string, string> {
+  return Object.fromEntries(Object.entries(entries).filter(([key]) => key.startsWith(`${GROUP}/`)));
+}
+
+/** Others' annotations go: that of `kubectl apply` is a copy of the whole object, even of a Secret. */
+function trimMetadata<M extends Metadata>(metadata: M): Metadata & Pick<M, 'namespace'> {
+  const { namespace, name, uid, resourceVersion, generation, creationTimestamp, deletionTimestamp } =
+    metadata;
+  const { labels, ownerReferences } = metadata;
+  const identity = {
+    namespace,
+    name,
+    uid,
+    resourceVersion,
+    generation,
+    creationTimestamp,
+    deletionTimestamp,
+  };
+  return { ...identity, labels, ownerReferences, annotations: ours(metadata.annotations) };
+}
+
+/** For our own resources. */
+export function trimResource<T extends KubeObject>(object: T): T {
+  return { ...object, metadata: trimMetadata(object.metadata) };
+}
+
+/** For what the operator applies, and must be able to compare. */
+export function trimOwned<T extends KubeObject>(object: T): T {
+  return {
+    ...object,
+    metadata: { ...trimMetadata(object.metadata), annotations: object.metadata.annotations },
+  };
+}
+
+/** There is one of these for every Secret in the watched namespaces. */
+export function trimSecret({ metadata }: NamespacedObject): NamespacedObject {
+  const { namespace, name, uid, resourceVersion, creationTimestamp } = metadata;
+  return { metadata: { namespace, name, uid, resourceVersion, creationTimestamp } };
+}
+
+export function trimNode({ metadata, spec, status }: Node & Pick<V1Node, 'spec' | 'status'>): Node {
+  return {
+    metadata: trimMetadata(metadata),
+    spec: { taints: spec?.taints ?? [] },
+    status: { addresses: status?.addresses?.filter(({ address }) => isIP(address)) ?? [] },
+  };
+}
+
+export function trimPod({ metadata, spec, status }: Pod): Pod {
+  return {
+    metadata: trimMetadata(metadata),
+    spec: {
+      nodeName: spec.nodeName,
+      terminationGracePeriodSeconds: spec.terminationGracePeriodSeconds,
+      containers: spec.containers.map(({ name, ports, readinessProbe }) => ({ name, ports, readinessProbe })),
+    },
+    status: {
+      phase: status.phase,
+      podIP: status.podIP,
+      conditions: status.conditions?.filter(({ type }) => type === 'Ready' || type === 'PodScheduled'),
+      containerStatuses: status.containerStatuses?.map(({ name, state, lastState, restartCount }) => ({
+        name,
+        state,
+        lastState,
+        restartCount,
+      })),
+    },
+  };
+}

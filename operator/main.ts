@@ -1,0 +1,176 @@
+#!/usr/bin/env node
+/** `masque-operator`: runs the controllers, in a pod or against a kubeconfig. */
+import { randomBytes } from 'node:crypto';
+import fs from 'node:fs';
+import os from 'node:os';
+import type { KubeConfig } from '@kubernetes/client-node';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { pino } from 'pino';
+import { duration, milliseconds, objectName } from '../crds/fields.js';
+
+const { version } = JSON.parse(fs.readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+
+function checked(valid: boolean, expected: string): void {
+  if (!valid) throw new InvalidArgumentError(`Give ${expected}.`);
+}
+
+function durationOption(flags: string, description: string, fallback: string): Option {
+  return new Option(flags, description).default(milliseconds(fallback), fallback).argParser((text) => {
+    checked(
+      duration.safeParse(text).success && milliseconds(text) > 0,
+      'a duration such as 30s, 5m or 2160h',
+    );
+    return milliseconds(text);
+  });
+}
+
+function addName(name: string, earlier: string[]): string[] {
+  checked(objectName.safeParse(name).success, 'a Kubernetes name');
+  return [...new Set([...earlier, name])];
+}
+
+function addLabels(text: string, earlier: Record<string, string>): Record<string, string> {
+  const pairs = text.split(',').map((pair) => pair.split('='));
+  checked(
+    pairs.every((pair) => pair.length === 2 && pair[0]),
+    'KEY=VALUE',
+  );
+  return { ...earlier, ...Object.fromEntries(pairs) };
+}
+
+function parsePort(text: string): number {
+  checked(/^\d{1,5}$/.test(text) && Number(text) <= 65535, 'a port, or 0 for any');
+  return Number(text);
+}
+
+function parseTunAccess(text: string): string {
+  checked(
+    /^(HostPath|Privileged|[\w.-]+\/[\w.-]+)$/.test(text),
+    "HostPath, Privileged, or a device plugin's resource",
+  );
+  return text;
+}
+
+const program = new Command('masque-operator')
+  .description('Turns MasqueProxy and AddressPool resources into a fleet of MASQUE proxies.')
+  .version(version)
+  .requiredOption('--proxy-image <image>', 'the image of the proxy pods')
+  .addOption(
+    new Option('--proxy-image-pull-policy <policy>', 'its pull policy').choices([
+      'Always',
+      'IfNotPresent',
+      'Never',
+    ]),
+  )
+  .option(
+    '--proxy-image-pull-secret <name>',
+    "a pull Secret in each proxy's namespace (repeatable)",
+    addName,
+    [],
+  )
+  .option('--proxy-priority-class <name>', 'the PriorityClass of the proxy pods')
+  .option(
+    '--tun-access <way>',
+    "HostPath, Privileged, or a device plugin's resource",
+    parseTunAccess,
+    'HostPath',
+  )
+  .option('--watch-namespace <name>', 'watch only this namespace (repeatable)', addName, [])
+  .option('--kubeconfig <file>', 'run outside the cluster, with this kubeconfig')
+  .option('--context <name>', "the kubeconfig's context")
+  .addOption(new Option('--lease-namespace <name>', "where the leader's Lease is").env('POD_NAMESPACE'))
+  .option('--lease-name <name>', "the name of the leader's Lease", 'masque-operator')
+  .option('--admin-bind <address>', 'the address of the admin API', '::')
+  .option('--admin-port <port>', 'the port of the admin API', parsePort, 9465)
+  .option('--admin-token-file <file>', 'its bearer token; without one, only the probes answer')
+  .option('--admin-tls-dir <folder>', 'serve it over TLS, with tls.crt and tls.key from this folder')
+  .option('--pod-monitor-label <key=value>', 'a label for the PodMonitors (repeatable)', addLabels, {})
+  .option('--no-pod-monitors', 'make no PodMonitors, even where their CRD exists')
+  .addOption(
+    durationOption('--block-cool-down <duration>', 'how long a block rests before it is freed', '30s'),
+  )
+  .addOption(
+    durationOption('--certificate-lifetime <duration>', 'how long generated certificates last', '2160h'),
+  )
+  .addOption(
+    durationOption('--progress-deadline <duration>', 'when a pod that is not ready counts as stuck', '2m'),
+  )
+  .addOption(
+    durationOption(
+      '--watch-timeout <duration>',
+      'how often watches are renewed, which bounds a stall',
+      '30s',
+    ),
+  )
+  .addOption(
+    new Option('--log-level <level>', 'what to log')
+      .choices(['debug', 'info', 'warn', 'error'])
+      .default('info'),
+  );
+
+/** Never $KUBECONFIG or ~/.kube/config: an operator must not act on whichever cluster a shell happens to name. */
+async function loadConfig(file: string | undefined, context: string | undefined): Promise<KubeConfig> {
+  if (!file && !process.env.KUBERNETES_SERVICE_HOST)
+    throw new Error('This is not a pod, so give --kubeconfig FILE.');
+  const config = new (await import('@kubernetes/client-node')).KubeConfig();
+  if (file) config.loadFromFile(file);
+  else config.loadFromCluster();
+  if (context) config.setCurrentContext(context);
+  if (!config.getCurrentCluster())
+    throw new Error(`${file} has no cluster for the context "${config.getCurrentContext()}".`);
+  return config;
+}
+
+async function run(): Promise<void> {
+  const flags = program.parse().opts();
+  const config = await loadConfig(flags.kubeconfig, flags.context);
+  const log = pino({
+    level: flags.logLevel,
+    base: undefined,
+    timestamp: pino.stdTimeFunctions.isoTime,
+    formatters: { level: (level) => ({ level }) },
+    serializers: { err: (error: unknown) => (error instanceof Error ? error.message : error) },
+  });
+  const { startOperator } = await import('./operator.js');
+  const stop = await startOperator(
+    config,
+    {
+      version,
+      lease: {
+        namespace:
+          flags.leaseNamespace ?? config.getContextObject(config.getCurrentContext())?.namespace ?? 'default',
+        name: flags.leaseName,
+        identity: `${process.env.POD_NAME ?? os.hostname()}_${randomBytes(4).toString('hex')}`,
+      },
+      admin: {
+        host: flags.adminBind,
+        port: flags.adminPort,
+        tokenFile: flags.adminTokenFile,
+        tlsFolder: flags.adminTlsDir,
+      },
+      namespaces: flags.watchNamespace,
+      watchTimeoutMs: flags.watchTimeout,
+      podMonitors: flags.podMonitors,
+      coolDownMs: flags.blockCoolDown,
+      proxies: {
+        pods: {
+          image: flags.proxyImage,
+          pullPolicy: flags.proxyImagePullPolicy,
+          pullSecrets: flags.proxyImagePullSecret,
+          priorityClass: flags.proxyPriorityClass,
+          tunAccess: flags.tunAccess,
+        },
+        podMonitorLabels: flags.podMonitorLabel,
+        certificateLifetimeMs: flags.certificateLifetime,
+        progressDeadlineMs: flags.progressDeadline,
+      },
+    },
+    log,
+  );
+  for (const signal of ['SIGTERM', 'SIGINT'])
+    process.once(signal, () => void stop().finally(() => process.exit(0)));
+}
+
+await run().catch((error: unknown) =>
+  program.error(`masque-operator: ${error instanceof Error ? error.message : error}`),
+);

@@ -1,0 +1,121 @@
+/** Puts the operator together. Every replica watches and serves the admin API; only the leader writes. */
+import type { KubeConfig } from '@kubernetes/client-node';
+import type { Logger } from 'pino';
+import { createOperatorAdmin, type AdminFiles } from './admin-api.js';
+import { Controllers } from './controllers.js';
+import { addFleetListings } from './fleet-listings.js';
+import { KubeClient, type ClientHooks } from './kube/client.js';
+import { LeaderElection, NotLeaderError } from './kube/leader-election.js';
+import { measureFleet, Metrics, type SetGauge } from './metrics.js';
+import { PodAdmin } from './proxies/pod-admin.js';
+import type { ProxySettings } from './proxies/proxy-controller.js';
+import { SecretStore } from './proxies/secret-store.js';
+import { World } from './world.js';
+
+export interface OperatorSettings {
+  version: string;
+  lease: { namespace: string; name: string; identity: string };
+  admin: AdminFiles & { host: string; port: number };
+  /** Empty for all. */
+  namespaces: string[];
+  watchTimeoutMs: number;
+  podMonitors: boolean;
+  coolDownMs: number;
+  proxies: ProxySettings;
+}
+
+/** Resolves, once the admin API listens, to the function that stops it all. */
+export async function startOperator(
+  config: KubeConfig,
+  settings: OperatorSettings,
+  log: Logger,
+): Promise<() => Promise<void>> {
+  const metrics = new Metrics();
+  const limitMet = (limit: string): void => metrics.count('limit_exceeded_total', { limit });
+  const onResponse: ClientHooks['onResponse'] = (method, { plural: resource }, code) =>
+    metrics.count('api_requests_total', { method, resource, code });
+
+  /** Counts changes of leadership, so that a term that ended while its caches were listed never starts. */
+  let term = 0;
+  let working = false;
+  const beforeWrite = (): void => {
+    if (!working || !election.leading) throw new NotLeaderError();
+  };
+  const client = new KubeClient(config, { onResponse, beforeWrite });
+  const leaseClient = new KubeClient(config, { onResponse });
+  const world = new World(client, {
+    ...settings,
+    onRestart({ plural: resource }, cause, error) {
+      metrics.count('watch_restarts_total', { resource, cause });
+      log[cause === 'expired' ? 'debug' : 'warn']({ resource, cause, err: error }, 'starting a watch again');
+    },
+  });
+  const secrets = new SecretStore(client, world.secrets);
+  const podAdmin = new PodAdmin(secrets, () => limitMet('pod_answer_bytes'));
+  const { coolDownMs, proxies: proxySettings } = settings;
+  const controllers = new Controllers({
+    client,
+    world,
+    secrets,
+    podAdmin,
+    metrics,
+    log,
+    coolDownMs,
+    proxySettings,
+  });
+
+  async function changeRole(leading: boolean): Promise<void> {
+    const thisTerm = ++term;
+    working = false;
+    controllers.stop();
+    if (!leading) return log.info('no longer leading');
+    await world.refresh();
+    if (term !== thisTerm) return;
+    working = true;
+    controllers.start();
+    log.info({ identity: settings.lease.identity }, 'leading');
+  }
+  const election = new LeaderElection(leaseClient, {
+    ...settings.lease,
+    log,
+    onChange: (leading) => void changeRole(leading),
+  });
+
+  function measure(set: SetGauge): void {
+    set('leader', {}, election.leading ? 1 : 0);
+    for (const [controller, { depth }] of Object.entries(controllers.queues))
+      set('queue_depth', { controller }, depth);
+    for (const { kind, ageMs } of world.caches)
+      set('watch_age_seconds', { resource: kind.plural }, ageMs / 1000);
+    if (working) measureFleet(world, controllers.reports, set);
+  }
+  let listed = false;
+  const app = await createOperatorAdmin(settings.admin, log, {
+    version: settings.version,
+    ready: () => listed,
+    metrics: () => metrics.render(measure),
+    onRefusal: limitMet,
+  });
+  addFleetListings(app, world, podAdmin);
+  const { host, port } = settings.admin;
+  const address = await app.listen({ host, port }).catch((error: NodeJS.ErrnoException) => {
+    if (host !== '::' || error.code !== 'EAFNOSUPPORT') throw error;
+    return app.listen({ host: '0.0.0.0', port });
+  });
+  log.info({ adminPort: Number(new URL(address).port), version: settings.version }, 'listening');
+
+  const firstListing = world.refresh();
+  for (const cache of world.caches) cache.start();
+  // A replica that cannot read the cluster must not keep the Lease from one that can.
+  void firstListing.then(() => {
+    listed = true;
+    election.start();
+  });
+
+  return async () => {
+    await election.stop();
+    for (const cache of world.caches) cache.stop();
+    await app.close();
+    for (const connections of [client, leaseClient, podAdmin]) connections.close();
+  };
+}

@@ -1,0 +1,50 @@
+/** The generated CA and certificate of a proxy, and when each is renewed. */
+import type { X509Certificate } from 'node:crypto';
+import { isIP } from 'node:net';
+import { BACKDATE_MS, issueAuthority, issueCertificate, type Issued } from '../../crds/certificates.js';
+import { readCertificates, readKeyPair } from '../../crds/key-material.js';
+import type { SecretData } from './secret-store.js';
+
+/** The last third of a lifetime is the time that people have to notice a renewal that fails. */
+export function renewalTime({ validFrom, validTo }: X509Certificate): number {
+  const [issued, expires] = [Date.parse(validFrom) + BACKDATE_MS, Date.parse(validTo)];
+  return issued + ((expires - issued) * 2) / 3;
+}
+
+export function dnsNames(certificate: X509Certificate): string[] {
+  return [...(certificate.subjectAltName ?? '').matchAll(/(?:^|, )DNS:([^,]+)/g)].map(([, name]) => name!);
+}
+
+function readPair(data: SecretData): { pair: Issued; certificate: X509Certificate } | undefined {
+  try {
+    const pair = readKeyPair(data['tls.crt'] ?? '', data['tls.key'] ?? '');
+    return { pair, certificate: readCertificates(pair.cert)[0]! };
+  } catch {
+    return undefined;
+  }
+}
+
+/** Returns `current` itself while it is good. A CA is renewed with its key, so clients keep trusting it. */
+export async function currentAuthority(current: SecretData, commonName: string): Promise<SecretData> {
+  const found = readPair(current);
+  if (found && Date.now() < renewalTime(found.certificate)) return current;
+  const { cert, key } = await issueAuthority(commonName, found?.pair.key);
+  return { 'tls.crt': cert, 'tls.key': key };
+}
+
+/** Returns `current` itself while it is good. A name that is no longer needed is no reason to replace it. */
+export async function currentCertificate(
+  current: SecretData,
+  authority: SecretData,
+  names: string[],
+  lifetimeMs: number,
+): Promise<SecretData> {
+  const issuer = { cert: authority['tls.crt'] ?? '', key: authority['tls.key'] ?? '' };
+  const certificate = readPair(current)?.certificate;
+  if (certificate && current['ca.crt'] === issuer.cert && Date.now() < renewalTime(certificate)) {
+    const named = new Set(dnsNames(certificate));
+    if (names.every((name) => (isIP(name) ? certificate.checkIP(name) : named.has(name)))) return current;
+  }
+  const { cert, key } = await issueCertificate(issuer, names, lifetimeMs);
+  return { 'ca.crt': issuer.cert, 'tls.crt': cert, 'tls.key': key };
+}

@@ -1,0 +1,136 @@
+/**
+ * The configuration Secret: all that a pod may know. It is also the operator's record of the last good
+ * spec and of the last good content of each Secret, so those outlive a restart. Pure.
+ */
+import path from 'node:path';
+import { z } from 'zod';
+import { API_VERSION } from '../../crds/fields.js';
+import {
+  readCertificates,
+  readJwtKeys,
+  readKeyPair,
+  readToken,
+  readTokens,
+} from '../../crds/key-material.js';
+import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { secretName } from '../../crds/names.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import { CONFIG_FILE, CONFIG_REVISION_ANNOTATION } from '../../crds/pod-contract.js';
+import type { Secret } from '../kube/trimmed.js';
+import { memoized } from '../world.js';
+import { digest } from './owned-objects.js';
+import { decode, encode, type SecretData } from './secret-store.js';
+
+export const MANIFESTS_KEY = path.basename(CONFIG_FILE);
+const SPEC_KEY = 'spec.json';
+
+/** What a Secret is for. In the pod's manifests this is also its name. */
+export type Role = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
+export type Materials = Partial<Record<Role, SecretData>>;
+
+export interface Source {
+  role: Role;
+  name: string;
+  /** The field that names it, unless it is generated. */
+  field?: string;
+}
+
+export interface Configuration {
+  spec?: MasqueProxySpec;
+  materials: Materials;
+  revision?: string;
+}
+
+function required(data: SecretData, key: string): string {
+  const value = data[key];
+  if (value === undefined) throw new Error(`it has no key ${JSON.stringify(key)}`);
+  return value;
+}
+
+/** Each checks a Secret as the pod would, and keeps only what the pod needs of it, tidied. */
+export const READERS: Record<Role, (data: SecretData) => SecretData> = {
+  tls(data) {
+    const { cert, key } = readKeyPair(required(data, 'tls.crt'), required(data, 'tls.key'));
+    return { 'tls.crt': cert, 'tls.key': key };
+  },
+  admin: (data) => ({ token: readToken(required(data, 'token')) }),
+  tokens: (data) => Object.fromEntries(readTokens(data)),
+  'client-ca': (data) => ({ 'ca.crt': readCertificates(required(data, 'ca.crt')).join('') }),
+  'jwt-keys': (data) => ({ 'jwks.json': JSON.stringify({ keys: readJwtKeys(data) }) }),
+};
+
+export function sourcesOf(proxy: string, { tls, admin, auth }: MasqueProxySpec): Source[] {
+  const given = (role: Role, field: string, name: string | undefined): Source | undefined =>
+    name ? { role, name, field: `spec.${field}` } : undefined;
+  const generated = (role: 'tls' | 'admin' | 'tokens'): Source => ({ role, name: secretName(proxy, role) });
+  const hasOtherCredentials = auth.clientCertificates || auth.jwt || auth.anonymous;
+  return [
+    given('tls', 'tls.secretName', tls?.secretName) ?? generated('tls'),
+    given('admin', 'admin.tokenSecretName', admin.tokenSecretName) ?? generated('admin'),
+    given('tokens', 'auth.tokens.secretName', auth.tokens?.secretName) ??
+      (hasOtherCredentials ? undefined : generated('tokens')),
+    given('client-ca', 'auth.clientCertificates.secretName', auth.clientCertificates?.secretName),
+    given('jwt-keys', 'auth.jwt.secretName', auth.jwt?.secretName),
+  ].filter((source) => source !== undefined);
+}
+
+/** Leaves out what only Kubernetes acts on, and names each Secret by its role. */
+function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpec {
+  const { nodeSelector, tolerations, resources, service, auth, ...rest } = spec;
+  const reference = (role: Role): { secretName: Role } | undefined => materials[role] && { secretName: role };
+  return {
+    ...rest,
+    tls: reference('tls'),
+    admin: { ...spec.admin, tokenSecretName: 'admin' },
+    auth: {
+      ...auth,
+      tokens: reference('tokens'),
+      clientCertificates: reference('client-ca'),
+      jwt: auth.jwt && { ...auth.jwt, ...reference('jwt-keys') },
+    },
+  };
+}
+
+export function renderConfiguration(
+  { metadata: { namespace, name } }: MasqueProxy,
+  spec: MasqueProxySpec,
+  materials: Materials,
+): { data: SecretData; revision: string } {
+  const podSpec = specForPod(spec, materials);
+  const secrets = Object.entries(materials).map(([role, data]) => ({
+    apiVersion: 'v1',
+    kind: 'Secret',
+    metadata: { namespace, name: role },
+    data: encode(data),
+  }));
+  const revision = digest([podSpec, secrets]);
+  const metadata = { namespace, name, annotations: { [CONFIG_REVISION_ANNOTATION]: revision } };
+  const items = [{ apiVersion: API_VERSION, kind: 'MasqueProxy', metadata, spec: podSpec }, ...secrets];
+  const manifests = JSON.stringify({ apiVersion: 'v1', kind: 'List', items });
+  return { data: { [MANIFESTS_KEY]: manifests, [SPEC_KEY]: JSON.stringify(spec) }, revision };
+}
+
+const strings = z.record(z.string(), z.string());
+const manifestList = z.object({
+  items: z.array(
+    z.object({
+      metadata: z.object({ name: z.string(), annotations: strings.optional() }),
+      data: strings.optional(),
+    }),
+  ),
+});
+
+/** What `renderConfiguration` was given. A Secret that someone has damaged holds nothing. */
+export const readConfiguration = memoized((secret: Secret): Configuration => {
+  try {
+    const data = decode(secret.data);
+    const [proxy, ...secrets] = manifestList.parse(JSON.parse(required(data, MANIFESTS_KEY))).items;
+    return {
+      spec: masqueProxySpec.safeParse(JSON.parse(required(data, SPEC_KEY))).data,
+      materials: Object.fromEntries(secrets.map(({ metadata, data }) => [metadata.name, decode(data)])),
+      revision: proxy?.metadata.annotations?.[CONFIG_REVISION_ANNOTATION],
+    };
+  } catch {
+    return { materials: {} };
+  }
+});

@@ -1,0 +1,105 @@
+/** Gathers a proxy's certificate, tokens and keys: given, generated, or else the last good ones. */
+import { generateToken } from '../../crds/key-material.js';
+import { DEFAULT_IDENTITY, secretName } from '../../crds/names.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import { Fault, fails, type Verdict } from '../status-writer.js';
+import { currentAuthority, currentCertificate } from './certificate.js';
+import { READERS, type Materials, type Source } from './configuration.js';
+import type { OwnedObjects } from './owned-objects.js';
+import { decode, type SecretData, type SecretStore } from './secret-store.js';
+
+export interface Gathered {
+  /** Missing until every Secret has been good at least once. */
+  materials?: Materials;
+  /** In PEM, if we issue the certificate. */
+  authority?: string;
+  faults: Verdict[];
+}
+
+export class Credentials {
+  constructor(
+    private readonly secrets: SecretStore,
+    private readonly owned: OwnedObjects,
+    private readonly certificateLifetimeMs: number,
+  ) {}
+
+  /** Each Secret stands alone: a broken certificate does not hold up the revoking of a token. */
+  async gather(
+    proxy: MasqueProxy,
+    sources: Source[],
+    names: string[],
+    lastGood: Materials,
+  ): Promise<Gathered> {
+    const materials: Materials = {};
+    const gathered: Gathered = { materials, faults: [] };
+    for (const source of sources) {
+      try {
+        const data = source.field
+          ? await this.given(proxy, source)
+          : await this.generated(proxy, source, names);
+        materials[source.role] = checked(source, data);
+        if (source.role === 'tls' && !source.field) gathered.authority = data['ca.crt'];
+      } catch (error) {
+        if (!(error instanceof Fault)) throw error;
+        const fallback = lastGood[source.role];
+        const outcome = fallback ? ' The last good content stays in use.' : '';
+        gathered.faults.push(fails(error.verdict.reason, error.message + outcome));
+        if (fallback) materials[source.role] = fallback;
+        else gathered.materials = undefined;
+      }
+    }
+    return gathered;
+  }
+
+  /** A Secret is only ever looked for in the proxy's own namespace. */
+  private async given(
+    { metadata: { namespace } }: MasqueProxy,
+    { name, field }: Source,
+  ): Promise<SecretData> {
+    const secret = await this.secrets.read({ namespace, name });
+    if (secret) return decode(secret.data);
+    throw new Fault('SecretMissing', `${field}: there is no Secret ${name} in the namespace ${namespace}.`);
+  }
+
+  private async generated(proxy: MasqueProxy, { role, name }: Source, names: string[]): Promise<SecretData> {
+    if (role !== 'tls') {
+      // Made once. People may then change the token, or add identities.
+      const key = role === 'admin' ? 'token' : DEFAULT_IDENTITY;
+      return this.maintain(proxy, name, 'Opaque', (current) => current ?? { [key]: generateToken() });
+    }
+    const { namespace, name: proxyName } = proxy.metadata;
+    const authority = await this.maintain(
+      proxy,
+      secretName(proxyName, 'ca'),
+      'kubernetes.io/tls',
+      (current = {}) => currentAuthority(current, `MASQUE CA ${namespace}/${proxyName}`),
+    );
+    return this.maintain(proxy, name, 'kubernetes.io/tls', (current = {}) =>
+      currentCertificate(current, authority, names, this.certificateLifetimeMs),
+    );
+  }
+
+  private async maintain(
+    proxy: MasqueProxy,
+    name: string,
+    type: string,
+    next: (current: SecretData | undefined) => SecretData | Promise<SecretData>,
+  ): Promise<SecretData> {
+    const secret = await this.owned.readSecret(proxy, name);
+    const data = await next(secret && decode(secret.data));
+    await this.owned.writeSecret(proxy, name, secret, data, type);
+    return data;
+  }
+}
+
+function checked({ role, name, field }: Source, data: SecretData): SecretData {
+  try {
+    return READERS[role](data);
+  } catch (error) {
+    const cause = error instanceof Error ? error.message : String(error);
+    throw new Fault(
+      'SecretInvalid',
+      `${field ? `${field}: the` : 'The'} Secret ${name} cannot be used: ${cause}.`,
+    );
+  }
+}

@@ -1,0 +1,75 @@
+/** Which nodes a proxy runs on, and whether another proxy has its ports there. Pure. */
+import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import { keyOf } from '../kube/kinds.js';
+import type { DaemonSet, Node } from '../kube/trimmed.js';
+import { byAge } from '../pools/pool-ranges.js';
+import { fails, type Verdict } from '../status-writer.js';
+import { proxyContainer } from './pod-facts.js';
+
+type Placement = Pick<MasqueProxySpec, 'nodeSelector' | 'tolerations'>;
+
+export function nodeSelectorOf({ nodeSelector }: Placement): Record<string, string> {
+  return { 'kubernetes.io/os': 'linux', ...nodeSelector };
+}
+
+/** As the DaemonSet controller decides it, which tolerates the taints of a node's own conditions. */
+export function runsOn(placement: Placement, { metadata, spec }: Node): boolean {
+  const tolerated = ({ key, value = '', effect }: Node['spec']['taints'][number]): boolean =>
+    effect === 'PreferNoSchedule' ||
+    key.startsWith('node.kubernetes.io/') ||
+    (placement.tolerations ?? []).some(
+      (toleration) =>
+        (toleration.key || key) === key &&
+        (toleration.effect ?? effect) === effect &&
+        (toleration.operator === 'Exists' || (toleration.value ?? '') === value),
+    );
+  return (
+    Object.entries(nodeSelectorOf(placement)).every(([label, value]) => metadata.labels?.[label] === value) &&
+    spec.taints.every(tolerated)
+  );
+}
+
+export interface Rival {
+  proxy: MasqueProxy;
+  daemonSet?: DaemonSet;
+}
+
+function wantedPorts({ spec }: MasqueProxy): [field: string, port: number][] {
+  return [
+    ['spec.port', Number(spec.port)],
+    ['spec.admin.port', Number(spec.admin?.port)],
+  ];
+}
+
+/** Whether its DaemonSet, as it stands, uses the port on the node. */
+function occupies({ daemonSet }: Rival, port: number, node: Node): boolean {
+  const template = daemonSet?.spec.template.spec;
+  return (
+    !!template &&
+    !!proxyContainer(template)?.ports?.some(({ containerPort }) => containerPort === port) &&
+    runsOn(template, node)
+  );
+}
+
+/**
+ * The proxy that already uses a port on a node keeps it; between equals, the older does. The other's
+ * DaemonSet is held back, or its waiting pods would seize the port during the first one's next rollout.
+ */
+export function findPortClash(self: Rival, nodes: Node[], others: Rival[]): Verdict | undefined {
+  for (const [field, port] of wantedPorts(self.proxy)) {
+    for (const other of others) {
+      if (!wantedPorts(other.proxy).some(([, theirs]) => theirs === port)) continue;
+      const older = byAge(other.proxy, self.proxy) < 0;
+      const node = nodes.find((each) => {
+        if (!runsOn(other.proxy.spec, each)) return false;
+        const [theirs, ours] = [occupies(other, port, each), occupies(self, port, each)];
+        return theirs === ours ? older : theirs;
+      });
+      if (!node) continue;
+      const clash = `the MasqueProxy ${keyOf(other.proxy.metadata)} has port ${port} on the node ${node.metadata.name}`;
+      return fails('PortClash', `${field}: ${clash}. Choose another port, or other nodes.`);
+    }
+  }
+  return undefined;
+}

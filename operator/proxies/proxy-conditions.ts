@@ -1,0 +1,113 @@
+/** A MasqueProxy's conditions, from its pools and from what its pods say. Pure. */
+import type { IpVersion } from '../../crds/address.js';
+import type { AssignedBlock } from '../../crds/pod-contract.js';
+import type { Pod } from '../kube/trimmed.js';
+import { admits, type Pool } from '../pools/pool-ranges.js';
+import { fails, holds, isFault, type Verdict } from '../status-writer.js';
+import { ledgerOf } from '../world.js';
+import { isReady } from './pod-facts.js';
+import type { Report } from './pod-reports.js';
+
+/** A scheduled pod that is not being deleted. */
+export interface Member extends Report {
+  pod: Pod;
+}
+
+/** How many nodes one message names. */
+const NAMED_NODES = 3;
+
+function nodesOf(members: Member[]): string {
+  const names = members.map(({ pod }) => pod.spec.nodeName);
+  const more = names.length > NAMED_NODES ? ` and ${names.length - NAMED_NODES} more` : '';
+  return names.slice(0, NAMED_NODES).join(', ') + more;
+}
+
+export function judgeDelivery(members: Member[], revision: string | undefined): Verdict {
+  const behind = members.filter(({ pod, status, error }) =>
+    status ? status.configRevision !== revision : isReady(pod) && !error,
+  );
+  const refusal = behind.find(({ status }) => status?.configError);
+  if (refusal) {
+    return fails(
+      'ConfigRejected',
+      `The pod ${refusal.pod.metadata.name} keeps its last configuration: ${refusal.status?.configError}`,
+    );
+  }
+  return behind.length > 0 ? fails('Propagating') : holds('Applied');
+}
+
+export interface PoolFacts {
+  name: string;
+  pool?: Pool;
+  exhausted: boolean;
+}
+
+function hasOpenBlock(blocks: AssignedBlock[] = [], version?: IpVersion): boolean {
+  return blocks.some(
+    ({ cidr, draining }) => !draining && (!version || cidr.includes(':') === (version === 6)),
+  );
+}
+
+export function judgeAddresses(namespace: string, named: PoolFacts[], members: Member[]): Verdict {
+  if (named.length === 0) return holds('NoPools');
+  const pools: Pool[] = [];
+  for (const { name, pool } of named) {
+    if (!pool) return fails('PoolMissing', `spec.addressPools: there is no AddressPool ${name}.`);
+    if (!admits(pool, namespace)) {
+      return fails(
+        'PoolForbidden',
+        `spec.addressPools: the pool ${name} does not have ${namespace} in its spec.namespaces.`,
+      );
+    }
+    pools.push(pool);
+  }
+  const offered = new Set(pools.flatMap(({ open }) => open.map(({ version }) => version)));
+  // One that cannot be asked has its own condition.
+  const asked = members.filter(({ pod, error }) => !(error && isReady(pod)));
+  if (
+    offered.size === 0 &&
+    !(asked.length > 0 && asked.every(({ status }) => hasOpenBlock(status?.blocks)))
+  ) {
+    const causes = pools.map(({ name, fault }) => `${name}: ${fault?.message}`);
+    return fails('PoolUnusable', `spec.addressPools: no pool gives addresses. ${causes.join(' ')}`);
+  }
+  for (const version of offered) {
+    const lacking = asked.filter(({ status }) => !hasOpenBlock(status?.blocks, version));
+    if (lacking.length === 0) continue;
+    const starved = lacking.filter(({ pod }) => !hasOpenBlock(ledgerOf(pod).blocks, version));
+    const offering = named.filter(({ pool }) => pool?.open.some((range) => range.version === version));
+    if (starved.length === 0 || !offering.every(({ exhausted }) => exhausted)) return fails('AwaitingBlocks');
+    const remedy = `Add a range to ${offering.map(({ name }) => name).join(' or ')}.`;
+    return fails(
+      'PoolExhausted',
+      `No IPv${version} block is free for the pods on ${nodesOf(starved)}. ${remedy}`,
+    );
+  }
+  return holds('BlocksAssigned');
+}
+
+/** `fatal` is whether the fault also makes the proxy not ready. */
+export function judgeNodes(members: Member[]): Verdict & { fatal: boolean } {
+  const affected = new Map<string, Member[]>();
+  const problems = members.flatMap(
+    (member) => member.status?.problems.map((problem) => ({ ...problem, member })) ?? [],
+  );
+  for (const { reason, message, member } of problems.sort((a, b) => Number(b.fatal) - Number(a.fatal))) {
+    const text = `${reason}: ${message}`;
+    affected.set(text, [...(affected.get(text) ?? []), member]);
+  }
+  const fatal = problems.some((problem) => problem.fatal);
+  const silent = members.filter(({ pod, error }) => error && isReady(pod));
+  if (silent.length > 0 && !fatal) {
+    const message = `The operator cannot read the admin API of the pods on ${nodesOf(silent)}: ${silent[0]?.error}. Allow it to reach spec.admin.port on the nodes.`;
+    return { ...fails('PodUnreachable', message), fatal: true };
+  }
+  if (affected.size === 0) return { ...holds('ChecksPassed'), fatal };
+  const lines = [...affected].map(([text, where]) => `On ${nodesOf(where)}: ${text}`);
+  return { ...fails('NodeProblem', lines.join(' ')), fatal };
+}
+
+/** The cause that is nearest the root comes first, and any fault before what will pass by itself. */
+export function judgeReadiness(inOrder: Verdict[]): Verdict {
+  return inOrder.find(isFault) ?? inOrder.find(({ ok }) => !ok) ?? holds('Serving');
+}

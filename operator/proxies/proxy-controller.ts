@@ -1,0 +1,210 @@
+/**
+ * Reconciles one MasqueProxy: spec -> credentials -> configuration Secret -> running pods ->
+ * DaemonSet, Service and PodMonitor -> status. A fault in one step leaves what runs as it is.
+ */
+import { readCertificates } from '../../crds/key-material.js';
+import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { secretName, serviceHostname, workloadName } from '../../crds/names.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import type { MasqueProxyStatus } from '../../crds/statuses.js';
+import type { KubeClient } from '../kube/client.js';
+import { keyOf } from '../kube/kinds.js';
+import type { Node } from '../kube/trimmed.js';
+import { parseSpec } from '../spec-errors.js';
+import { Fault, fails, timestamp, type StatusWriter, type Verdict } from '../status-writer.js';
+import type { World } from '../world.js';
+import { dnsNames, renewalTime } from './certificate.js';
+import { ConfigDelivery, NUDGE_INTERVAL_MS } from './config-delivery.js';
+import { readConfiguration, renderConfiguration, sourcesOf } from './configuration.js';
+import { Credentials } from './credentials.js';
+import { renderDaemonSet, type PodSettings } from './daemon-set.js';
+import { certificateNames, isDialable } from './endpoints.js';
+import { ownedMetadata, OwnedObjects } from './owned-objects.js';
+import { findPortClash, runsOn, type Rival } from './placement.js';
+import { renderPodMonitor } from './pod-monitor.js';
+import type { PodReports } from './pod-reports.js';
+import { observeProxy, type Outcome } from './proxy-status.js';
+import type { SecretStore } from './secret-store.js';
+import { renderService } from './service.js';
+
+/** Deadlines, expiries and a newly installed PodMonitor CRD announce themselves by no event. */
+const SETTLED_RECHECK_MS = 60_000;
+
+export interface ProxySettings {
+  pods: PodSettings;
+  podMonitorLabels: Record<string, string>;
+  certificateLifetimeMs: number;
+  progressDeadlineMs: number;
+}
+
+export interface ProxyDependencies {
+  client: KubeClient;
+  world: World;
+  secrets: SecretStore;
+  reports: PodReports;
+  statuses: StatusWriter;
+}
+
+export class ProxyController {
+  private readonly owned: OwnedObjects;
+  private readonly credentials: Credentials;
+  private readonly delivery: ConfigDelivery;
+  /** The keys of the Secrets that each proxy's last reconcile looked for. */
+  private readonly secretsRead = new Map<string, Set<string>>();
+
+  constructor(
+    private readonly uses: ProxyDependencies,
+    private readonly settings: ProxySettings,
+  ) {
+    this.owned = new OwnedObjects(uses.client, uses.secrets);
+    this.credentials = new Credentials(uses.secrets, this.owned, settings.certificateLifetimeMs);
+    this.delivery = new ConfigDelivery(uses.client, uses.world.pods, uses.reports);
+  }
+
+  /** The keys of the proxies that a change to this Secret concerns. */
+  readersOf(secretKey: string): string[] {
+    return [...this.secretsRead].filter(([, secrets]) => secrets.has(secretKey)).map(([key]) => key);
+  }
+
+  async reconcile(key: string): Promise<number | undefined> {
+    const { world, reports, statuses } = this.uses;
+    const [namespace, name] = key.split('/');
+    const proxy = world.proxies.get({ namespace, name });
+    if (!proxy || proxy.metadata.deletionTimestamp) {
+      this.secretsRead.delete(key);
+      return undefined;
+    }
+    // A new leader would otherwise show for a moment that no pod is configured.
+    if (!reports.warm) return 250;
+
+    const outcome: Outcome = { faults: [], fields: {}, nodes: [] };
+    await collecting(outcome.faults, () => this.converge(proxy, outcome));
+    const { fields, verdicts } = await observeProxy(
+      proxy,
+      outcome,
+      this.uses,
+      this.settings.progressDeadlineMs,
+    );
+    await statuses.write(world.proxies, proxy, fields, verdicts);
+    if (verdicts.Configured.reason === 'Propagating') return NUDGE_INTERVAL_MS;
+    const recheckMs = verdicts.Ready.ok ? SETTLED_RECHECK_MS : 5000;
+    return Math.min(recheckMs, Math.max(1000, (outcome.renewAt ?? Infinity) - Date.now()));
+  }
+
+  private async converge(proxy: MasqueProxy, outcome: Outcome): Promise<void> {
+    const { world } = this.uses;
+    const { namespace, name } = proxy.metadata;
+    const configName = secretName(name, 'config');
+    const followed = new Set(
+      [configName, secretName(name, 'ca')].map((each) => keyOf({ namespace, name: each })),
+    );
+    this.secretsRead.set(keyOf(proxy.metadata), followed);
+
+    const parsed = parseSpec(masqueProxySpec, proxy.spec);
+    if (parsed.error) outcome.faults.push(fails('InvalidSpec', parsed.error));
+    const configSecret = await this.owned.readSecret(proxy, configName);
+    const lastGood = configSecret && readConfiguration(configSecret);
+    outcome.revision = lastGood?.revision;
+    // Under an invalid spec, tokens must still be revocable and the certificate must still be renewed.
+    const spec = parsed.spec ?? lastGood?.spec;
+    if (!spec) return;
+    outcome.spec = spec;
+    outcome.nodes = world.nodes.list().filter((node) => runsOn(spec, node));
+
+    const sources = sourcesOf(name, spec);
+    for (const source of sources) followed.add(keyOf({ namespace, name: source.name }));
+    const names = certificateNames(
+      proxy,
+      spec,
+      outcome.nodes,
+      world.services.get({ namespace, name: workloadName(name) }),
+    );
+    const { materials, authority, faults } = await this.credentials.gather(
+      proxy,
+      sources,
+      names,
+      lastGood?.materials ?? {},
+    );
+    outcome.faults.push(...faults);
+    const nameFor = (role: string): string | undefined =>
+      sources.find((source) => source.role === role)?.name;
+    outcome.fields.secrets = {
+      tls: nameFor('tls') ?? '',
+      tokens: nameFor('tokens'),
+      admin: nameFor('admin') ?? '',
+    };
+    outcome.fields.caCertificate = authority;
+    if (!materials) return;
+    describeCertificate(proxy, spec, materials.tls?.['tls.crt'] ?? '', outcome);
+
+    const { data, revision } = renderConfiguration(proxy, spec, materials);
+    await this.owned.writeSecret(proxy, configName, configSecret, data);
+    outcome.revision = revision;
+    await this.delivery.deliver(world.podsOf(proxy.metadata), revision);
+    await this.applyWorkload(proxy, spec, outcome);
+  }
+
+  private async applyWorkload(proxy: MasqueProxy, spec: MasqueProxySpec, outcome: Outcome): Promise<void> {
+    const { daemonSets, services, podMonitors } = this.uses.world;
+    outcome.clash = this.portClash(proxy, outcome.nodes);
+    if (!outcome.clash) await this.owned.apply(daemonSets, renderDaemonSet(proxy, spec, this.settings.pods));
+
+    const service = renderService(proxy, spec);
+    await collecting(outcome.faults, () =>
+      service
+        ? this.owned.apply(services, service)
+        : this.owned.remove(services, ownedMetadata(proxy, workloadName(proxy.metadata.name))),
+    );
+    if (podMonitors?.served) {
+      await this.owned.apply(
+        podMonitors,
+        renderPodMonitor(proxy, spec, outcome.fields, this.settings.podMonitorLabels),
+      );
+    }
+  }
+
+  private portClash(proxy: MasqueProxy, nodes: Node[]): Verdict | undefined {
+    const { proxies, daemonSets } = this.uses.world;
+    const rival = (each: MasqueProxy): Rival => ({
+      proxy: each,
+      daemonSet: daemonSets.get({
+        namespace: each.metadata.namespace,
+        name: workloadName(each.metadata.name),
+      }),
+    });
+    const others = proxies.list().filter(({ metadata }) => metadata.uid !== proxy.metadata.uid);
+    return findPortClash(rival(proxy), nodes, others.map(rival));
+  }
+}
+
+/** A Fault ends the step and becomes a condition. Any other error fails the reconcile, to be tried again. */
+async function collecting(faults: Verdict[], step: () => Promise<void>): Promise<void> {
+  try {
+    await step();
+  } catch (error) {
+    if (!(error instanceof Fault)) throw error;
+    faults.push(error.verdict);
+  }
+}
+
+function describeCertificate(
+  { metadata }: MasqueProxy,
+  spec: MasqueProxySpec,
+  pem: string,
+  outcome: Outcome,
+): void {
+  const certificate = readCertificates(pem)[0]!;
+  const expiry = new Date(certificate.validTo);
+  const names = spec.tls ? dnsNames(certificate) : [serviceHostname(metadata.namespace, metadata.name)];
+  const hostname = spec.hostnames.find((each) => isDialable(each) && certificate.checkHost(each));
+  const fields: MasqueProxyStatus = {
+    certificateExpiry: timestamp(expiry),
+    serverName: hostname ?? names.find(isDialable),
+  };
+  Object.assign(outcome.fields, fields);
+  if (!spec.tls) outcome.renewAt = renewalTime(certificate);
+  else if (expiry.getTime() < Date.now()) {
+    const message = `spec.tls.secretName: the certificate in ${spec.tls.secretName} expired at ${timestamp(expiry)}.`;
+    outcome.faults.push(fails('CertificateExpired', message));
+  }
+}

@@ -1,0 +1,77 @@
+/** The condition RolledOut. Pure. */
+import type { DaemonSet, Pod } from '../kube/trimmed.js';
+import { fails, holds, type Verdict } from '../status-writer.js';
+import { CONTAINER, isReady } from './pod-facts.js';
+
+export interface RolloutFacts {
+  daemonSet?: DaemonSet;
+  pods: Pod[];
+  /** How many nodes should run a pod. */
+  desired: number;
+  /** What the DaemonSet controller last said of a pod that it could not create. */
+  rejection?: string;
+  now: number;
+  progressDeadlineMs: number;
+}
+
+const HOPELESS_WAITS = /^(ErrImage|ImagePull|InvalidImage|CreateContainer|RunContainer|CrashLoop)/;
+
+function trouble(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict | undefined {
+  const { name, creationTimestamp, deletionTimestamp } = pod.metadata;
+  const subject = `The pod ${name}${pod.spec.nodeName ? ` on the node ${pod.spec.nodeName}` : ''}`;
+  const overdue = (since: string): boolean => now - Date.parse(since) > progressDeadlineMs;
+  if (deletionTimestamp) {
+    if (!overdue(deletionTimestamp)) return undefined;
+    return fails('RolloutStuck', `${subject} has not ended, long after its grace period. Is the node down?`);
+  }
+
+  const condition = (type: string) => pod.status.conditions?.find((each) => each.type === type);
+  const unscheduled = condition('PodScheduled')?.message;
+  if (unscheduled?.includes('free ports')) {
+    return fails(
+      'PortClash',
+      `${subject} cannot be scheduled: another pod has spec.port or spec.admin.port on its node.`,
+    );
+  }
+  const container = pod.status.containerStatuses?.find((each) => each.name === CONTAINER);
+  const waiting = container?.state?.waiting;
+  const crash = container?.state?.terminated ?? container?.lastState?.terminated;
+  const lastWords = crash?.message?.trim().split('\n').at(-1) ?? '';
+  if (/already in use|EADDRINUSE/.test(lastWords))
+    return fails('PortClash', `${subject} cannot start: ${lastWords}`);
+  const hopeless = HOPELESS_WAITS.test(waiting?.reason ?? '');
+  if (crash?.exitCode && (hopeless || (container?.restartCount ?? 0) > 1)) {
+    return fails(
+      'RolloutStuck',
+      `${subject} keeps ending with code ${crash.exitCode} (${crash.reason}). ${lastWords}`.trim(),
+    );
+  }
+  if (hopeless)
+    return fails('RolloutStuck', `${subject} cannot start: ${waiting?.message ?? waiting?.reason}`);
+  if (!overdue(condition('Ready')?.lastTransitionTime ?? creationTimestamp)) return undefined;
+  const cause = unscheduled ?? `See \`kubectl -n ${pod.metadata.namespace} describe pod ${name}\`.`;
+  return fails('RolloutStuck', `${subject} has not been ready for ${progressDeadlineMs / 1000} s. ${cause}`);
+}
+
+export function judgeRollout(facts: RolloutFacts): Verdict {
+  const { daemonSet, pods, desired, rejection } = facts;
+  if (!daemonSet) return fails('Progressing', 'No pod starts before the configuration is valid.');
+  if (desired === 0) return fails('NoNodes');
+  if (rejection) {
+    const { namespace } = daemonSet.metadata;
+    const remedy = rejection.includes('PodSecurity')
+      ? `The pods need the host's network: run \`kubectl label namespace ${namespace} pod-security.kubernetes.io/enforce=privileged --overwrite\`. `
+      : '';
+    // Each attempt names a new pod, which would make a new message each time.
+    return fails('PodRejected', remedy + rejection.replace(/pods "[^"]*" is/, 'the pod is'));
+  }
+  for (const pod of pods.filter((each) => !isReady(each))) {
+    const verdict = trouble(pod, facts);
+    if (verdict) return verdict;
+  }
+  const { observedGeneration, updatedNumberScheduled = 0 } = daemonSet.status ?? {};
+  const updated = observedGeneration === daemonSet.metadata.generation ? updatedNumberScheduled : 0;
+  const ready = pods.filter(isReady).length;
+  if (updated >= desired && ready === desired && pods.length === desired) return holds('PodsReady');
+  return fails('Progressing', `Of ${desired} pods, ${updated} are current and ${ready} are ready.`);
+}

@@ -1,0 +1,26 @@
+import type { V1ServiceSpec } from '@kubernetes/client-node';
+import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { workloadName } from '../../crds/names.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import { PROXY_LABEL } from '../../crds/pod-contract.js';
+import { ownedMetadata, type Desired } from './owned-objects.js';
+import { QUIC_PORT } from './pod-facts.js';
+
+/** The Service for a load balancer in front of the nodes, if the spec asks for one. Never the admin port. */
+export function renderService(proxy: MasqueProxy, { service, port }: MasqueProxySpec): Desired | undefined {
+  if (!service) return undefined;
+  const spec: V1ServiceSpec = {
+    type: service.type,
+    loadBalancerClass: service.loadBalancerClass,
+    selector: { [PROXY_LABEL]: proxy.metadata.name },
+    ipFamilyPolicy: 'PreferDualStack',
+    // Keeps the client's address, and takes a node whose pod drains out of the load balancer.
+    externalTrafficPolicy: service.type === 'ClusterIP' ? undefined : 'Local',
+    ports: [
+      { name: QUIC_PORT, protocol: 'UDP', port, targetPort: QUIC_PORT },
+      { name: 'https', protocol: 'TCP', port, targetPort: 'https' },
+    ],
+  };
+  const metadata = ownedMetadata(proxy, workloadName(proxy.metadata.name));
+  return { metadata: { ...metadata, annotations: service.annotations }, spec };
+}
