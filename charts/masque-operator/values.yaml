@@ -19,7 +19,7 @@ watchNamespaces: []
 # Replicas of the operator. One leads and the rest stand by. More than one brings a disruption budget.
 replicas: 2
 
-# trace, debug, info, warn or error.
+# debug, info, warn or error.
 logLevel: info
 
 # How long a freed address block waits before another pod may hold it.
