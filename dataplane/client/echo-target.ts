@@ -6,11 +6,7 @@ import { UdpSocket } from '../io/udp-socket.js';
 
 export function udpEcho(local: Endpoint): UdpSocket {
   const socket: UdpSocket = UdpSocket.bind(local, {
-    onPacket(bytes, start, end, tos) {
-      const { sender } = socket;
-      socket.sendTo(sender, bytes, start, end, tos);
-      setImmediate(() => socket.forget(sender));
-    },
+    onPacket: (bytes, start, end, tos) => socket.sendTo(socket.sender, bytes, start, end, tos),
     // A sender that has gone is no concern of an echo.
     onError() {},
   });

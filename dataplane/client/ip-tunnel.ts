@@ -7,7 +7,7 @@ import {
   type Address,
   type Cidr,
 } from '../../crds/address.js';
-import type { PacketReceiver } from '../io/packet.js';
+import type { TunReceiver } from '../io/tun-queue.js';
 import { buildIcmpError } from '../ip/icmp.js';
 import { IpPacket, IPV6_MIN_MTU, MAX_PACKET } from '../ip/ip-packet.js';
 import { ClientError, messageOf, report, reportError, UsageError } from './client-error.js';
@@ -45,8 +45,10 @@ function hostAddress(cidr: Cidr): Cidr {
   return first.prefix === cidr.prefix ? first : { ...first, value: first.value + 1n };
 }
 
-class IpTunnel implements PacketReceiver, SessionUser {
+class IpTunnel implements TunReceiver, SessionUser {
   readonly device: TunDevice;
+  /** Aborted, with a ClientError, when the device is gone. */
+  readonly broken = new AbortController();
   private lease?: IpLease;
   private previous: readonly Cidr[] = [];
   private mtu = IPV6_MIN_MTU;
@@ -76,6 +78,11 @@ class IpTunnel implements PacketReceiver, SessionUser {
     if (!this.oversized.parse(bytes, start, end)) return;
     const length = buildIcmpError(this.oversized, 'too-big', this.icmp, channel.maxPayload(0));
     if (length > 0) this.device.queue.send(this.icmp, 0, length);
+  }
+
+  onError(error: Error): void {
+    const advice = 'Start `masque ip` again, and keep other programs from deleting its device.';
+    this.broken.abort(new ClientError(`Lost ${this.options.name}: ${messageOf(error)}`, advice));
   }
 
   async onResolved(addresses: readonly string[]): Promise<void> {
@@ -172,7 +179,9 @@ export async function runIp(flags: IpFlags, stop: AbortSignal): Promise<void> {
     // Once the routes are in, names resolve through the tunnel, which is down when another endpoint is needed.
     const resolved = await Promise.all(settings.proxies.map((proxy) => resolveProxy(proxy).catch(() => [])));
     await tunnel.onResolved(resolved.flat());
-    await runSession(settings, tunnel, stop, () => console.log(tunnel.summary));
+    const { signal: broken } = tunnel.broken;
+    await runSession(settings, tunnel, AbortSignal.any([stop, broken]), () => console.log(tunnel.summary));
+    broken.throwIfAborted();
   } finally {
     tunnel.device.close();
   }

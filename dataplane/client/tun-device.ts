@@ -1,9 +1,8 @@
 /** The client's TUN, configured through iproute2. All that is set hangs on the device and goes with it. */
-import { execFile } from 'node:child_process';
 import { covers, formatCidr, parseCidr, type Address, type Cidr } from '../../crds/address.js';
 import { addon } from '../io/addon.js';
-import type { PacketReceiver } from '../io/packet.js';
-import { TunQueue } from '../io/tun-queue.js';
+import { TunQueue, type TunReceiver } from '../io/tun-queue.js';
+import { runCommand } from '../ip/node/command.js';
 import { ClientError, messageOf, UsageError } from './client-error.js';
 import { planRoutes } from './route-plan.js';
 
@@ -19,26 +18,23 @@ export interface DeviceState {
 
 const NEEDS_PRIVILEGE = 'Run it with sudo. In a container, add the capability NET_ADMIN and /dev/net/tun.';
 
-function ip(args: string[], input = ''): Promise<string> {
-  // Debian leaves sbin out of the PATH that `su` keeps.
-  const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
-  return new Promise((resolve, reject) => {
-    const child = execFile('ip', args, { env, maxBuffer: Infinity }, (error, stdout, stderr) => {
-      if (!error) return resolve(stdout);
-      const [message, advice] =
-        error.code === 'ENOENT'
-          ? ['The command `ip` is missing', 'Install iproute2.']
-          : [
-              `Cannot configure the device: ${stderr.split('\n')[0] || messageOf(error)}`,
-              /not permitted/.test(stderr)
-                ? NEEDS_PRIVILEGE
-                : 'Look for a clash with another VPN in `ip route`, or choose the routes with --route.',
-            ];
-      reject(new ClientError(message, advice, true));
-    });
-    // The exit code tells why it stopped reading.
-    child.stdin?.on('error', () => {}).end(input);
-  });
+function adviceFor(failure: string): string {
+  if (failure.includes('not permitted')) return NEEDS_PRIVILEGE;
+  if (failure.includes('was not found')) return 'Install it, or use `masque udp`, which needs no device.';
+  return 'Look for a clash with another VPN in `ip route`, or choose the routes with --route.';
+}
+
+async function ip(args: string[], input?: string): Promise<string> {
+  try {
+    return await runCommand('ip', args, input);
+  } catch (error) {
+    const [failure = ''] = messageOf(error).split('\n');
+    throw new ClientError(
+      `Cannot configure the device: ${failure.replace(/\.$/, '')}`,
+      adviceFor(failure),
+      true,
+    );
+  }
 }
 
 async function routesOfOtherDevices(name: string): Promise<{ cidr: Cidr; onLink: boolean }[]> {
@@ -65,7 +61,7 @@ export class TunDevice {
 
   constructor(
     readonly name: string,
-    receiver: PacketReceiver,
+    receiver: TunReceiver,
   ) {
     if (!/^\w[\w.-]{0,14}$/.test(name)) {
       throw new UsageError(

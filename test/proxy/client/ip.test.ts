@@ -109,7 +109,7 @@ describe.runIf(canRun('masque ip', 'root', 'nft', 'ping'))('masque ip', () => {
   it('raises the MTU to what the path carries, up to --mtu, and adds no route with --no-routes', async () => {
     const { net, proxy } = await setUp();
     const mtuOf = async (device: string) => Number(await net.client.sh(`cat /sys/class/net/${device}/mtu`));
-    await masqueIp(net.client, proxyFlags(proxy));
+    const { program } = await masqueIp(net.client, proxyFlags(proxy));
     await masqueIp(net.client, [
       ...proxyFlags(proxy),
       '--interface',
@@ -124,6 +124,10 @@ describe.runIf(canRun('masque ip', 'root', 'nft', 'ping'))('masque ip', () => {
     expect(await ping(net.client, TARGET.ipv4, '-M', 'do', '-s', payload)).toContain('1 received');
     await waitFor('the cap', async () => (await mtuOf('capped')) === 1290);
     expect(await net.client.sh('ip -4 route show dev capped')).toBe('');
+
+    await net.client.sh('ip link delete masque0');
+    await program.waitForOutput(/Lost masque0: .*\n {2}Start `masque ip` again/);
+    expect((await program.exited).code).toBe(1);
   });
 
   it('follows the routes that the proxy advertises, and moves to a new address when it must', async () => {
