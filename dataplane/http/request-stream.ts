@@ -91,6 +91,8 @@ export interface ServerEvents {
   onRequest(connection: ServerConnection, stream: RequestStream, head: RequestHead): void;
   /** Follows the `onClose` of each of its streams. */
   onConnectionClose(connection: ServerConnection): void;
+  /** An exception has cost a connection. */
+  onException?(error: Error): void;
 }
 
 export interface ResponseHandler {

@@ -35,8 +35,8 @@ export interface ByteReceiver {
 
 /** A request stream as a pipe of bytes, with its queue in the scheduler. */
 export interface Pipe {
-  /** Keeps `chunk` without copying it. False asks the writer to wait for `onDrain`. */
-  write(chunk: Buffer): boolean;
+  /** Sends the lent bytes, copying what must wait. False asks the writer to wait for `onDrain`. */
+  write(bytes: Buffer, start: number, end: number): boolean;
   /** Finishes our direction once the queue is empty. */
   end(): void;
 }
@@ -46,6 +46,8 @@ export interface Acceptance {
   readonly fields?: Fields;
   /** The target's `host:port`, for `Proxy-Status`. */
   readonly nextHop?: string;
+  /** The id of a socket that only this tunnel uses, so that it is read lazily while the tunnel is busy. */
+  readonly source?: number;
 }
 
 /**

@@ -79,8 +79,8 @@ export type ToMain =
   /** The response is sent. `nextHop` is the address that was dialled. */
   | { type: 'opened'; tunnel: number; nextHop?: string; contexts: ContextPriority[] }
   | { type: 'priorities'; tunnel: number; contexts: ContextPriority[] }
-  /** `status` is what the client was answered, or 0 if it left first. */
-  | { type: 'closed'; tunnel: number; status: number; reason: string }
+  /** `status` is what the client was answered, or 0 if it left first; `error` is that of a refusal. */
+  | { type: 'closed'; tunnel: number; status: number; reason: string; error?: string }
   /** Only of connections that made a request. */
   | { type: 'connection-closed'; connection: number }
   | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }

@@ -1,0 +1,128 @@
+import { TokenBucket } from '../../../crds/token-bucket.js';
+import type { QuicPeer } from '../../io/addon.js';
+import type { Endpoint } from '../../io/packet.js';
+import type { Ending, QuicConnection, QuicHandler } from '../../io/quic-connection.js';
+import { Scheduler } from '../../scheduler/scheduler.js';
+import { counter, limitCounter } from '../../telemetry/counters.js';
+import type { FieldLine } from '../qpack/field-line.js';
+import { ConnectionError, ERROR } from './codes.js';
+import { type ControlEvents, ControlStreams } from './control-streams.js';
+import { DatagramTable } from './datagram-table.js';
+import type { Settings } from './settings.js';
+import type { Http3Stream, StreamOwner } from './stream.js';
+
+/** Frames on the control stream, and unidirectional streams. A browser sends a few for each request. */
+export const CONTROL_FRAME_BURST = 10_000;
+const CONTROL_FRAMES_PER_SECOND = 1000;
+
+const controlFloods = limitCounter('control_frames');
+const protocolErrors = counter('masque_connection_errors_total', { cause: 'protocol' });
+const internalErrors = counter('masque_connection_errors_total', { cause: 'internal' });
+
+/** What both ends of HTTP/3 do alike. */
+export abstract class Http3Connection implements QuicHandler, ControlEvents, StreamOwner {
+  abstract readonly side: 'server' | 'client';
+  readonly version = '3';
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly scheduler: Scheduler;
+  readonly datagrams: DatagramTable;
+  protected readonly streams = new Map<number, Http3Stream>();
+  private readonly control: ControlStreams = new ControlStreams(this);
+  private readonly controlAllowance = new TokenBucket(CONTROL_FRAMES_PER_SECOND, CONTROL_FRAME_BURST);
+  private ended = false;
+
+  constructor(
+    readonly quic: QuicConnection,
+    peer: QuicPeer,
+    readonly maxFieldSection: number,
+  ) {
+    this.remote = peer.remote;
+    this.local = peer.local;
+    this.scheduler = new Scheduler(quic);
+    this.datagrams = new DatagramTable(quic);
+  }
+
+  abstract onHead(stream: Http3Stream, lines: FieldLine[] | undefined): boolean;
+  abstract forget(stream: Http3Stream, headless?: Error): void;
+  abstract onGoAwayFrame(): void;
+  abstract onPriorityUpdate(stream: number, value: string): void;
+  abstract onStreamsAvailable(): void;
+  /** The stream that an event is for, unless it is over. */
+  protected abstract streamFor(id: number): Http3Stream | undefined;
+  /** Called once, after every stream has been told. */
+  protected abstract onEnded(error: Error | undefined): void;
+
+  close(): void {
+    this.quic.close(ERROR.none);
+    this.end(undefined);
+  }
+
+  onDatagram(bytes: Buffer, start: number, end: number): void {
+    this.datagrams.receive(bytes, start, end);
+  }
+
+  onStreamData(id: number, bytes: Buffer, start: number, end: number): void {
+    if (isUnidirectional(id)) this.control.onData(id, bytes, start, end);
+    else this.streamFor(id)?.onData(bytes, start, end);
+  }
+
+  onStreamEnd(id: number): void {
+    if (isUnidirectional(id)) this.control.onEnd(id);
+    else this.streamFor(id)?.onEnd();
+  }
+
+  onStreamAbort(id: number, code: number, side: 'receiving' | 'sending'): void {
+    if (!isUnidirectional(id)) return this.streamFor(id)?.onPeerAbort(code, side);
+    if (side === 'receiving') return this.control.onEnd(id);
+    throw new ConnectionError(ERROR.closedCriticalStream, 'the control stream was stopped');
+  }
+
+  onStreamWritable(id: number, writable: boolean): void {
+    const stream = this.streams.get(id);
+    if (!stream) return;
+    stream.writable = writable;
+    if (writable) stream.receiver.onWritable();
+  }
+
+  onCredit(): void {
+    this.scheduler.run();
+  }
+
+  onClosed(ending: Ending, reason: string): void {
+    if (ending === 'protocol') protocolErrors.add();
+    this.end(new Error(reason));
+  }
+
+  onException(error: Error): void {
+    const blamed = error instanceof ConnectionError;
+    (blamed ? protocolErrors : internalErrors).add();
+    this.quic.close(blamed ? error.code : ERROR.internal, blamed ? error.message : '');
+    this.end(error);
+  }
+
+  onControlWork(): void {
+    if (this.controlAllowance.take()) return;
+    controlFloods.add();
+    throw new ConnectionError(ERROR.excessiveLoad, 'too many control frames');
+  }
+
+  onSettings({ datagrams }: Settings): void {
+    if (datagrams && this.quic.maxDatagram === 0) {
+      throw new ConnectionError(ERROR.settings, 'H3_DATAGRAM needs the QUIC datagram extension');
+    }
+    this.datagrams.settle(datagrams);
+  }
+
+  private end(error: Error | undefined): void {
+    if (this.ended) return;
+    this.ended = true;
+    const cause = error ?? new Error('the connection was closed');
+    for (const stream of [...this.streams.values()]) stream.breakOff(ERROR.requestCancelled, cause);
+    this.onEnded(error);
+  }
+}
+
+function isUnidirectional(id: number): boolean {
+  return (id & 2) !== 0;
+}

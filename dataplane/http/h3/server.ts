@@ -1,0 +1,178 @@
+import { TokenBucket } from '../../../crds/token-bucket.js';
+import type { QuicServerOptions } from '../../io/addon.js';
+import type { QuicConnection } from '../../io/quic-connection.js';
+import { QuicListener } from '../../io/quic-listener.js';
+import { limitCounter } from '../../telemetry/counters.js';
+import { MalformedError } from '../../wire/malformed.js';
+import { refusalHead } from '../../wire/proxy-status.js';
+import { encodeVarints } from '../../wire/varint.js';
+import type { WorkerConfig, WorkerStart } from '../../workers/messages.js';
+import { headersTooLarge, malformedRequest } from '../listener-responses.js';
+import { readRequestHead } from '../message-head.js';
+import type { FieldLine } from '../qpack/field-line.js';
+import type { RequestHead, ServerConnection, ServerEvents } from '../request-stream.js';
+import { ALPN, ConnectionError, ERROR, FRAME, encodeFrame } from './codes.js';
+import { Http3Connection } from './connection.js';
+import { controlStreamStart } from './settings.js';
+import { Http3Stream } from './stream.js';
+
+/** PRIORITY_UPDATE frames kept for requests that have not come. Past it the oldest is forgotten. */
+export const MAX_EARLY_PRIORITIES = 128;
+/** Requests that the client gives up before their answer. Some clients abandon many. */
+export const ABANDONED_BURST = 10_000;
+const ABANDONED_PER_SECOND = 2000;
+/** The server's first unidirectional stream. */
+const CONTROL_STREAM = 3;
+
+const tooManyPriorities = limitCounter('early_priorities');
+const tooManyAbandoned = limitCounter('abandoned_streams');
+
+type Limits = WorkerConfig['spec']['limits'];
+
+class Http3ServerConnection extends Http3Connection implements ServerConnection {
+  readonly side = 'server';
+  readonly clientCertificates: readonly Uint8Array[];
+  /** Whether `events` took the connection. */
+  admitted = false;
+  private readonly maxStreams: number;
+  private readonly earlyPriorities = new Map<number, string>();
+  private readonly abandonAllowance = new TokenBucket(ABANDONED_PER_SECOND, ABANDONED_BURST);
+  private nextStream = 0;
+  private goingAway = false;
+
+  constructor(
+    quic: QuicConnection,
+    limits: Limits,
+    private readonly events: ServerEvents,
+  ) {
+    const peer = quic.peer();
+    super(quic, peer, limits.headerBytes);
+    this.clientCertificates = peer.certificates;
+    this.maxStreams = limits.tunnelsPerConnection;
+  }
+
+  /** Requests that cross it are still answered, with the reason. */
+  goAway(): void {
+    if (this.goingAway) return;
+    this.goingAway = true;
+    const frame = encodeFrame(FRAME.goAway, encodeVarints(this.nextStream));
+    this.quic.write(CONTROL_STREAM, frame, 0, frame.length);
+  }
+
+  onHead(stream: Http3Stream, lines: FieldLine[] | undefined): boolean {
+    const priority = this.earlyPriorities.get(stream.id);
+    this.earlyPriorities.delete(stream.id);
+    const head = this.readHead(stream, lines);
+    if (!head) return true;
+    this.events.onRequest(this, stream, head);
+    if (priority !== undefined) stream.receiver.onPriorityUpdate?.(priority);
+    return true;
+  }
+
+  private readHead(stream: Http3Stream, lines: FieldLine[] | undefined): RequestHead | undefined {
+    try {
+      if (lines) return readRequestHead(lines);
+      stream.respond(refusalHead(headersTooLarge()));
+    } catch (error) {
+      if (!(error instanceof MalformedError)) throw error;
+      stream.respond(refusalHead(malformedRequest(error.message)));
+    }
+    return undefined;
+  }
+
+  forget(stream: Http3Stream): void {
+    this.streams.delete(stream.id);
+    this.earlyPriorities.delete(stream.id);
+  }
+
+  override onStreamAbort(id: number, code: number, side: 'receiving' | 'sending'): void {
+    if (id % 4 === 0 && this.streamFor(id)?.answered === false && !this.abandonAllowance.take()) {
+      tooManyAbandoned.add();
+      throw new ConnectionError(ERROR.excessiveLoad, 'too many requests were reset before their answer');
+    }
+    super.onStreamAbort(id, code, side);
+  }
+
+  onPriorityUpdate(id: number, value: string): void {
+    // QUIC never allows more than `maxStreams` beyond those that have been opened (RFC 9218 section 7.2).
+    if (id >= this.nextStream + 4 * this.maxStreams) {
+      throw new ConnectionError(
+        ERROR.id,
+        `PRIORITY_UPDATE names stream ${id}, which is beyond the stream limit`,
+      );
+    }
+    const stream = this.streams.get(id);
+    if (stream?.hasHead) return stream.receiver.onPriorityUpdate?.(value);
+    if (!stream && id < this.nextStream) return;
+    if (this.earlyPriorities.set(id, value).size <= MAX_EARLY_PRIORITIES) return;
+    tooManyPriorities.add();
+    const [oldest] = this.earlyPriorities.keys();
+    this.earlyPriorities.delete(oldest!);
+  }
+
+  override onException(error: Error): void {
+    if (!(error instanceof ConnectionError)) this.events.onException?.(error);
+    super.onException(error);
+  }
+
+  /** From a client it limits pushes, and we make none. */
+  onGoAwayFrame(): void {}
+
+  onStreamsAvailable(): void {}
+
+  /** A stream opens all those before it (RFC 9000 section 3.2), so an earlier id that is unknown is over. */
+  protected streamFor(id: number): Http3Stream | undefined {
+    for (; this.nextStream <= id; this.nextStream += 4) {
+      this.streams.set(this.nextStream, new Http3Stream(this, this.nextStream));
+    }
+    return this.streams.get(id);
+  }
+
+  protected onEnded(): void {
+    if (this.admitted) this.events.onConnectionClose(this);
+  }
+}
+
+export class Http3Listener {
+  private readonly listener: QuicListener;
+  private limits: Limits;
+
+  constructor(
+    private readonly start: WorkerStart,
+    events: ServerEvents,
+  ) {
+    this.limits = start.config.spec.limits;
+    this.listener = new QuicListener(start.quicSocket, this.options(start.config), {
+      accept: (quic) => {
+        const connection = new Http3ServerConnection(quic, this.limits, events);
+        quic.handler = connection;
+        connection.admitted = events.onConnection(connection);
+        if (!connection.admitted) quic.close(ERROR.excessiveLoad, 'too many connections');
+      },
+      onException: (error) => events.onException?.(error),
+    });
+  }
+
+  reconfigure(config: WorkerConfig): void {
+    this.listener.reconfigure(this.options(config));
+    this.limits = config.spec.limits;
+  }
+
+  close(): void {
+    this.listener.close();
+  }
+
+  private options({ tls, spec: { limits } }: WorkerConfig): QuicServerOptions {
+    const { index, count, secret } = this.start;
+    return {
+      ...tls,
+      alpn: ALPN,
+      greeting: controlStreamStart('server', limits.headerBytes),
+      secret,
+      worker: index,
+      workers: count,
+      maxStreams: limits.tunnelsPerConnection,
+      maxHandshakes: Math.ceil(limits.handshakes / count),
+    };
+  }
+}

@@ -1,0 +1,14 @@
+/** Milliseconds. The clock is read once for a batch of packets, not for each. */
+const batchTime = Float64Array.of(-1);
+
+export function now(): number {
+  return batchTime[0]! >= 0 ? batchTime[0]! : performance.now();
+}
+
+export function holdClock(): void {
+  batchTime[0] = performance.now();
+}
+
+export function releaseClock(): void {
+  batchTime[0] = -1;
+}

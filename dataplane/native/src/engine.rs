@@ -1,0 +1,248 @@
+//! One thread's sockets and devices. `poll` reads what is ready into a batch of events; `flush` carries
+//! out a batch of commands and sends.
+
+use crate::batch::{COMMAND_WIDTH, Command, Count, Counts, Event, Inbox, command};
+use crate::poller::Poller;
+use crate::quic::endpoint::Endpoint;
+use crate::quic::{Context, Quic};
+use crate::tun::{TunQueue, mailbox};
+use crate::udp::plain::PlainSocket;
+use crate::udp::receive::Receiver;
+use crate::udp::send::Sender;
+use crate::udp::socket::set_receive_offload;
+use slab::Slab;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::{Duration, Instant};
+
+/// The longest that a lazy source waits, with room for the timer to be late within a millisecond.
+const TICK: Duration = Duration::from_micros(900);
+/// Reads of one QUIC socket in one batch.
+const QUIC_READS: usize = 4;
+
+pub enum Kind {
+    Udp(PlainSocket),
+    /// The endpoint is in `Quic`, under this source's id.
+    Quic,
+    Tun(TunQueue),
+    /// Its packets arrive as those of the TUN queue `tun`.
+    Mailbox {
+        worker: usize,
+        tun: usize,
+        bell: File,
+    },
+    /// Keeps the id from being reused while events may still name it.
+    Closed,
+}
+
+struct Source {
+    kind: Kind,
+    fd: RawFd,
+    lazy: bool,
+}
+
+pub struct Engine {
+    pub poller: Poller,
+    pub quic: Quic,
+    sources: Slab<Source>,
+    closed: Vec<usize>,
+    /// Sources to read in the next batch, whatever the poller says.
+    ready: Vec<usize>,
+    lazy_sources: usize,
+    next_tick: Instant,
+    receiver: Receiver,
+    sender: Sender,
+    offload: bool,
+    sends: Vec<Command>,
+    counts: Counts,
+}
+
+impl Engine {
+    pub fn new() -> io::Result<Self> {
+        let mut engine = Self {
+            poller: Poller::new()?,
+            quic: Quic::default(),
+            sources: Slab::new(),
+            closed: Vec::new(),
+            ready: Vec::new(),
+            lazy_sources: 0,
+            next_tick: Instant::now(),
+            receiver: Receiver::new(),
+            sender: Sender::default(),
+            offload: false,
+            sends: Vec::new(),
+            counts: Counts::default(),
+        };
+        engine.set_offload(true);
+        Ok(engine)
+    }
+
+    pub fn set_offload(&mut self, on: bool) {
+        if std::mem::replace(&mut self.offload, on) != on {
+            self.sender.offload = on;
+            self.quic.endpoints.values().for_each(|endpoint| set_receive_offload(&endpoint.socket, on));
+        }
+    }
+
+    pub fn next_id(&self) -> usize {
+        self.sources.vacant_key()
+    }
+
+    pub fn add(&mut self, fd: RawFd, kind: Kind) -> io::Result<usize> {
+        self.poller.add(fd, self.next_id(), false)?;
+        Ok(self.sources.insert(Source { kind, fd, lazy: false }))
+    }
+
+    pub fn add_udp(&mut self, udp: PlainSocket) -> io::Result<usize> {
+        set_receive_offload(&udp.socket, self.offload);
+        self.add(udp.socket.as_raw_fd(), Kind::Udp(udp))
+    }
+
+    pub fn add_endpoint(&mut self, endpoint: Endpoint) -> io::Result<usize> {
+        set_receive_offload(&endpoint.socket, self.offload);
+        let id = self.add(endpoint.socket.as_raw_fd(), Kind::Quic)?;
+        self.quic.endpoints.insert(id, endpoint);
+        Ok(id)
+    }
+
+    pub fn udp(&mut self, id: usize) -> Option<&mut PlainSocket> {
+        match &mut self.sources.get_mut(id)?.kind {
+            Kind::Udp(udp) => Some(udp),
+            _ => None,
+        }
+    }
+
+    pub fn set_lazy(&mut self, id: usize, lazy: bool) {
+        let open = |source: &&mut Source| !matches!(source.kind, Kind::Closed);
+        let Some(source) = self.sources.get_mut(id).filter(open).filter(|source| source.lazy != lazy) else {
+            return;
+        };
+        if self.poller.add(source.fd, id, lazy).is_ok() {
+            self.poller.remove(source.fd, source.lazy);
+            source.lazy = lazy;
+            self.lazy_sources = if lazy { self.lazy_sources + 1 } else { self.lazy_sources - 1 };
+        }
+    }
+
+    fn close(&mut self, id: usize) {
+        let Some(source) = self.sources.get_mut(id).filter(|source| !matches!(source.kind, Kind::Closed))
+        else {
+            return;
+        };
+        self.poller.remove(source.fd, source.lazy);
+        self.lazy_sources -= usize::from(source.lazy);
+        source.kind = Kind::Closed;
+        self.quic.endpoints.remove(&id);
+        self.closed.push(id);
+    }
+
+    /// With `read` false it reports only what the last flush brought about.
+    pub fn poll(&mut self, read: bool, inbox: &mut Inbox, links: &mut [i32]) {
+        for id in self.closed.drain(..) {
+            self.sources.remove(id);
+        }
+        self.quic.reuse_ids();
+        self.counts.report(inbox);
+        let now = Instant::now();
+        let mut context = Context { now, links, sender: &mut self.sender, counts: &mut self.counts };
+        // Packets already decrypted go first, so that they cannot pile up behind new ones.
+        self.quic.report(inbox, &mut context);
+        if read {
+            let mut ready = std::mem::take(&mut self.ready);
+            self.poller.ready(false, &mut ready);
+            let mut more_lazy = self.lazy_sources > 0 && self.poller.ready(true, &mut ready);
+            for id in ready.drain(..) {
+                let Some(source) = self.sources.get_mut(id) else { continue };
+                if inbox.is_full() {
+                    // It goes first next time, or the sources before it could starve it.
+                    if !self.ready.contains(&id) {
+                        self.ready.push(id);
+                    }
+                    continue;
+                }
+                let more = match &mut source.kind {
+                    Kind::Udp(udp) => udp.read(id, &mut self.receiver, inbox),
+                    Kind::Quic => {
+                        (0..QUIC_READS).all(|_| self.quic.read(id, &mut self.receiver, &mut context))
+                    }
+                    Kind::Tun(tun) => tun.read(id, self.receiver.scratch(), inbox).unwrap_or_else(|error| {
+                        // A removed device is readable for ever.
+                        self.poller.remove(source.fd, source.lazy);
+                        inbox.push(Event::SocketError, id, 0, error.to_string().as_bytes());
+                        false
+                    }),
+                    Kind::Mailbox { worker, tun, bell } => {
+                        mailbox::collect(*worker, bell, *tun, inbox);
+                        false
+                    }
+                    Kind::Closed => false,
+                };
+                more_lazy |= more && source.lazy;
+            }
+            if self.ready.is_empty() {
+                self.ready = ready;
+            }
+            self.next_tick = if more_lazy { now } else { now + TICK };
+            self.quic.expire(&mut context);
+        }
+        self.quic.digest(&mut context);
+        self.quic.report(inbox, &mut context);
+    }
+
+    /// Returns true if `poll` has something to report.
+    pub fn flush(&mut self, commands: &[i32], arena: &[u8], links: &mut [i32]) -> bool {
+        let mut context =
+            Context { now: Instant::now(), links, sender: &mut self.sender, counts: &mut self.counts };
+        let mut closing = std::mem::take(&mut self.quic.spent_endpoints);
+        for command in commands.chunks_exact(COMMAND_WIDTH).map(Command::read) {
+            match command.kind {
+                command::SEND => self.sends.push(command),
+                command::HAND_OFF => {
+                    let posted = mailbox::post(command.a as usize, &arena[command.bytes]);
+                    context.counts.add(Count::HandOffFull, usize::from(!posted));
+                }
+                command::CLOSE_SOURCE => closing.push(command.id),
+                _ => self.quic.apply(&command, arena, &mut context),
+            }
+        }
+        // Payload first: what QUIC has to send at such a moment is mostly acknowledgements.
+        self.sends.sort_by_key(|command| command.id);
+        for commands in self.sends.chunk_by(|a, b| a.id == b.id) {
+            let id = commands[0].id;
+            match self.sources.get_mut(id).map(|source| &mut source.kind) {
+                Some(Kind::Udp(udp)) => {
+                    let outcome = udp.write(commands, arena, context.sender);
+                    context.counts.add(Count::SendTooLarge, outcome.too_large);
+                    context.counts.add(Count::SendFailed, outcome.failed);
+                    context.counts.add(Count::OffloadFallback, outcome.offload_broken.into());
+                    self.ready.extend(udp.error.is_some().then_some(id));
+                }
+                Some(Kind::Tun(tun)) => {
+                    context.counts.add(Count::SendFailed, tun.write(commands, arena, self.offload))
+                }
+                _ => {}
+            }
+        }
+        self.sends.clear();
+        self.quic.transmit(&mut context);
+        closing.into_iter().for_each(|id| self.close(id));
+        self.quic.has_news() || self.counts.any()
+    }
+
+    /// Sets the timer before the thread goes back to its event loop.
+    pub fn rest(&mut self) {
+        let unfinished = !self.ready.is_empty()
+            || self.quic.has_news()
+            || self.quic.must_transmit()
+            || !self.quic.spent_endpoints.is_empty();
+        let deadlines = [
+            unfinished.then(Instant::now),
+            (self.lazy_sources > 0).then_some(self.next_tick),
+            self.quic.next_deadline(),
+        ];
+        if let Some(deadline) = deadlines.into_iter().flatten().min() {
+            self.poller.wake_by(deadline);
+        }
+    }
+}

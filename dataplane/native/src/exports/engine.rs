@@ -1,0 +1,220 @@
+//! The calling thread's engine.
+
+use super::{cannot, socket_address};
+use crate::batch::{COMMAND_WIDTH, Inbox};
+use crate::engine::{Engine, Kind};
+use crate::event_loop::Watch;
+use crate::quic::config::{ClientOptions, ServerOptions};
+use crate::quic::endpoint::Endpoint;
+use crate::sys::duplicate;
+use crate::tun::{TunQueue, mailbox};
+use crate::udp::plain::PlainSocket;
+use crate::udp::socket::{self, Purpose};
+use napi::bindgen_prelude::{Function, Int32Array, Uint8Array};
+use napi::{Env, Error, Result};
+use napi_derive::napi;
+use quinn_proto::Dir;
+use rustls::pki_types::CertificateDer;
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+
+#[napi(object, object_to_js = false)]
+pub struct Memory {
+    pub arena: Uint8Array,
+    pub events: Int32Array,
+    pub commands: Int32Array,
+    pub links: Int32Array,
+}
+
+struct Running {
+    /// First, so that it is dropped before the descriptor that it watches.
+    watch: Watch,
+    engine: Engine,
+    memory: Memory,
+}
+
+thread_local! {
+    static RUNNING: RefCell<Option<Running>> = const { RefCell::new(None) };
+}
+
+fn with<T>(work: impl FnOnce(&mut Running) -> Result<T>) -> Result<T> {
+    RUNNING
+        .with_borrow_mut(|running| work(running.as_mut().ok_or_else(|| Error::from_reason("not started"))?))
+}
+
+#[napi(object)]
+pub struct Address {
+    pub address: String,
+    pub port: u16,
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self { address: address.ip().to_canonical().to_string(), port: address.port() }
+    }
+}
+
+#[napi(object, object_from_js = false)]
+pub struct Peer {
+    pub remote: Address,
+    pub local: Address,
+    pub certificates: Vec<Uint8Array>,
+}
+
+#[napi]
+pub fn start(env: Env, memory: Memory, on_ready: Function<(), ()>) -> Result<()> {
+    let engine = Engine::new().map_err(cannot("start the packet engine"))?;
+    let watch = Watch::new(env, engine.poller.fd(), on_ready)?;
+    RUNNING.set(Some(Running { watch, engine, memory }));
+    // However the thread ends, its sockets are closed and its event loop is left without our handle.
+    env.add_env_cleanup_hook((), |()| drop(RUNNING.take()))?;
+    Ok(())
+}
+
+/// Returns the number of events.
+#[napi(catch_unwind)]
+pub fn poll(read: bool) -> Result<u32> {
+    with(|Running { engine, memory, .. }| {
+        // SAFETY: JavaScript does not run during this call, and the arrays do not overlap.
+        let (arena, events, links) =
+            unsafe { (memory.arena.as_mut(), memory.events.as_mut(), memory.links.as_mut()) };
+        let mut inbox = Inbox::new(arena, events);
+        engine.poll(read, &mut inbox, links);
+        Ok(inbox.len as u32)
+    })
+}
+
+/// Returns true if `poll` has something to report. Unless it has and the caller `will_poll`, sets the timer.
+#[napi(catch_unwind)]
+pub fn flush(count: u32, will_poll: bool) -> Result<bool> {
+    with(|Running { engine, memory, .. }| {
+        let commands = &memory.commands[..count as usize * COMMAND_WIDTH];
+        // SAFETY: as in `poll`.
+        let news = engine.flush(commands, &memory.arena, unsafe { memory.links.as_mut() });
+        if !(news && will_poll) {
+            engine.rest();
+        }
+        Ok(news)
+    })
+}
+
+#[napi]
+pub fn keep_alive(alive: bool) -> Result<()> {
+    with(|running| {
+        running.watch.keep_alive(alive);
+        Ok(())
+    })
+}
+
+#[napi]
+pub fn set_offload(on: bool) -> Result<()> {
+    with(|running| {
+        running.engine.set_offload(on);
+        Ok(())
+    })
+}
+
+#[napi]
+pub fn set_lazy(source: u32, lazy: bool) -> Result<()> {
+    with(|running| {
+        running.engine.set_lazy(source as usize, lazy);
+        Ok(())
+    })
+}
+
+#[napi]
+pub fn open_udp(address: String, port: u16, connect: bool) -> Result<u32> {
+    let address = socket_address(&address, port)?;
+    let udp = if connect {
+        let socket = socket::connect(address, Purpose::Plain).map_err(cannot("connect a UDP socket"))?;
+        PlainSocket::connected(socket, address.is_ipv6())
+    } else {
+        PlainSocket::bound(socket::bind(address).map_err(cannot(format_args!("bind UDP {address}")))?)
+    };
+    with(|running| Ok(running.engine.add_udp(udp)? as u32))
+}
+
+#[napi]
+pub fn local_address(source: u32) -> Result<Address> {
+    with(|running| {
+        let udp =
+            running.engine.udp(source as usize).ok_or_else(|| Error::from_reason("the socket is closed"))?;
+        Ok(socket::local_address(&udp.socket)?.into())
+    })
+}
+
+#[napi]
+pub fn forget_sender(source: u32, sender: u32) -> Result<()> {
+    with(|running| {
+        running.engine.udp(source as usize).into_iter().for_each(|udp| udp.forget(sender as usize));
+        Ok(())
+    })
+}
+
+/// Returns the ids of the queue and of its mailbox.
+#[napi]
+pub fn attach_tun(fd: i32, worker: u32) -> Result<Vec<u32>> {
+    with(|Running { engine, .. }| {
+        let (queue, worker) = (TunQueue::new(duplicate(fd)?), worker as usize);
+        let bell = mailbox::open(worker)?;
+        let tun = engine.add(queue.file.as_raw_fd(), Kind::Tun(queue))?;
+        let mailbox = engine.add(bell.as_raw_fd(), Kind::Mailbox { worker, tun, bell })?;
+        Ok(vec![tun as u32, mailbox as u32])
+    })
+}
+
+#[napi]
+pub fn listen_quic(fd: i32, options: ServerOptions) -> Result<u32> {
+    let endpoint = Endpoint::listen(duplicate(fd)?.into(), &options).map_err(cannot("serve QUIC"))?;
+    with(|running| Ok(running.engine.add_endpoint(endpoint)? as u32))
+}
+
+#[napi]
+pub fn configure_quic(source: u32, options: ServerOptions) -> Result<()> {
+    with(|running| match running.engine.quic.endpoints.get_mut(&(source as usize)) {
+        Some(endpoint) => endpoint.configure(&options).map_err(cannot("serve QUIC")),
+        None => Ok(()),
+    })
+}
+
+/// Returns the connection's id.
+#[napi(catch_unwind)]
+pub fn connect_quic(address: String, port: u16, options: ClientOptions) -> Result<u32> {
+    let remote = socket_address(&address, port)?;
+    with(|Running { engine, .. }| {
+        let dialled = Endpoint::dial(engine.next_id(), remote, &options);
+        let (endpoint, connection) = dialled.map_err(cannot(format_args!("dial {remote}")))?;
+        engine.add_endpoint(endpoint)?;
+        Ok(engine.quic.insert(Box::new(connection)) as u32)
+    })
+}
+
+/// Returns the new bidirectional stream's id, or nothing while the peer allows no more.
+#[napi(catch_unwind)]
+pub fn open_stream(connection: u32) -> Result<Option<u32>> {
+    with(|running| {
+        let connection = running.engine.quic.connection(connection as usize);
+        Ok(connection
+            .and_then(|connection| connection.quic.streams().open(Dir::Bi))
+            .map(|id| u64::from(id) as u32))
+    })
+}
+
+#[napi(catch_unwind)]
+pub fn peer(connection: u32) -> Result<Peer> {
+    with(|Running { engine, .. }| {
+        let gone = || Error::from_reason("the connection is closed");
+        let connection = engine.quic.connection(connection as usize).ok_or_else(gone)?;
+        let (quic, endpoint) = (&connection.quic, connection.endpoint);
+        let chain =
+            quic.crypto_session().peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
+        let certificates =
+            chain.iter().flat_map(|chain| chain.iter()).map(|der| der.to_vec().into()).collect();
+        let (remote, dialled) = (quic.remote_address().into(), quic.local_ip());
+        let mut local =
+            socket::local_address(&engine.quic.endpoints.get(&endpoint).ok_or_else(gone)?.socket)?;
+        local.set_ip(dialled.unwrap_or(local.ip()));
+        Ok(Peer { remote, local: local.into(), certificates })
+    })
+}

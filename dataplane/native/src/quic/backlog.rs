@@ -1,0 +1,75 @@
+//! How much the scheduler may hand to a connection. What waits inside QUIC waits in order of arrival, so
+//! it gets only what it will send within about one burst of its pacer.
+
+use super::config::DATAGRAM_SEND_BUFFER;
+use super::congestion::Yielding;
+use quinn_proto::Connection;
+use std::time::Duration;
+
+const BURST: Duration = Duration::from_millis(2);
+const MAX_CREDIT: u64 = 256 * 1024;
+/// A little more than a packet spends on headers, so that the estimate of stream bytes errs high.
+const PACKET_OVERHEAD: u64 = 48;
+/// What the library charges to its buffer for each datagram, beside the payload.
+const DATAGRAM_OVERHEAD: usize = size_of::<bytes::Bytes>();
+
+#[derive(Default)]
+pub struct Backlog {
+    /// An estimate, since the library does not say how much stream data it has yet to send.
+    stream_bytes: u64,
+    sent_since_ack: u64,
+    ack_serial: u64,
+}
+
+pub fn datagram_bytes(quic: &mut Connection) -> u64 {
+    (DATAGRAM_SEND_BUFFER - DATAGRAM_OVERHEAD - quic.datagrams().send_buffer_space()) as u64
+}
+
+impl Backlog {
+    pub fn wrote(&mut self, bytes: usize) {
+        self.stream_bytes += bytes as u64;
+    }
+
+    /// `datagrams_before` is `datagram_bytes` from before the packets were made.
+    pub fn sent(&mut self, quic: &mut Connection, datagrams_before: u64, bytes: usize, segment: usize) {
+        if datagrams_before + self.stream_bytes == 0 {
+            return; // Bare acknowledgements are never in flight.
+        }
+        self.sent_since_ack += bytes as u64;
+        if self.stream_bytes == 0 {
+            return;
+        }
+        let datagrams_left = datagram_bytes(quic);
+        let packets = bytes.div_ceil(segment);
+        let last = (bytes - (packets - 1) * segment) as u64;
+        let not_stream = datagrams_before.saturating_sub(datagrams_left) + packets as u64 * PACKET_OVERHEAD;
+        self.stream_bytes = self.stream_bytes.saturating_sub((bytes as u64).saturating_sub(not_stream));
+        // Stream data would have filled the last packet, unless that was a bare acknowledgement.
+        let had_room = last + 2 * PACKET_OVERHEAD < u64::from(quic.current_mtu());
+        if had_room && datagrams_left == 0 && self.stream_bytes < u64::from(quic.current_mtu()) {
+            self.stream_bytes = 0;
+        }
+    }
+
+    /// The bytes that the most urgent traffic may hand over now, and those that yielding traffic may.
+    /// Called after every attempt to send, with `idle` if that attempt found nothing, and after every
+    /// acknowledgement.
+    pub fn credit(&mut self, quic: &mut Connection, idle: bool) -> (i32, i32) {
+        let controller = quic.congestion_state();
+        let window = controller.window();
+        let path = controller.clone_box().into_any().downcast::<Yielding>().expect("our own controller");
+        if std::mem::replace(&mut self.ack_serial, path.acked.serial) != path.acked.serial {
+            self.sent_since_ack = 0;
+        }
+        let in_flight = path.acked.in_flight + self.sent_since_ack;
+        if idle && in_flight == 0 {
+            self.stream_bytes = 0;
+        }
+        let paced = (window as f64 * BURST.div_duration_f64(quic.rtt())) as u64;
+        let burst = paced.min(window).clamp(2 * u64::from(quic.current_mtu()), MAX_CREDIT);
+        let waiting = datagram_bytes(quic) + self.stream_bytes;
+        let credit = burst.saturating_sub(waiting);
+        let yielding = path.yielding_window().saturating_sub(in_flight + waiting).min(credit);
+        (credit as i32, yielding as i32)
+    }
+}

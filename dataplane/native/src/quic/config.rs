@@ -1,0 +1,128 @@
+//! The transport parameters of both ends.
+
+use super::congestion::YieldingFactory;
+use super::tls;
+use napi::bindgen_prelude::Uint8Array;
+use napi_derive::napi;
+use quinn_proto::{
+    AckFrequencyConfig, ClientConfig, ConnectionId, ConnectionIdGenerator, EndpointConfig,
+    MtuDiscoveryConfig, ServerConfig, TransportConfig, VarInt,
+};
+use ring::rand::{SecureRandom, SystemRandom};
+use ring::{hkdf, hmac};
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Carries a 1280-byte IP packet from the first flight (RFC 9484 section 7.2 needs 1331).
+const INITIAL_MTU: u16 = 1350;
+/// State is reserved for every stream that a peer may open, so the allowance starts small and grows.
+pub const INITIAL_STREAMS: u32 = 100;
+/// Above the largest credit, so that it never refuses what the scheduler hands over.
+pub const DATAGRAM_SEND_BUFFER: usize = 16 << 20;
+
+#[napi(object, object_to_js = false)]
+pub struct ServerOptions {
+    pub cert: String,
+    pub key: String,
+    pub client_ca: Option<String>,
+    pub alpn: String,
+    /// Written to the first unidirectional stream, before the handshake is complete.
+    pub greeting: Uint8Array,
+    pub secret: Uint8Array,
+    pub worker: u32,
+    pub workers: u32,
+    pub max_streams: u32,
+    pub max_handshakes: u32,
+}
+
+#[napi(object, object_to_js = false)]
+pub struct ClientOptions {
+    pub server_name: String,
+    /// None accepts any certificate.
+    pub ca: Option<String>,
+    pub cert: Option<String>,
+    pub key: Option<String>,
+    pub alpn: String,
+    pub greeting: Uint8Array,
+}
+
+fn transport(streams: u32, keep_alive_seconds: u64, idle_seconds: u32) -> Arc<TransportConfig> {
+    let mut discovery = MtuDiscoveryConfig::default();
+    // After a black hole the MTU is 1200, which carries no tunnelled QUIC: search again soon, and closely.
+    discovery.black_hole_cooldown(Duration::from_secs(1)).minimum_change(8);
+    // Peers that know the extension acknowledge less often, but never late enough to slow a small window.
+    let mut acks = AckFrequencyConfig::default();
+    acks.ack_eliciting_threshold(VarInt::from_u32(3));
+    let mut config = TransportConfig::default();
+    config
+        .initial_mtu(INITIAL_MTU)
+        .mtu_discovery_config(Some(discovery))
+        .ack_frequency_config(Some(acks))
+        .initial_rtt(Duration::from_millis(100))
+        .max_concurrent_bidi_streams(streams.into())
+        .max_concurrent_uni_streams(VarInt::from_u32(16))
+        .stream_receive_window(VarInt::from_u32(2 << 20))
+        .receive_window(VarInt::from_u32(16 << 20))
+        .send_window(16 << 20)
+        .datagram_send_buffer_size(DATAGRAM_SEND_BUFFER)
+        .datagram_receive_buffer_size(Some(4 << 20))
+        .keep_alive_interval(Some(Duration::from_secs(keep_alive_seconds)))
+        .max_idle_timeout(Some(VarInt::from_u32(idle_seconds * 1000).into()))
+        .congestion_controller_factory(Arc::new(YieldingFactory));
+    Arc::new(config)
+}
+
+pub fn server(options: &ServerOptions) -> io::Result<ServerConfig> {
+    let token_key = hkdf::Salt::new(hkdf::HKDF_SHA256, b"retry").extract(&options.secret);
+    let mut config = ServerConfig::new(Arc::new(tls::server(options)?), Arc::new(token_key));
+    // Clients commonly give up on a connection after 30 s of silence, but an idle tunnel must last minutes.
+    config.transport_config(transport(options.max_streams.min(INITIAL_STREAMS), 14, 150));
+    Ok(config)
+}
+
+pub fn client(options: &ClientOptions) -> io::Result<ClientConfig> {
+    let mut config = ClientConfig::new(Arc::new(tls::client(options)?));
+    // Short, so that a client whose UDP path has died soon tries another.
+    config.transport_config(transport(0, 3, 10));
+    Ok(config)
+}
+
+pub fn endpoint(options: &ServerOptions) -> EndpointConfig {
+    // With a key that outlives the worker, its replacement can reset the connections that it lost.
+    let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &options.secret)));
+    let steering = Steering { worker: options.worker, workers: options.workers };
+    config.cid_generator(move || Box::new(steering));
+    config
+}
+
+/// Connection IDs whose first byte leads to this worker; see `bind_quic`.
+#[derive(Clone, Copy)]
+pub struct Steering {
+    pub worker: u32,
+    pub workers: u32,
+}
+
+impl Steering {
+    /// GRO can join packets of several connections from one address, and steers them all by the first.
+    pub fn is_for_another_worker(&self, packet: &[u8]) -> bool {
+        matches!(*packet, [0..0x80, id, ..] if u32::from(id) % self.workers != self.worker)
+    }
+}
+
+impl ConnectionIdGenerator for Steering {
+    fn generate_cid(&mut self) -> ConnectionId {
+        let mut id = [0; 8];
+        SystemRandom::new().fill(&mut id).expect("the kernel has random bytes");
+        id[0] = (u32::from(id[0]) % (256 / self.workers) * self.workers + self.worker) as u8;
+        ConnectionId::new(&id)
+    }
+
+    fn cid_len(&self) -> usize {
+        8
+    }
+
+    fn cid_lifetime(&self) -> Option<Duration> {
+        None
+    }
+}

@@ -1,0 +1,263 @@
+//! One QUIC connection, between the library and the batch.
+
+use super::backlog::Backlog;
+use super::config::INITIAL_STREAMS;
+use super::streams::Streams;
+use crate::batch::{Command, Count, Counts, Event, Inbox, command};
+use bytes::{Bytes, BytesMut};
+use quinn_proto::{ConnectionError, ConnectionHandle, Dir, VarInt};
+use std::time::{Duration, Instant};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Written but refused by flow control, over all streams. The scheduler stops at a stream's first
+/// refusal, so only a peer that stalls very many fast streams at once gets here.
+const MAX_HELD_BYTES: usize = 8 << 20;
+/// Outgoing datagrams are cut from allocations of this size.
+const DATAGRAM_CHUNK: usize = 32 * 1024;
+
+/// Indexes in a connection's row of the shared table.
+const CREDIT: usize = 0;
+const YIELDING_CREDIT: usize = 1;
+const MAX_DATAGRAM: usize = 2;
+/// Set by JavaScript: 1 to hear of any credit, 2 to hear of yielding credit.
+const WAITING: usize = 3;
+
+#[derive(Clone, Copy)]
+pub enum Ending {
+    Clean,
+    Unreachable,
+    Certificate,
+    Protocol,
+    Internal,
+}
+
+#[derive(PartialEq)]
+enum Phase {
+    Handshaking,
+    /// JavaScript has yet to hear of it.
+    Connected,
+    Open,
+    /// JavaScript has heard the last of it, or never needs to.
+    Over,
+}
+
+pub struct Connection {
+    pub quic: quinn_proto::Connection,
+    pub handle: ConnectionHandle,
+    /// The source id of its endpoint.
+    pub endpoint: usize,
+    pub backlog: Backlog,
+    streams: Streams,
+    phase: Phase,
+    ending: Option<(Ending, String)>,
+    greeting: Option<Bytes>,
+    max_streams: u32,
+    datagrams_waiting: bool,
+    /// While it counts as a handshake in progress.
+    pub handshake_deadline: Option<Instant>,
+    /// The time of its live entry in the timer heap.
+    pub timer: Option<Instant>,
+    pub must_transmit: bool,
+    pub must_report: bool,
+}
+
+impl Connection {
+    pub fn new(
+        (handle, quic): (ConnectionHandle, quinn_proto::Connection),
+        endpoint: usize,
+        greeting: Bytes,
+        max_streams: u32,
+        now: Instant,
+    ) -> Self {
+        Self {
+            quic,
+            handle,
+            endpoint,
+            backlog: Backlog::default(),
+            streams: Streams::default(),
+            phase: Phase::Handshaking,
+            ending: None,
+            greeting: Some(greeting),
+            max_streams,
+            datagrams_waiting: false,
+            handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
+            timer: None,
+            must_transmit: false,
+            must_report: false,
+        }
+    }
+
+    /// Whether JavaScript holds this connection's id.
+    pub fn is_known(&self) -> bool {
+        self.phase == Phase::Open || self.phase != Phase::Over && self.quic.side().is_client()
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.quic.is_drained() && !self.is_known()
+    }
+
+    pub fn deadline(&mut self) -> Option<Instant> {
+        self.quic.poll_timeout().into_iter().chain(self.handshake_deadline).min()
+    }
+
+    pub fn on_timeout(&mut self, now: Instant, counts: &mut Counts) {
+        if self.handshake_deadline.is_some_and(|deadline| deadline <= now) && self.quic.is_handshaking() {
+            counts.add(Count::HandshakeTimeout, 1);
+            self.fail(now, Ending::Unreachable, "the QUIC handshake timed out".into());
+        }
+        self.quic.handle_timeout(now);
+    }
+
+    pub fn fail(&mut self, now: Instant, ending: Ending, reason: String) {
+        self.quic.close(now, VarInt::from_u32(0), Bytes::from(reason.clone()));
+        self.ending.get_or_insert((ending, reason));
+    }
+
+    pub fn apply(
+        &mut self,
+        command: &Command,
+        arena: &[u8],
+        chunk: &mut BytesMut,
+        now: Instant,
+        counts: &mut Counts,
+    ) {
+        let bytes = &arena[command.bytes.clone()];
+        match command.kind {
+            command::DATAGRAM => {
+                let prefix = &arena[command.a as usize..command.b as usize];
+                if chunk.capacity() < prefix.len() + bytes.len() {
+                    chunk.reserve(DATAGRAM_CHUNK);
+                }
+                chunk.extend_from_slice(prefix);
+                chunk.extend_from_slice(bytes);
+                if self.quic.datagrams().send(chunk.split().freeze(), true).is_err() {
+                    counts.add(Count::DatagramTooLarge, 1);
+                }
+            }
+            command::CLOSE_CONNECTION => {
+                self.quic.close(now, VarInt::from_u32(command.b as u32), Bytes::copy_from_slice(bytes));
+                self.phase = Phase::Over;
+            }
+            _ => {
+                self.streams.apply(&mut self.quic, &mut self.backlog, command, bytes);
+                if self.streams.held_bytes > MAX_HELD_BYTES && !self.quic.is_closed() {
+                    counts.add(Count::HeldBytes, 1);
+                    self.fail(now, Ending::Protocol, "the peer has stopped reading too many streams".into());
+                }
+            }
+        }
+    }
+
+    /// Takes the library's events.
+    pub fn digest(&mut self, now: Instant) {
+        use quinn_proto::Event::*;
+        while let Some(event) = self.quic.poll() {
+            match event {
+                HandshakeDataReady if self.quic.side().is_server() => self.greet(),
+                Connected if self.phase == Phase::Handshaking => {
+                    self.phase = Phase::Connected;
+                    self.greet();
+                    if self.greeting.is_some() {
+                        self.fail(now, Ending::Protocol, "the peer allows no unidirectional stream".into());
+                    }
+                }
+                ConnectionLost { reason } => drop(self.ending.get_or_insert_with(|| describe(&reason))),
+                Stream(event) => {
+                    self.streams.on_event(&mut self.quic, &mut self.backlog, event);
+                    self.allow_more_streams();
+                }
+                DatagramReceived => self.datagrams_waiting = true,
+                _ => {}
+            }
+        }
+        if self.streams.out_of_ids && !self.quic.is_closed() {
+            self.fail(now, Ending::Clean, "too many requests on one connection".into());
+        }
+    }
+
+    fn greet(&mut self) {
+        if self.greeting.is_some()
+            && let Some(id) = self.quic.streams().open(Dir::Uni)
+        {
+            let greeting = self.greeting.take().unwrap_or_default();
+            self.streams.write(&mut self.quic, &mut self.backlog, id, &greeting);
+        }
+    }
+
+    fn allow_more_streams(&mut self) {
+        let open = self.quic.streams().remote_open_streams(Dir::Bi);
+        let allowed = self.quic.max_concurrent_streams(Dir::Bi);
+        if open >= u64::from(INITIAL_STREAMS / 4).max(allowed / 4) && allowed < self.max_streams.into() {
+            let more = (allowed as u32 * 4).min(self.max_streams);
+            self.quic.set_max_concurrent_streams(Dir::Bi, more.into());
+        }
+    }
+
+    pub fn publish(&mut self, link: &mut [i32], idle: bool) {
+        if matches!(self.phase, Phase::Connected | Phase::Open) {
+            (link[CREDIT], link[YIELDING_CREDIT]) = self.backlog.credit(&mut self.quic, idle);
+            link[MAX_DATAGRAM] = self.quic.datagrams().max_size().unwrap_or(0) as i32;
+        }
+    }
+
+    pub fn has_news(&self, link: &[i32]) -> bool {
+        match self.phase {
+            Phase::Over => false,
+            Phase::Handshaking => self.ending.is_some(),
+            Phase::Connected => true,
+            Phase::Open => {
+                self.ending.is_some() || self.datagrams_waiting || self.streams.has_news() || awaited(link)
+            }
+        }
+    }
+
+    /// Returns true if reading left something to transmit.
+    pub fn report(&mut self, id: usize, link: &mut [i32], inbox: &mut Inbox) -> bool {
+        if self.phase == Phase::Connected && self.ending.is_none() {
+            self.phase = Phase::Open;
+            link[WAITING] = 0;
+            inbox.signal(Event::Connected, id, self.endpoint as i32, 0);
+        }
+        let mut owed = false;
+        if self.phase == Phase::Open {
+            // Streams first: a request and its first datagrams often arrive together.
+            owed = self.streams.report(&mut self.quic, id, inbox);
+            while self.datagrams_waiting && !inbox.is_full() {
+                match self.quic.datagrams().recv() {
+                    Some(datagram) => inbox.push(Event::Datagram, id, 0, &datagram),
+                    None => self.datagrams_waiting = false,
+                }
+            }
+            if awaited(link) {
+                link[WAITING] = 0;
+                inbox.signal(Event::Credit, id, 0, 0);
+            }
+        }
+        if let Some((ending, reason)) = self.ending.as_ref().filter(|_| !inbox.is_full()) {
+            if self.is_known() {
+                inbox.push(Event::Closed, id, *ending as i32, reason.as_bytes());
+            }
+            self.phase = Phase::Over;
+        }
+        owed
+    }
+}
+
+fn awaited(link: &[i32]) -> bool {
+    link[WAITING] == 1 && link[CREDIT] > 0 || link[WAITING] == 2 && link[YIELDING_CREDIT] > 0
+}
+
+fn describe(error: &ConnectionError) -> (Ending, String) {
+    // TLS alerts are the codes from 0x100 (RFC 9001 section 4.8); these are the ones about certificates.
+    let about_certificate = |code: u64| matches!(code.wrapping_sub(0x100), 42..=46 | 48 | 116);
+    let ending = match error {
+        ConnectionError::TimedOut | ConnectionError::Reset => Ending::Unreachable,
+        ConnectionError::ApplicationClosed(_) | ConnectionError::LocallyClosed => Ending::Clean,
+        ConnectionError::TransportError(error) if error.reason.contains("certificate") => Ending::Certificate,
+        ConnectionError::ConnectionClosed(close) if about_certificate(close.error_code.into()) => {
+            Ending::Certificate
+        }
+        _ => Ending::Protocol,
+    };
+    (ending, error.to_string())
+}

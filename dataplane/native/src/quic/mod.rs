@@ -1,0 +1,307 @@
+//! All of a thread's QUIC connections. A connection is visited only when something has happened to it: a
+//! packet, a command or its timer. A panic while visiting one costs that connection alone.
+
+mod backlog;
+pub mod config;
+mod congestion;
+pub mod connection;
+pub mod endpoint;
+mod streams;
+mod tls;
+
+use crate::batch::{Command, Count, Counts, Event, Inbox, LINK_WIDTH};
+use crate::udp::receive::{MESSAGES, Receiver};
+use crate::udp::send::{Sender, is_unreachable};
+use bytes::BytesMut;
+use connection::{Connection, Ending};
+use endpoint::{Arrival, Endpoint};
+use quinn_proto::EndpointEvent;
+use rustc_hash::FxHashMap;
+use slab::Slab;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+/// What the engine lends to each call.
+pub struct Context<'a> {
+    pub now: Instant,
+    pub links: &'a mut [i32],
+    pub sender: &'a mut Sender,
+    pub counts: &'a mut Counts,
+}
+
+impl Context<'_> {
+    fn link(&mut self, id: usize) -> &mut [i32] {
+        &mut self.links[id * LINK_WIDTH..][..LINK_WIDTH]
+    }
+}
+
+#[derive(Default)]
+pub struct Quic {
+    /// By source id.
+    pub endpoints: FxHashMap<usize, Endpoint>,
+    /// None keeps the id of a finished connection from being reused while JavaScript may still use it.
+    connections: Slab<Option<Box<Connection>>>,
+    retired: Vec<usize>,
+    /// An entry is live if it matches its connection's `timer`. Deadlines mostly move later, and that
+    /// costs nothing here: the early entry finds nothing to do and adds the next.
+    timers: BinaryHeap<Reverse<(Instant, usize)>>,
+    to_transmit: Vec<usize>,
+    to_report: VecDeque<usize>,
+    panicked: Vec<usize>,
+    /// Client endpoints whose connection is gone, for the engine to close.
+    pub spent_endpoints: Vec<usize>,
+    chunk: BytesMut,
+}
+
+impl Quic {
+    pub fn connection(&mut self, id: usize) -> Option<&mut Connection> {
+        self.connections.get_mut(id)?.as_deref_mut()
+    }
+
+    pub fn insert(&mut self, connection: Box<Connection>) -> usize {
+        let id = self.connections.vacant_key();
+        if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
+            endpoint.handshakes += 1;
+            endpoint.ids.resize(endpoint.ids.len().max(connection.handle.0 + 1), 0);
+            endpoint.ids[connection.handle.0] = id;
+        }
+        self.connections.insert(Some(connection));
+        self.touch(id);
+        id
+    }
+
+    fn touch(&mut self, id: usize) {
+        if self
+            .connection(id)
+            .is_some_and(|connection| !std::mem::replace(&mut connection.must_transmit, true))
+        {
+            self.to_transmit.push(id);
+        }
+    }
+
+    fn visit<T>(
+        &mut self,
+        id: usize,
+        counts: &mut Counts,
+        work: impl FnOnce(&mut Connection, &mut Counts) -> T,
+    ) -> Option<T> {
+        let connection = self.connection(id)?;
+        let result = catch_unwind(AssertUnwindSafe(|| work(connection, counts)));
+        result.map_err(|_| self.abandon(id, counts)).ok()
+    }
+
+    fn abandon(&mut self, id: usize, counts: &mut Counts) {
+        counts.add(Count::Panic, 1);
+        let Some(connection) = self.remove(id) else { return };
+        if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
+            endpoint.quic.handle_event(connection.handle, EndpointEvent::drained());
+        }
+        if connection.is_known() { &mut self.panicked } else { &mut self.retired }.push(id);
+    }
+
+    fn remove(&mut self, id: usize) -> Option<Box<Connection>> {
+        let connection = self.connections.get_mut(id)?.take()?;
+        if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
+            endpoint.handshakes -= usize::from(connection.handshake_deadline.is_some());
+            if endpoint.is_client() {
+                self.spent_endpoints.push(connection.endpoint);
+            }
+        }
+        Some(connection)
+    }
+
+    /// Called when JavaScript has handled every event so far.
+    pub fn reuse_ids(&mut self) {
+        for id in self.retired.drain(..) {
+            self.connections.remove(id);
+        }
+    }
+
+    /// Returns true if more may be waiting.
+    pub fn read(&mut self, source: usize, receiver: &mut Receiver, context: &mut Context) -> bool {
+        let Some(endpoint) = self.endpoints.get(&source) else { return false };
+        let count = receiver.receive(endpoint.socket.as_raw_fd()).unwrap_or_else(|error| {
+            self.on_socket_error(source, error, context);
+            0
+        });
+        for message in (0..count).map(|index| receiver.message(index)) {
+            let mut bytes = BytesMut::from(message.bytes);
+            while !bytes.is_empty() {
+                let packet = bytes.split_to(message.segment.clamp(1, bytes.len()));
+                let Some(endpoint) = self.endpoints.get_mut(&source) else { return false };
+                if endpoint.is_full() {
+                    endpoint.flush(context.sender, context.counts);
+                }
+                let handle = || {
+                    endpoint.handle(source, context.now, (message.route, message.tos), packet, context.counts)
+                };
+                match catch_unwind(AssertUnwindSafe(handle)) {
+                    Ok(Some(Arrival::For(id, event))) => {
+                        self.visit(id, context.counts, |connection, _| connection.quic.handle_event(event));
+                        self.touch(id);
+                    }
+                    Ok(Some(Arrival::New(connection))) => {
+                        let id = self.insert(connection);
+                        if (id + 1) * LINK_WIDTH > context.links.len() {
+                            self.abandon(id, context.counts);
+                        }
+                    }
+                    Ok(None) => {}
+                    Err(_) => context.counts.add(Count::Panic, 1),
+                }
+            }
+        }
+        count == MESSAGES
+    }
+
+    /// ICMP is easy to forge, so it ends only a client's handshake, where it saves waiting for a timeout.
+    fn on_socket_error(&mut self, source: usize, error: io::Error, context: &mut Context) {
+        let client =
+            self.endpoints.get(&source).filter(|endpoint| endpoint.is_client() && is_unreachable(&error));
+        let Some(&id) = client.and_then(|endpoint| endpoint.ids.first()) else { return };
+        if let Some(connection) = self.connection(id).filter(|connection| connection.quic.is_handshaking()) {
+            connection.fail(context.now, Ending::Unreachable, error.to_string());
+            self.touch(id);
+        }
+    }
+
+    pub fn expire(&mut self, context: &mut Context) {
+        let now = context.now;
+        while let Some(&Reverse((time, id))) = self.timers.peek().filter(|entry| entry.0.0 <= now) {
+            self.timers.pop();
+            if self
+                .connection(id)
+                .is_some_and(|connection| connection.timer.take_if(|live| *live == time).is_some())
+            {
+                self.visit(id, context.counts, |connection, counts| connection.on_timeout(now, counts));
+                self.touch(id);
+            }
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.timers.peek().map(|entry| entry.0.0)
+    }
+
+    pub fn apply(&mut self, command: &Command, arena: &[u8], context: &mut Context) {
+        let mut chunk = std::mem::take(&mut self.chunk);
+        let now = context.now;
+        self.visit(command.id, context.counts, |connection, counts| {
+            connection.apply(command, arena, &mut chunk, now, counts)
+        });
+        self.chunk = chunk;
+        self.touch(command.id);
+    }
+
+    /// Finds what the packets and timers just handled mean for JavaScript. Sending waits for `transmit`,
+    /// so that acknowledgements share packets with the answers.
+    pub fn digest(&mut self, context: &mut Context) {
+        for index in 0..self.to_transmit.len() {
+            let id = self.to_transmit[index];
+            let (now, link) = (context.now, &mut context.links[..]);
+            self.visit(id, context.counts, |connection, _| {
+                connection.digest(now);
+                connection.publish(&mut link[id * LINK_WIDTH..][..LINK_WIDTH], false);
+            });
+            self.note_news(id, context);
+        }
+    }
+
+    fn note_news(&mut self, id: usize, context: &mut Context) {
+        if let Some(connection) = self.connection(id)
+            && connection.has_news(context.link(id))
+            && !std::mem::replace(&mut connection.must_report, true)
+        {
+            self.to_report.push_back(id);
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        !self.to_report.is_empty() || !self.panicked.is_empty()
+    }
+
+    pub fn report(&mut self, inbox: &mut Inbox, context: &mut Context) {
+        while !inbox.is_full() {
+            if let Some(id) = self.panicked.pop() {
+                inbox.push(Event::Closed, id, Ending::Internal as i32, b"the QUIC library panicked");
+                self.retired.push(id);
+                continue;
+            }
+            let Some(id) = self.to_report.pop_front() else { break };
+            let links = &mut context.links[..];
+            let owed = self.visit(id, context.counts, |connection, _| {
+                connection.must_report = false;
+                connection.report(id, &mut links[id * LINK_WIDTH..][..LINK_WIDTH], inbox)
+                    || connection.is_finished()
+            });
+            if owed == Some(true) {
+                self.touch(id);
+            }
+            self.note_news(id, context);
+        }
+    }
+
+    pub fn transmit(&mut self, context: &mut Context) {
+        let mut ids = std::mem::take(&mut self.to_transmit);
+        for id in ids.drain(..) {
+            let Some(connection) = self.connections.get_mut(id).and_then(Option::as_deref_mut) else {
+                continue;
+            };
+            let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) else { continue };
+            if catch_unwind(AssertUnwindSafe(|| drive(id, connection, endpoint, context))).is_err() {
+                self.abandon(id, context.counts);
+            } else if connection.is_finished() {
+                self.remove(id);
+                self.retired.push(id);
+            } else {
+                if let Some(deadline) =
+                    connection.deadline().filter(|&new| connection.timer.is_none_or(|old| new < old))
+                {
+                    connection.timer = Some(deadline);
+                    self.timers.push(Reverse((deadline, id)));
+                }
+                self.note_news(id, context);
+            }
+        }
+        self.to_transmit = ids;
+        let mut errors = Vec::new();
+        for (&source, endpoint) in &mut self.endpoints {
+            errors.extend(endpoint.flush(context.sender, context.counts).map(|error| (source, error)));
+        }
+        for (source, error) in errors {
+            self.on_socket_error(source, error, context);
+        }
+    }
+
+    pub fn must_transmit(&self) -> bool {
+        !self.to_transmit.is_empty()
+    }
+}
+
+fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, context: &mut Context) {
+    connection.must_transmit = false;
+    while let Some(event) = connection.quic.poll_endpoint_events() {
+        if let Some(answer) = endpoint.quic.handle_event(connection.handle, event) {
+            connection.quic.handle_event(answer);
+        }
+    }
+    connection.digest(context.now);
+    if !connection.quic.is_handshaking() && connection.handshake_deadline.take().is_some() {
+        endpoint.handshakes -= 1;
+    }
+    let mut idle = true;
+    loop {
+        if endpoint.is_full() {
+            endpoint.flush(context.sender, context.counts);
+        }
+        if !endpoint.take_packets(connection, context.now, context.sender.offload) {
+            break;
+        }
+        idle = false;
+    }
+    connection.publish(context.link(id), idle);
+}

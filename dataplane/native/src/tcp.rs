@@ -1,0 +1,40 @@
+//! What Node's TCP sockets do not offer: a port shared by threads, and a view of the send queue.
+
+use crate::sys::{check, set_option};
+use crate::udp::socket::bind_shared;
+use socket2::{Socket, Type};
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::RawFd;
+
+const BACKLOG: i32 = 4096;
+
+pub fn listen(address: SocketAddr, count: u32) -> io::Result<Vec<Socket>> {
+    let sockets = bind_shared(address, Type::STREAM, count)?;
+    sockets.iter().try_for_each(|socket| socket.listen(BACKLOG))?;
+    Ok(sockets)
+}
+
+pub fn limit_unsent(fd: RawFd, bytes: i32) -> io::Result<()> {
+    set_option(&fd, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, bytes)
+}
+
+/// Unsent bytes, unacknowledged bytes, the congestion window in bytes, and the smoothed and the least
+/// round-trip time in microseconds.
+pub fn state(fd: RawFd) -> io::Result<[f64; 5]> {
+    // Indexes of 32-bit words in the kernel's `struct tcp_info`, which is longer than glibc's.
+    const MSS: usize = 4;
+    const UNACKED: usize = 6;
+    const RTT: usize = 17;
+    const CWND: usize = 20;
+    const NOTSENT_BYTES: usize = 36;
+    const MIN_RTT: usize = 37;
+    let mut info = [0u32; MIN_RTT + 1];
+    let mut size = size_of_val(&info) as libc::socklen_t;
+    // SAFETY: the pointer and the size describe `info`.
+    check(unsafe {
+        libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &mut size)
+    })?;
+    let info = info.map(f64::from);
+    Ok([info[NOTSENT_BYTES], info[UNACKED] * info[MSS], info[CWND] * info[MSS], info[RTT], info[MIN_RTT]])
+}

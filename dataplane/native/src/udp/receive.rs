@@ -1,0 +1,122 @@
+//! recvmmsg into scratch memory that all of a thread's sockets share.
+
+use super::{Control, Route};
+use crate::sys::check;
+use std::io;
+use std::mem::zeroed;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::os::fd::RawFd;
+
+pub const MESSAGES: usize = 32;
+/// GRO can join packets up to the largest datagram. The odd cache lines keep the starts of the messages
+/// from competing for the same sets of the cache.
+const MESSAGE_BYTES: usize = 65_536 + 21 * 64;
+
+/// One packet, or several that GRO joined, which then share their route and traffic class.
+pub struct Message<'a> {
+    pub route: Route,
+    pub tos: u8,
+    pub bytes: &'a [u8],
+    pub segment: usize,
+}
+
+impl<'a> Message<'a> {
+    pub fn packets(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        // An empty datagram is a packet too.
+        self.bytes.chunks(self.segment.max(1)).chain(self.bytes.is_empty().then_some(self.bytes))
+    }
+}
+
+struct Slots {
+    headers: [libc::mmsghdr; MESSAGES],
+    slices: [libc::iovec; MESSAGES],
+    names: [libc::sockaddr_in6; MESSAGES],
+    controls: [Control; MESSAGES],
+}
+
+pub struct Receiver {
+    bytes: Vec<u8>,
+    slots: Box<Slots>,
+    /// How many headers the kernel has written to since they were set.
+    used: usize,
+}
+
+impl Receiver {
+    pub fn new() -> Self {
+        // SAFETY: all of these are plain C structures, for which zero is valid.
+        Self {
+            bytes: vec![0; MESSAGES * MESSAGE_BYTES],
+            slots: Box::new(unsafe { zeroed() }),
+            used: MESSAGES,
+        }
+    }
+
+    /// For readers of other devices. It holds the largest packet.
+    pub fn scratch(&mut self) -> &mut [u8] {
+        &mut self.bytes[..2 * MESSAGE_BYTES]
+    }
+
+    /// Returns how many messages `message` can now give; 0 if none waits.
+    pub fn receive(&mut self, fd: RawFd) -> io::Result<usize> {
+        let Slots { headers, slices, names, controls } = &mut *self.slots;
+        for (i, bytes) in self.bytes.chunks_mut(MESSAGE_BYTES).enumerate().take(self.used) {
+            slices[i] = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+            let header = &mut headers[i].msg_hdr;
+            header.msg_name = (&raw mut names[i]).cast();
+            header.msg_namelen = size_of::<libc::sockaddr_in6>() as _;
+            header.msg_iov = &raw mut slices[i];
+            header.msg_iovlen = 1;
+            header.msg_control = (&raw mut controls[i]).cast();
+            header.msg_controllen = size_of::<Control>() as _;
+        }
+        self.used = 0;
+        // SAFETY: every header points into heap memory that `self` owns and never moves.
+        match check(unsafe {
+            libc::recvmmsg(fd, headers.as_mut_ptr(), MESSAGES as _, 0, std::ptr::null_mut())
+        }) {
+            Ok(count) => self.used = count as usize,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        Ok(self.used)
+    }
+
+    pub fn message(&self, index: usize) -> Message<'_> {
+        let header = &self.slots.headers[index];
+        let bytes = &self.bytes[index * MESSAGE_BYTES..][..header.msg_len as usize];
+        let route = Route { remote: socket_address(&self.slots.names[index]), local: None };
+        let mut message = Message { route, tos: 0, bytes, segment: bytes.len() };
+        // SAFETY: the kernel wrote these control messages, and each is read as the type that its name promises.
+        unsafe {
+            let mut next = libc::CMSG_FIRSTHDR(&header.msg_hdr);
+            while let Some(control) = next.as_ref() {
+                let data = libc::CMSG_DATA(control);
+                match (control.cmsg_level, control.cmsg_type) {
+                    (libc::IPPROTO_IP, libc::IP_TOS) => message.tos = *data,
+                    (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => message.tos = *data.cast::<i32>() as u8,
+                    (libc::SOL_UDP, libc::UDP_GRO) => message.segment = *data.cast::<i32>() as usize,
+                    (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
+                        let address = (*data.cast::<libc::in_pktinfo>()).ipi_addr.s_addr;
+                        message.route.local = Some(IpAddr::from(address.to_ne_bytes()));
+                    }
+                    (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                        message.route.local =
+                            Some((*data.cast::<libc::in6_pktinfo>()).ipi6_addr.s6_addr.into());
+                    }
+                    _ => {}
+                }
+                next = libc::CMSG_NXTHDR(&header.msg_hdr, control);
+            }
+        }
+        message
+    }
+}
+
+fn socket_address(name: &libc::sockaddr_in6) -> SocketAddr {
+    let port = u16::from_be(name.sin6_port);
+    if i32::from(name.sin6_family) == libc::AF_INET {
+        // A sockaddr_in has its address where a sockaddr_in6 has its flow label.
+        return (Ipv4Addr::from(name.sin6_flowinfo.to_ne_bytes()), port).into();
+    }
+    SocketAddrV6::new(Ipv6Addr::from(name.sin6_addr.s6_addr), port, 0, name.sin6_scope_id).into()
+}

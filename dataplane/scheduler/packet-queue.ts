@@ -1,0 +1,124 @@
+import { CE, ECN_MASK } from '../io/packet.js';
+import { Codel } from './codel.js';
+import { type Scheduler, Source } from './scheduler.js';
+import { Spool } from './spool.js';
+import { statistics } from './statistics.js';
+
+/** About 400 full packets: room for a burst. Past it the oldest packet is dropped. */
+export const MAX_QUEUE_BYTES = 512 * 1024;
+/** For all the queues of a connection together. */
+export const MAX_CONNECTION_BYTES = 4 * 1024 * 1024;
+/** What a queue may hold whatever the others do, so that a download cannot take a call's room. */
+export const RESERVED_BYTES = 8 * 1024;
+/** CoDel is too gentle for a sender that ignores loss. Nothing is sent after waiting this long. */
+export const MAX_DELAY_MS = 1000;
+
+/** Before each packet: its arrival time, length, context and traffic class. */
+const RECORD = 8 + 4 + 1 + 1;
+/** A packet's share of the link is a little more than its payload, which may be empty. */
+const PACKET_OVERHEAD = 4;
+
+/** Where packets leave: QUIC datagrams, or capsules on a stream. */
+export interface Outlet {
+  readonly open: boolean;
+  /** Whether a CE mark would reach the peer. */
+  readonly ecn: boolean;
+  emit(context: number, bytes: Buffer, start: number, end: number, tos: number): void;
+}
+
+/** The packets of one flow, in order, bounded by bytes and by time. */
+export class PacketQueue extends Source {
+  private readonly spool = new Spool();
+  private readonly codel = new Codel();
+
+  constructor(
+    private readonly scheduler: Scheduler,
+    private readonly outlet: Outlet,
+    streamId: number | undefined,
+  ) {
+    super(streamId);
+  }
+
+  get ready(): boolean {
+    return this.spool.length > 0 && this.outlet.open;
+  }
+
+  /** Sends the packet at once, without a copy, if nothing is ahead of it. */
+  push(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
+    const { scheduler, spool } = this;
+    if (scheduler.room(this.urgency) > 0 && spool.length === 0 && this.outlet.open) {
+      statistics[this.urgency]!.sent(end - start, 0);
+      return this.outlet.emit(context, bytes, start, end, tos);
+    }
+    const size = RECORD + end - start;
+    while (spool.length > 0 && this.overflows(size)) {
+      this.shift();
+      statistics[this.urgency]!.dropped('full');
+    }
+    const at = spool.append(size);
+    spool.bytes.writeDoubleLE(scheduler.clock(), at);
+    spool.bytes.writeUInt32LE(end - start, at + 8);
+    spool.bytes[at + 12] = context;
+    spool.bytes[at + 13] = tos;
+    bytes.copy(spool.bytes, at + RECORD, start, end);
+    scheduler.queuedBytes += size;
+    scheduler.update(this);
+  }
+
+  sendNext(time: number): number {
+    const { spool, outlet } = this;
+    const counts = statistics[this.urgency]!;
+    while (spool.length > 0) {
+      const { bytes, start } = spool;
+      const length = this.shift();
+      const delay = time - bytes.readDoubleLE(start);
+      let tos = bytes[start + 13]!;
+      const congested = this.codel.judge(time, delay, spool.length === 0);
+      if (delay > MAX_DELAY_MS || (congested && !(outlet.ecn && tos & ECN_MASK))) {
+        counts.dropped('delay');
+        continue;
+      }
+      if (congested) {
+        tos |= CE;
+        counts.marks.add();
+      }
+      counts.sent(length, delay);
+      outlet.emit(bytes[start + 12]!, bytes, start + RECORD, start + RECORD + length, tos);
+      return length + PACKET_OVERHEAD;
+    }
+    return 0;
+  }
+
+  /** Drops what has waited too long behind a stalled peer, and gives back memory. Call it now and then. */
+  tidy(): void {
+    const { spool, scheduler } = this;
+    while (spool.length > 0 && scheduler.clock() - spool.bytes.readDoubleLE(spool.start) > MAX_DELAY_MS) {
+      this.shift();
+      statistics[this.urgency]!.dropped('delay');
+    }
+    spool.trim();
+    scheduler.update(this);
+  }
+
+  clear(): void {
+    this.scheduler.queuedBytes -= this.spool.length;
+    this.spool.consume(this.spool.length);
+    this.tidy();
+  }
+
+  private overflows(size: number): boolean {
+    const length = this.spool.length + size;
+    return (
+      length > MAX_QUEUE_BYTES ||
+      (length > RESERVED_BYTES && this.scheduler.queuedBytes + size > MAX_CONNECTION_BYTES)
+    );
+  }
+
+  /** Removes the first packet and returns its length. */
+  private shift(): number {
+    const length = this.spool.bytes.readUInt32LE(this.spool.start + 8);
+    this.spool.consume(RECORD + length);
+    this.scheduler.queuedBytes -= RECORD + length;
+    return length;
+  }
+}

@@ -1,0 +1,72 @@
+import {
+  IGNORE_STREAM,
+  type RequestHead,
+  type RequestStream,
+  type ResponseHead,
+} from '../http/request-stream.js';
+import { DatagramChannel } from './datagram-channel.js';
+import { PAYLOAD_ONLY } from './framing/choose-framing.js';
+import { ContextFraming } from './framing/context-framing.js';
+import { negotiateEcn } from './framing/ecn-contexts.js';
+import { TunnelPriorities } from './tunnel-priorities.js';
+import type { Channel, ChannelReceiver } from './tunnel.js';
+
+export { ecnRequestFields } from './framing/ecn-contexts.js';
+
+export interface ClientChannel extends Channel {
+  /** Ends the stream cleanly. The receiver hears no more. */
+  close(): void;
+}
+
+/** To be called from `onResponse`. Uploads are scheduled by the request's own Priority field. */
+export function openClientChannel(
+  stream: RequestStream,
+  request: RequestHead,
+  response: ResponseHead,
+  receiver: ChannelReceiver & { onClose(error?: Error): void },
+  options: { readonly capsulesOnly?: boolean } = {},
+): ClientChannel {
+  // ECN is on only if the proxy has echoed what we asked for.
+  const asked = negotiateEcn(request.fields, []);
+  const echoed = negotiateEcn(response.fields, []);
+  const ecn = asked && echoed?.ids.join() === asked.ids.join() ? asked : undefined;
+  const framing = new ContextFraming(stream.connection.datagrams && stream.id, PAYLOAD_ONLY, ecn);
+
+  let open = true;
+  const close = (ending: () => void): boolean => {
+    if (!open) return false;
+    open = false;
+    stream.receiver = IGNORE_STREAM;
+    channel.close();
+    ending();
+    return true;
+  };
+  const channel = new DatagramChannel({
+    stream,
+    framing,
+    receiver,
+    priorities: new TunnelPriorities(request.fields.priority),
+    carrier: options.capsulesOnly ? 'capsules' : 'datagrams',
+    owner: {
+      onFault(reason, cause) {
+        if (close(() => stream.abort(cause))) receiver.onClose(new Error(reason));
+      },
+    },
+  });
+  stream.receiver = {
+    onData: (bytes, start, end) => channel.onData(bytes, start, end),
+    onWritable: () => channel.onWritable(),
+    onEnd() {
+      if (channel.onEnd() && close(() => stream.end())) receiver.onClose();
+    },
+    onClose: (error) => void close(() => receiver.onClose(error)),
+  };
+  queueMicrotask(() => channel.start());
+  return {
+    ecn: channel.ecn,
+    send: (context, bytes, start, end, tos) => channel.send(context, bytes, start, end, tos),
+    sendCapsule: (type, value) => channel.sendCapsule(type, value),
+    maxPayload: (context) => channel.maxPayload(context),
+    close: () => void close(() => stream.end()),
+  };
+}

@@ -1,0 +1,129 @@
+/** A channel's queues in the scheduler, and the two ways out of them. */
+import type { DatagramTable } from '../http/h3/datagram-table.js';
+import type { RequestStream } from '../http/request-stream.js';
+import { type Outlet, PacketQueue } from '../scheduler/packet-queue.js';
+import type { Priority } from '../scheduler/priority.js';
+import type { Framing } from './framing/framing.js';
+import type { TunnelPriorities } from './tunnel-priorities.js';
+
+/** The largest IP packet. */
+export const MAX_PAYLOAD = 65_535;
+const capsule = Buffer.alloc(32 + MAX_PAYLOAD);
+
+class CapsuleOutlet implements Outlet {
+  readonly ecn: boolean;
+
+  constructor(
+    protected readonly stream: RequestStream,
+    protected readonly framing: Framing,
+  ) {
+    this.ecn = framing.ecn;
+  }
+
+  get open(): boolean {
+    return this.stream.writable;
+  }
+
+  emit(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
+    const payload = this.framing.writeCapsuleHead(capsule, 0, context, tos, end - start);
+    this.stream.write(capsule, 0, payload + bytes.copy(capsule, payload, start, end));
+  }
+}
+
+/** Holds packets until SETTINGS say whether the peer has datagrams: some clients discard capsules. */
+class DatagramOutlet extends CapsuleOutlet {
+  constructor(
+    stream: RequestStream,
+    framing: Framing,
+    private readonly table: DatagramTable,
+  ) {
+    super(stream, framing);
+  }
+
+  override get open(): boolean {
+    return this.table.enabled || (this.table.settled && this.stream.writable);
+  }
+
+  override emit(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
+    if (this.table.enabled) this.table.quic.sendDatagram(this.framing, context, tos, bytes, start, end);
+    else super.emit(context, bytes, start, end, tos);
+  }
+}
+
+/** The queues of the contexts that share a priority. Each is made when its first packet comes. */
+class Lane {
+  datagrams?: PacketQueue;
+  capsules?: PacketQueue;
+
+  constructor(public priority: Priority) {}
+
+  get queues(): PacketQueue[] {
+    return [this.datagrams, this.capsules].filter((queue) => queue !== undefined);
+  }
+}
+
+export class Lanes {
+  /** In the order of the framing's `contextIds`. */
+  private lanes: Lane[] = [];
+
+  constructor(
+    private readonly stream: RequestStream,
+    private readonly framing: Framing,
+  ) {}
+
+  /** The ECN variants of a flow share a lane unless their priorities differ, so marks reorder nothing. */
+  arrange(priorities: TunnelPriorities): void {
+    const unused = new Set(this.lanes);
+    const byKey = new Map<string, Lane>();
+    this.lanes = this.framing.contextIds.map((id, index) => {
+      const priority = priorities.of(id);
+      // The proxy's own contexts, which are odd, are flows apart.
+      const key = [id % 2 && id, priority.urgency, priority.incremental, priority.datagramUrgency].join();
+      const old = this.lanes[index];
+      const lane = byKey.get(key) ?? (old && unused.delete(old) ? old : new Lane(priority));
+      lane.priority = priority;
+      byKey.set(key, lane);
+      return lane;
+    });
+    for (const lane of unused) lane.queues.forEach((queue) => queue.clear());
+    for (const lane of byKey.values()) this.prioritise(lane);
+  }
+
+  get mostUrgent(): number {
+    return Math.min(
+      ...this.lanes.map(({ priority }) =>
+        this.stream.connection.datagrams ? priority.datagramUrgency : priority.urgency,
+      ),
+    );
+  }
+
+  /** Without a table, the queue of capsules. */
+  queue(contextId: number, table: DatagramTable | undefined): PacketQueue {
+    const lane = this.lanes[contextId === 0 ? 0 : this.framing.contextIds.indexOf(contextId)]!;
+    return (table ? lane.datagrams : lane.capsules) ?? this.open(lane, table);
+  }
+
+  forEachQueue(action: (queue: PacketQueue) => void): void {
+    for (const { datagrams, capsules } of this.lanes) {
+      if (datagrams) action(datagrams);
+      if (capsules) action(capsules);
+    }
+  }
+
+  private open(lane: Lane, table: DatagramTable | undefined): PacketQueue {
+    const { stream, framing } = this;
+    const { scheduler } = stream.connection;
+    const queue = table
+      ? (lane.datagrams = new PacketQueue(scheduler, new DatagramOutlet(stream, framing, table), undefined))
+      : (lane.capsules = new PacketQueue(scheduler, new CapsuleOutlet(stream, framing), stream.id));
+    this.prioritise(lane);
+    return queue;
+  }
+
+  /** `du` governs QUIC datagrams only; capsules are stream data and follow `u`. */
+  private prioritise({ datagrams, capsules, priority }: Lane): void {
+    const { scheduler } = this.stream.connection;
+    if (datagrams) scheduler.setPriority(datagrams, priority.datagramUrgency, true);
+    if (capsules) scheduler.setPriority(capsules, priority.urgency, priority.incremental);
+  }
+}

@@ -1,0 +1,68 @@
+import { isIPv6 } from 'node:net';
+import { UdpSocket, type UdpReceiver } from '../io/udp-socket.js';
+import { dropCounter } from '../telemetry/counters.js';
+import type { Refusal, SocketGrant } from '../workers/messages.js';
+import type { Channel, ChannelReceiver, Tunnel } from './tunnel.js';
+
+/** RFC 9298 section 5. */
+const MAX_UDP_PAYLOAD = 65_527;
+
+const tooLarge = dropCounter('to_client', 'too_large');
+
+/** CONNECT-UDP: one connected socket, so the kernel lets in only what the target sends. */
+class UdpTunnel implements ChannelReceiver, UdpReceiver {
+  private readonly socket: UdpSocket;
+  private channel!: Channel;
+
+  constructor(
+    private readonly tunnel: Tunnel,
+    address: string,
+    port: number,
+  ) {
+    this.socket = UdpSocket.connect({ address, port }, this);
+  }
+
+  accept(nextHop: string): void {
+    this.tunnel.onClose = () => this.socket.close();
+    this.channel = this.tunnel.acceptDatagrams(this, { nextHop, source: this.socket.id });
+  }
+
+  onDatagram(_context: number, bytes: Buffer, start: number, end: number, tos: number): void {
+    if (end - start > MAX_UDP_PAYLOAD) return this.tunnel.close('a payload is too long for UDP', 'malformed');
+    if (this.tunnel.admitToTarget(end - start, tos)) this.socket.send(bytes, start, end, tos);
+  }
+
+  onPacket(bytes: Buffer, start: number, end: number, tos: number): void {
+    if (!this.channel.ecn) tos = 0;
+    if (this.tunnel.admitToClient(end - start, tos) && !this.channel.send(0, bytes, start, end, tos))
+      tooLarge.add();
+  }
+
+  /** The socket is no longer usable, so the stream must close (RFC 9298 section 3.1). */
+  onError(error: Error): void {
+    this.tunnel.close(`the target is unreachable: ${error.message}`, 'connect-error');
+  }
+}
+
+/** Takes the first address that the node has a route to. */
+export function openUdpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant): void {
+  let failure = '';
+  for (const address of addresses) {
+    let udp;
+    try {
+      udp = new UdpTunnel(tunnel, address, port);
+    } catch (error) {
+      failure = error instanceof Error ? error.message : String(error);
+      continue;
+    }
+    return udp.accept(isIPv6(address) ? `[${address}]:${port}` : `${address}:${port}`);
+  }
+  tunnel.refuse(refusalFor(failure));
+}
+
+/** EAGAIN is for ports, ENOMEM and ENOBUFS for memory, ENFILE and EMFILE for descriptors. */
+function refusalFor(failure: string): Refusal {
+  return /\(os error (11|12|105|23|24)\)/.test(failure)
+    ? { status: 503, error: 'connection_limit_reached', details: failure }
+    : { status: 502, error: 'destination_ip_unroutable', details: failure };
+}
