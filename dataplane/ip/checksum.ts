@@ -2,17 +2,30 @@
 import type { IpVersion } from '../../crds/address.js';
 import { DONT_FRAGMENT, ICMPV6, IPV4_HEADER, IPV6_HEADER, TCP, UDP, type IpPacket } from './ip-packet.js';
 
+/** Longer than any header. */
+const LONG = 64;
+/** Payloads are nearly always summed in one scratch buffer, so its view is kept. */
+let viewed: Buffer = Buffer.alloc(0);
+let view: DataView = new DataView(viewed.buffer);
+
+/** Four bytes at a time, which is several times faster. The length is a multiple of 4. */
+function sumOfWords(bytes: Buffer, start: number, end: number): number {
+  if (bytes !== viewed) [viewed, view] = [bytes, new DataView(bytes.buffer, bytes.byteOffset, bytes.length)];
+  const words = view;
+  let sum = 0;
+  for (let at = start; at < end; at += 4) {
+    const word = words.getInt32(at);
+    sum += (word >>> 16) + (word & 0xffff);
+  }
+  return sum;
+}
+
 /** 0 for bytes that hold their own correct checksum. */
 export function checksum(bytes: Buffer, start: number, end: number, initial = 0): number {
-  let high = 0;
-  let low = initial;
-  let at = start;
-  for (; at + 1 < end; at += 2) {
-    high += bytes[at]!;
-    low += bytes[at + 1]!;
-  }
-  if (at < end) high += bytes[at]!;
-  let sum = ((high & 0xff) << 8) + (high >>> 8) + low;
+  let at = end - start > LONG ? end - ((end - start) & 3) : start;
+  let sum = initial + (at > start ? sumOfWords(bytes, start, at) : 0);
+  for (; at + 1 < end; at += 2) sum += (bytes[at]! << 8) | bytes[at + 1]!;
+  if (at < end) sum += bytes[at]! << 8;
   while (sum > 0xffff) sum = (sum & 0xffff) + (sum >>> 16);
   return sum ^ 0xffff;
 }

@@ -1,5 +1,6 @@
 /** CONNECT-IP in the main thread: joins the node's set-up, the leases and the workers' replicas. */
 import { X509Certificate } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import { parseCidr, type Address } from '../../crds/address.js';
 import type { ConnIdItem, LeaseItem } from '../../crds/admin-api.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
@@ -47,6 +48,7 @@ export class IpControl {
   private config?: IpConfig;
   private certificate?: X509Certificate;
   private assignment: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
+  private sentPolicy?: IpToWorker;
   private retired: AssignedBlock[] = [];
   /** Only once the proxy has a pool: without one it needs no privilege. */
   private node?: NodeNetwork;
@@ -88,7 +90,9 @@ export class IpControl {
   }
 
   handle(message: IpToMain): void {
-    this.tunnels.requestAddresses(message);
+    if (message.type === 'address-request') return this.tunnels.requestAddresses(message);
+    this.options.log('warn', message.message);
+    void this.node?.sync();
   }
 
   /** `variables` are those of the URI template, decoded. Throws a `Refused`. */
@@ -187,7 +191,10 @@ export class IpControl {
 
   private async apply(): Promise<void> {
     if (!this.node) return;
-    this.broadcast(() => this.policyMessage());
+    // A worker stops forwarding while it applies a policy to its tunnels, so it gets only a changed one.
+    const policy = this.policyMessage();
+    if (!isDeepStrictEqual(policy, this.sentPolicy)) this.broadcast(() => policy);
+    this.sentPolicy = policy;
     await this.node.sync({ blocks: this.blocks, policy: this.options.policy.snapshot });
   }
 

@@ -4,8 +4,9 @@
  *   client -> session (source, scope, policy) -> TUN queue -> the node routes and masquerades -> target
  *   target -> the node -> any worker's TUN queue -> flow table -> the owner's session (policy, size) -> client
  */
-import { ECN_MASK, type PacketReceiver } from '../io/packet.js';
-import { TunQueue } from '../io/tun-queue.js';
+import { TokenBucket } from '../../crds/token-bucket.js';
+import { ECN_MASK } from '../io/packet.js';
+import { TunQueue, type TunReceiver } from '../io/tun-queue.js';
 import { TargetFilters, type TargetFilter } from '../policy/target-filter.js';
 import type { Tunnel } from '../tunnels/tunnel.js';
 import { FlowSession } from './flow-session.js';
@@ -21,10 +22,12 @@ export type Device = Pick<TunQueue, 'send' | 'handOff' | 'close'>;
 const incoming = new IpPacket();
 const quoted = new IpPacket();
 
-export class IpForwarder implements Egress, PacketReceiver {
+export class IpForwarder implements Egress, TunReceiver {
   table = new FlowTable();
   private readonly sessions = new Map<number, Session>();
   private readonly allowedDscp = new Uint8Array(64);
+  /** A fault that recurs with each packet is reported once a second. */
+  private readonly errorRate = new TokenBucket(1, 1);
   private filters?: TargetFilters;
   private device?: Device;
 
@@ -95,6 +98,10 @@ export class IpForwarder implements Egress, PacketReceiver {
     if (!session) toClientDrops.noTunnel.add();
     else if (isError) session.deliverError(incoming, quoted);
     else session.deliver(incoming);
+  }
+
+  onError({ message }: Error): void {
+    if (this.errorRate.take()) this.post({ type: 'device-error', message });
   }
 
   private filterFor(tunnel: Tunnel, grant: IpGrant): TargetFilter {

@@ -16,9 +16,9 @@ import { unmap } from '../policy/wrapped-address.js';
 import { unspecified } from './capsules.js';
 import { FlowSources, type Flow, type Sibling } from './flow-sources.js';
 import type { Holder, LeaseBook } from './lease-book.js';
-import type { IpGrant, IpToMain, IpToWorker, Mapping, PacketSelector } from './messages.js';
+import type { AddressRequest, IpGrant, IpToWorker, Mapping, PacketSelector } from './messages.js';
 import { formatRange, isOneAddress, type IpRequest } from './request.js';
-import { mayTarget, routesFor } from './routes.js';
+import { advertisementFor, mayTarget } from './routes.js';
 import { TunnelAddresses } from './tunnel-addresses.js';
 
 export interface Opened {
@@ -107,7 +107,7 @@ export class IpTunnels {
     else open.addresses.release();
   }
 
-  requestAddresses({ tunnel, requests, active }: IpToMain): void {
+  requestAddresses({ tunnel, requests, active }: AddressRequest): void {
     const open = this.tunnels.get(tunnel);
     if (!open) return;
     const addresses = open.mode === 'tunnel' ? open.addresses : undefined;
@@ -162,7 +162,7 @@ export class IpTunnels {
     filter: TargetFilter,
   ): Opened {
     const scope = { cidrs, protocol: request.protocol };
-    const routes = routesFor(filter, scope, request.version ? [request.version] : [4, 6]);
+    const { routes } = advertisementFor(filter, scope, request.version ? [request.version] : [4, 6]);
     if (routes.length === 0) throw prohibited(request);
     const versions = this.served(routes.map(({ version }) => version));
     const addresses = new TunnelAddresses(this.book, holder, versions, request.source);

@@ -53,14 +53,16 @@ export interface FlowGrant extends IpGrantBase {
 
 export type IpGrant = TunnelModeGrant | FlowGrant;
 
-export type IpToMain = {
-  /** Answered by one `assigned`. */
+/** Answered by one `assigned`. */
+export interface AddressRequest {
   type: 'address-request';
   tunnel: number;
   requests: AddressEntry[];
   /** The client has sent packets, so the addresses that it did not ask for may be in use. */
   active: boolean;
-};
+}
+
+export type IpToMain = AddressRequest | { type: 'device-error'; message: string };
 
 export type IpToWorker =
   /** The worker's queue of the TUN device. The main thread keeps it open. */

@@ -3,7 +3,7 @@ import { addressToBytes, type Address, type IpVersion } from '../../crds/address
 import { AddressSet } from '../policy/address-set.js';
 import { LINK_SCOPED } from '../policy/special-addresses.js';
 import { ANY_PORT, NO_PORT, type TargetFilter } from '../policy/target-filter.js';
-import type { Route } from './capsules.js';
+import { encodeRoutes, type Route } from './capsules.js';
 import { hasPorts } from './ip-packet.js';
 import type { Scope } from './messages.js';
 
@@ -35,8 +35,7 @@ function coarsen(routes: Route[], protocol: number): Route[] {
   return [...joined.values()];
 }
 
-/** In the order of RFC 9484 section 4.7.3, and with no overlap between protocol 0 and another. */
-export function routesFor(filter: TargetFilter, scope: Scope, versions: readonly IpVersion[]): Route[] {
+function computeRoutes(filter: TargetFilter, scope: Scope, versions: readonly IpVersion[]): Route[] {
   const within = (scope.cidrs ? AddressSet.of(scope.cidrs) : AddressSet.ALL).minus(NEVER_FORWARDED);
   const reachable = (protocol: number): AddressSet => within.intersect(filter.reachable(protocol));
   const common = reachable(scope.protocol ?? OTHER_PROTOCOLS);
@@ -48,6 +47,30 @@ export function routesFor(filter: TargetFilter, scope: Scope, versions: readonly
     .filter(({ version }) => versions.includes(version))
     .sort((a, b) => a.version - b.version);
   return routes.length <= MAX_ADVERTISED_ROUTES ? routes : coarsen(routes, scope.protocol ?? 0);
+}
+
+export interface Advertisement {
+  /** In the order of RFC 9484 section 4.7.3, and with no overlap between protocol 0 and another. */
+  readonly routes: readonly Route[];
+  readonly capsule: Buffer;
+}
+
+/** Most tunnels have no target and the same rules. They share one advertisement, and the work of making it. */
+const unscoped = new WeakMap<TargetFilter, Map<string, Advertisement>>();
+
+export function advertisementFor(
+  filter: TargetFilter,
+  scope: Scope,
+  versions: readonly IpVersion[],
+): Advertisement {
+  const known = (scope.cidrs ? undefined : unscoped.get(filter)) ?? new Map<string, Advertisement>();
+  const key = `${scope.protocol} ${versions.includes(4)} ${versions.includes(6)}`;
+  if (!known.has(key)) {
+    const routes = computeRoutes(filter, scope, versions);
+    known.set(key, { routes, capsule: encodeRoutes(routes) });
+    if (!scope.cidrs) unscoped.set(filter, known);
+  }
+  return known.get(key)!;
 }
 
 /** Whether any packet of that protocol, or of any, could be sent to this address. */

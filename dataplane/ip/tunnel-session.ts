@@ -4,7 +4,7 @@ import { AddressSet } from '../policy/address-set.js';
 import type { TargetFilter } from '../policy/target-filter.js';
 import type { Counter } from '../telemetry/counters.js';
 import type { Tunnel } from '../tunnels/tunnel.js';
-import { encodeRoutes, ROUTE_ADVERTISEMENT, type AddressEntry } from './capsules.js';
+import { ROUTE_ADVERTISEMENT, type AddressEntry } from './capsules.js';
 import { checksum, rewriteTos } from './checksum.js';
 import { IPV4_MIN_MTU, writeFragment } from './fragments.js';
 import {
@@ -18,7 +18,7 @@ import {
 } from './icmp.js';
 import { IpPacket, IPV4_HEADER, IPV6_MIN_MTU } from './ip-packet.js';
 import type { Scope, TunnelModeGrant } from './messages.js';
-import { NEVER_FORWARDED, routesFor } from './routes.js';
+import { advertisementFor, NEVER_FORWARDED } from './routes.js';
 import { scratch, Session, toClientDrops, toTargetDrops, type Egress } from './session.js';
 
 const outgoing = new IpPacket();
@@ -29,8 +29,7 @@ export class TunnelSession extends Session {
   private readonly targets?: AddressSet;
   private addresses: readonly Cidr[] = [];
   private sources = AddressSet.NONE;
-  /** The last ROUTE_ADVERTISEMENT, in Latin-1. */
-  private advertised?: string;
+  private advertised?: Buffer;
 
   constructor(tunnel: Tunnel, grant: TunnelModeGrant, egress: Egress, filter: TargetFilter) {
     super(tunnel, grant, egress, filter);
@@ -142,9 +141,8 @@ export class TunnelSession extends Session {
 
   private advertise(): void {
     const versions = this.addresses.map(({ version }) => version);
-    const value = encodeRoutes(routesFor(this.filter, this.scope, versions));
-    const advertised = value.toString('latin1');
-    if (advertised !== this.advertised) this.channel.sendCapsule(ROUTE_ADVERTISEMENT, value);
-    this.advertised = advertised;
+    const { capsule } = advertisementFor(this.filter, this.scope, versions);
+    if (!this.advertised?.equals(capsule)) this.channel.sendCapsule(ROUTE_ADVERTISEMENT, capsule);
+    this.advertised = capsule;
   }
 }

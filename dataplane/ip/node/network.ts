@@ -70,9 +70,13 @@ export class NodeNetwork {
     this.stopped = true;
     await this.running;
     clearTimeout(this.timer);
+    this.closeQueues();
+    await this.table.remove();
+  }
+
+  private closeQueues(): void {
     for (const fd of this.queues) addon.closeFd(fd);
     this.queues = [];
-    await this.table.remove();
   }
 
   private async reconcile(): Promise<void> {
@@ -89,10 +93,16 @@ export class NodeNetwork {
   }
 
   private async openDevice(): Promise<Problem[] | undefined> {
-    if (this.queues.length > 0) return undefined;
+    const exists = await runCommand('ip', ['link', 'show', 'dev', this.device]).then(
+      () => true,
+      (error) => !/does not exist/.test(describe(error)) && this.queues.length > 0,
+    );
+    if (exists && this.queues.length > 0) return undefined;
+    // Someone may have deleted ours. Its tunnels carry on through a new one.
+    this.closeQueues();
     const fatal = (message: string): Problem[] => [{ reason: 'TunUnavailable', message, fatal: true }];
     // Opening a device that exists would join its queues and take a share of another proxy's packets.
-    if (await runCommand('ip', ['link', 'show', 'dev', this.device]).catch(() => '')) {
+    if (exists) {
       return fatal(`The device ${this.device} exists. Stop the other proxy that has this name and port.`);
     }
     try {
@@ -121,7 +131,8 @@ export class NodeNetwork {
       const message =
         `${describe(error)}. CONNECT-IP needs the programs ip and nft, the NET_ADMIN capability, ` +
         'and a kernel with nf_tables and its NAT.';
-      return [{ reason: 'NodeSetupFailed', message, fatal: true }];
+      // Once blocks are routed, a command that fails (for want of descriptors, say) spoils nothing that works.
+      return [{ reason: 'NodeSetupFailed', message, fatal: this.routed.size === 0 }];
     }
   }
 

@@ -73,6 +73,15 @@ describe.runIf(canRun('the node set-up of CONNECT-IP', 'root', 'go'))('the node'
     await expectPing(await openTunnel(net.client, proxy));
   });
 
+  it('gets back a device that someone deleted, and open tunnels carry on', async () => {
+    const { proxy, net } = await ipStage(testLab(), { spec: { workers: 2 } });
+    const tunnel = await openTunnel(net.client, proxy);
+    const [device] = /masq-\w+/.exec(await net.proxy.sh('ip link'))!;
+    await net.proxy.sh(`ip link delete ${device}`);
+    await waitFor('a new device with its routes', async () => (await traces(net.proxy)).length === 4);
+    await expectPing(tunnel);
+  });
+
   it('holds two proxies that disturb each other in nothing', async () => {
     const { proxy, net } = await ipStage(testLab(), { spec: { targets: [{ action: 'Allow' }] } });
     const other = await startProxy(net.proxy, {

@@ -98,7 +98,7 @@ export class Rig {
       (worker) =>
         new IpForwarder(
           worker,
-          (message) => this.tunnels.requestAddresses(message),
+          (message) => message.type === 'address-request' && this.tunnels.requestAddresses(message),
           () => device,
         ),
     );

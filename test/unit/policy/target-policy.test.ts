@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { formatAddress, formatCidr, parseAddress, parseCidr } from '../../../crds/address.js';
 import type { TargetRule } from '../../../crds/masque-proxy.js';
-import { decodeRoutes, encodeRoutes } from '../../../dataplane/ip/capsules.js';
+import { decodeRoutes } from '../../../dataplane/ip/capsules.js';
 import type { Scope } from '../../../dataplane/ip/messages.js';
-import { MAX_ADVERTISED_ROUTES, routesFor } from '../../../dataplane/ip/routes.js';
+import { advertisementFor, MAX_ADVERTISED_ROUTES } from '../../../dataplane/ip/routes.js';
 import { AddressSet } from '../../../dataplane/policy/address-set.js';
 import {
   localIpv4Routes,
@@ -29,7 +29,7 @@ function policyOf(...rules: TargetRule[]) {
   const allows = (address: string, target = {}) =>
     policy.allows({ identity: 'alice', address: parseAddress(address)!, protocol: 17, port: 53, ...target });
   const routes = (scope: Scope = {}) =>
-    routesFor(policy.filterFor('alice'), scope, [4, 6]).map(
+    advertisementFor(policy.filterFor('alice'), scope, [4, 6]).routes.map(
       ({ version, first, last, protocol }) =>
         `${formatAddress({ version, value: first })}-${formatAddress({ version, value: last })} ${protocol}`,
     );
@@ -220,7 +220,7 @@ describe('routes', () => {
       fc.array(fc.nat(255), { minLength: 8 }),
       (rules, hosts) => {
         const { policy } = policyOf(...rules);
-        const routes = decodeRoutes(encodeRoutes(routesFor(policy.filterFor('alice'), {}, [4, 6])));
+        const routes = decodeRoutes(advertisementFor(policy.filterFor('alice'), {}, [4, 6]).capsule);
         for (const host of hosts) {
           for (const [protocol, port] of [[1], [6, 53], [17, 80], [17, 81], [253]] as [number, number?][]) {
             const target = { identity: 'alice', address: parseAddress(`192.168.0.${host}`)!, protocol, port };
