@@ -99,6 +99,8 @@ export async function buildImage(file?: string): Promise<void> {
     const bases = [`NODE_IMAGE=${base}`, `PACKAGE=${PACKAGE_IMAGE}`].map((value) => `--build-arg=${value}`);
     await buildah('bud', '--layers', '--pull-never', '--isolation=chroot', ...bases, '--tag', name, CHECKOUT);
     if (file) await save(name, file);
+    // A stage that only lends its files leaves a container, which would pin its image.
+    await buildah('rm', '--all');
     await buildah('rmi', '--prune');
   });
 }
