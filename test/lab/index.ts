@@ -6,6 +6,7 @@ export * from './lab.js';
 export * from './network.js';
 export * from './process.js';
 export * from './proxy.js';
+export * from './relay.js';
 export * from './scripted.js';
 export * from './targets.js';
 export * from './wait.js';

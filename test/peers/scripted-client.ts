@@ -102,6 +102,11 @@ export class Connection {
     return this.tunnel({ ...wire.udpRequest(target), ...fields });
   }
 
+  /** Opens so many request streams and resets each at once. */
+  abandonStreams(count: number): Promise<void> {
+    return this.call('abandon', { repeat: count, code: wire.H3.REQUEST_CANCELLED });
+  }
+
   /** Whole QUIC datagrams, sent back to back. */
   sendDatagrams(datagrams: Buffer[], repeat?: number): Promise<void> {
     return this.call('datagrams', { datagrams, repeat });

@@ -67,6 +67,16 @@ func handle(op string, args call) (any, error) {
 			}
 		}
 		return nil, nil
+	case "abandon":
+		for range args.Repeat {
+			stream, err := c.OpenStreamSync(c.Context())
+			if err != nil {
+				return nil, err
+			}
+			stream.CancelWrite(quic.StreamErrorCode(args.Code))
+			stream.CancelRead(quic.StreamErrorCode(args.Code))
+		}
+		return nil, nil
 	case "tally":
 		return c.tally(), nil
 	case "migrate":
