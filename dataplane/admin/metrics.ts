@@ -1,5 +1,6 @@
 /** Renders the metrics of the catalogue. Nothing is kept between scrapes, so no series outlives its item. */
 import { type Metric, Registry } from 'prom-client';
+import { printable } from '../../crds/terminal-text.js';
 import type { Sample } from '../telemetry/counter-totals.js';
 import { type MetricDescription, type MetricName, PROXY_METRICS } from '../telemetry/metric-catalogue.js';
 
@@ -14,7 +15,7 @@ export function sample(name: MetricName, value: number, labels: Sample['labels']
 }
 
 /** One series for each of the first `cap` items, and a gauge of how many more there are. */
-export function perItem<Item>(
+export function perItem<Item extends { identity: string }>(
   name: MetricName,
   items: Iterable<Item>,
   cap: number,
@@ -23,8 +24,9 @@ export function perItem<Item>(
   const samples: Sample[] = [];
   let omitted = 0;
   for (const item of items) {
-    if (samples.length < cap) samples.push(sample(name, ...describe(item)));
-    else omitted++;
+    if (samples.length >= cap) omitted++;
+    // The text format escapes only line feeds, and a JWT's subject can hold any other control.
+    else samples.push(sample(name, ...describe({ ...item, identity: printable(item.identity) })));
   }
   return [...samples, sample('masque_series_omitted', omitted, { metric: name })];
 }

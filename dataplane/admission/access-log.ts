@@ -4,7 +4,7 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { counter } from '../telemetry/counters.js';
 import { type Log, ThrottledLog } from '../telemetry/log.js';
 import type { Traffic } from '../telemetry/tunnel-counters.js';
-import type { Refusal } from '../workers/messages.js';
+import type { Refusal, ToMain } from '../workers/messages.js';
 import type { ConnectionRecord, TunnelRecord } from './registry.js';
 
 export const TUNNEL_KINDS = ['udp', 'ip', 'flow', 'tcp'] as const;
@@ -23,6 +23,8 @@ refusalCounter(407, 'http_request_denied');
 refusalCounter(429, 'connection_limit_reached');
 refusalCounter(502, 'dns_error');
 refusalCounter(503, 'proxy_internal_response');
+
+export type Ending = Omit<Extract<ToMain, { type: 'closed' }>, 'type' | 'tunnel'>;
 
 /** What is known of a request by the time that it is refused. */
 export interface Attempt {
@@ -54,8 +56,8 @@ export class AccessLog {
     openedCounter(kind, connection.httpVersion).add();
   }
 
-  closed(tunnel: TunnelRecord, traffic: Traffic, status: number, reason: string): void {
-    if (status >= 400) refusalCounter(status, 'destination_unavailable').add();
+  closed(tunnel: TunnelRecord, traffic: Traffic, { status, reason, error }: Ending): void {
+    if (error) refusalCounter(status, error).add();
     if (this.mode === 'None') return;
     const { id, kind, connection, credential, label, nextHop, grantedAt } = tunnel;
     const line = {
@@ -65,6 +67,7 @@ export class AccessLog {
       identity: credential.identity,
       ...(this.mode === 'Full' && { client: connection.client, target: label, nextHop }),
       status,
+      error,
       reason: this.discreet(reason),
       durationMs: Date.now() - grantedAt,
       ...traffic,

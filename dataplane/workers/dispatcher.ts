@@ -1,6 +1,6 @@
 /** Hands each message of a worker to the part of the main thread that it is for. */
 import { parseAddress } from '../../crds/address.js';
-import type { AccessLog } from '../admission/access-log.js';
+import type { AccessLog, Ending } from '../admission/access-log.js';
 import type { Admission } from '../admission/admission.js';
 import type { Registry, TunnelRecord } from '../admission/registry.js';
 import type { Revocation } from '../admission/revocation.js';
@@ -34,7 +34,7 @@ export class Dispatcher implements WorkerEvents {
 
   onExit(worker: WorkerHandle): void {
     for (const tunnel of this.parts.registry.closeWorker(worker)) {
-      this.closed(tunnel, tunnel.contexts ? 200 : 0, 'its worker stopped');
+      this.closed(tunnel, { status: tunnel.contexts ? 200 : 0, reason: 'its worker stopped' });
     }
   }
 
@@ -52,7 +52,7 @@ export class Dispatcher implements WorkerEvents {
     }
     const tunnel = registry.tunnels.get(message.tunnel);
     if (!tunnel) return;
-    if (message.type === 'closed') return this.closed(tunnel, message.status, message.reason);
+    if (message.type === 'closed') return this.closed(tunnel, message);
     tunnel.contexts = message.contexts;
     if (message.type === 'opened') this.opened(tunnel, message.nextHop);
   }
@@ -65,9 +65,9 @@ export class Dispatcher implements WorkerEvents {
     this.parts.accessLog.opened(tunnel);
   }
 
-  private closed(tunnel: TunnelRecord, status: number, reason: string): void {
+  private closed(tunnel: TunnelRecord, ending: Ending): void {
     const { registry, accessLog, ip } = this.parts;
-    accessLog.closed(tunnel, registry.counters.read(tunnel.slot), status, reason);
+    accessLog.closed(tunnel, registry.counters.read(tunnel.slot), ending);
     registry.remove(tunnel);
     ip.close(tunnel.id);
   }
