@@ -11,8 +11,9 @@ import {
   unspecified,
   type Route,
 } from '../ip/capsules.js';
+import type { ClientChannel } from '../tunnels/client-channel.js';
 import { ClientError, messageOf } from './client-error.js';
-import type { ClientChannel, ClientReceiver, ProxyLink } from './proxy-link.js';
+import type { ClientReceiver, ProxyLink } from './proxy-link.js';
 import { ipRequest } from './requests.js';
 import type { ClientSettings } from './settings.js';
 

@@ -7,8 +7,8 @@ import type {
   ResponseHead,
 } from '../http/request-stream.js';
 import type { Endpoint } from '../io/packet.js';
-import { openClientChannel } from '../tunnels/client-channel.js';
-import type { Channel, ChannelReceiver } from '../tunnels/tunnel.js';
+import { openClientChannel, type ClientChannel } from '../tunnels/client-channel.js';
+import type { ChannelReceiver } from '../tunnels/tunnel.js';
 import { ClientError, messageOf } from './client-error.js';
 import { dial } from './dial.js';
 import { RefusedError } from './refusal.js';
@@ -23,7 +23,6 @@ export interface LinkEnd {
   readonly reason: string;
 }
 
-export type ClientChannel = Channel & { close(): void };
 export type ClientReceiver = ChannelReceiver & { onClose(error?: Error): void };
 
 export class ProxyLink {

@@ -5,10 +5,11 @@
 import { printable } from '../../crds/terminal-text.js';
 import { ECN_MASK, type Endpoint, type PacketReceiver } from '../io/packet.js';
 import { UdpSocket } from '../io/udp-socket.js';
+import type { ClientChannel } from '../tunnels/client-channel.js';
 import { ClientError, messageOf, report, reportError, UsageError } from './client-error.js';
 import { withDeadline } from './first-success.js';
 import { formatEndpoint, parseListen, parseTarget } from './host-port.js';
-import type { ClientChannel, ClientReceiver, ProxyLink } from './proxy-link.js';
+import type { ClientReceiver, ProxyLink } from './proxy-link.js';
 import { RefusedError } from './refusal.js';
 import { udpRequest } from './requests.js';
 import { linkToAny, runSession, type SessionUser } from './session.js';
