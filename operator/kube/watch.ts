@@ -161,7 +161,8 @@ export class Watch<T extends KubeObject> {
         continue: page?.metadata.continue,
       };
       page = await this.client.send<List<T>>(kind, { namespace }, { query, headers, signal });
-      for (const item of page.items) objects.set(keyOf(item.metadata), trim(item));
+      // An empty list of metadata has null for its items.
+      for (const item of page.items ?? []) objects.set(keyOf(item.metadata), trim(item));
     } while (page.metadata.continue);
     signal.throwIfAborted();
     this.served = true;
