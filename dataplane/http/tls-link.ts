@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { addon } from '../io/addon.js';
 import type { Endpoint } from '../io/packet.js';
-import { counter } from '../telemetry/counters.js';
+import { counter, limitCounter } from '../telemetry/counters.js';
 import { MalformedError } from '../wire/malformed.js';
 import { MAX_BATCH, SendBudget, TCP_STATE_LENGTH } from './send-budget.js';
 import { WriteBatch } from './write-batch.js';
@@ -22,8 +22,6 @@ export interface ByteLink {
   readonly local: Endpoint;
   readonly out: WriteBatch;
   readonly closed: boolean;
-  /** Set whenever a request or content passes. The listener clears it, to find idle connections. */
-  active: boolean;
   start(receiver: LinkReceiver): void;
   credit(yielding: boolean): number;
   /** Runs `task` once the current call has returned. If it throws, only this connection ends. */
@@ -34,6 +32,11 @@ export interface ByteLink {
   destroy(error?: Error): void;
 }
 
+/**
+ * Responses, acknowledgements and control capsules do not wait for credit, so a peer could ask for them
+ * and never read. This holds a batch, and 1 KiB of them for each of 1024 streams, with room to spare.
+ */
+export const MAX_UNREAD_BYTES = 2 * 1024 * 1024;
 /** After our last bytes we read on for this long, because closing with unread input would reset them away. */
 const LINGER_MS = 2000;
 /** The kernel has no event for a shrinking queue, so yielding traffic looks again after this long. */
@@ -41,6 +44,7 @@ const YIELD_POLL_MS = 1;
 const STALLED_YIELD_POLL_MS = 128;
 const BATCH_REVIEW_MS = 5;
 
+const unreadReplies = limitCounter('unread_reply_bytes');
 const protocolErrors = counter('masque_connection_errors_total', { cause: 'protocol' });
 const internalErrors = counter('masque_connection_errors_total', { cause: 'internal' });
 const tcpState = new Float64Array(TCP_STATE_LENGTH);
@@ -50,7 +54,8 @@ export class TlsLink implements ByteLink {
   readonly local: Endpoint;
   readonly out: WriteBatch;
   closed = false;
-  active = true;
+  /** How long the write in flight has waited. The listener adds to it. */
+  stalledMs = 0;
   /** Called after the receiver and its streams have heard of the end. */
   onClose?: () => void;
   /** Told of an exception that ended the connection. */
@@ -85,7 +90,7 @@ export class TlsLink implements ByteLink {
   }
 
   read(): void {
-    this.socket.on('data', (bytes: Buffer) => this.closed || this.guard(() => this.receiver?.onBytes(bytes)));
+    this.socket.on('data', (bytes: Buffer) => this.closed || this.guard(() => this.onRead(bytes)));
     this.socket.on('end', () => this.closed || this.guard(() => this.receiver?.onPeerEnd()));
   }
 
@@ -156,7 +161,17 @@ export class TlsLink implements ByteLink {
     });
   }
 
+  private onRead(bytes: Buffer): void {
+    this.receiver?.onBytes(bytes);
+    if (this.out.length <= MAX_UNREAD_BYTES) return;
+    this.out.flush();
+    if (this.out.length === 0) return;
+    unreadReplies.add();
+    this.destroy(new Error('the peer asks for replies and does not read them'));
+  }
+
   private onWritten(size: number): void {
+    this.stalledMs = 0;
     if (this.closed || this.tcp.destroyed) return;
     const { batch } = this.budget;
     const now = performance.now();

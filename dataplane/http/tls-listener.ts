@@ -13,8 +13,6 @@ import { TlsLink } from './tls-link.js';
 
 /** Several round trips of a bad link, with retransmissions. */
 export const HANDSHAKE_TIMEOUT_MS = 10_000;
-/** Tunnels have the same idle timeout. This lets them end first, and cleanly. */
-export const IDLE_GRACE_MS = 5000;
 export const SWEEP_INTERVAL_MS = 1000;
 /** Finds a client that vanished, and keeps the NAT binding of one that is only quiet. */
 const KEEP_ALIVE_MS = 30_000;
@@ -23,7 +21,7 @@ const MAX_CHAIN_LENGTH = 8;
 
 const tooManyHandshakes = limitCounter('handshakes');
 const slowHandshakes = limitCounter('handshake_timeout');
-const idleConnections = limitCounter('idle_connection');
+const stalledConnections = limitCounter('stalled_connection');
 const failedHandshakes = counter('masque_connection_errors_total', { cause: 'handshake' });
 
 export class TlsListener {
@@ -32,7 +30,7 @@ export class TlsListener {
   private handshaker: tls.Server;
   /** Oldest first, by the two ends' addresses: Node does not say which TLS socket wraps which TCP socket. */
   private readonly handshakes = new Map<string, { tcp: net.Socket; startedAt: number }>();
-  private readonly connections = new Map<TlsLink, { connection: ServerConnection; activeAt: number }>();
+  private readonly connections = new Map<TlsLink, ServerConnection>();
   private readonly sweeper = setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
 
   /** `fd` is a listening socket, which stays its owner's. */
@@ -69,7 +67,7 @@ export class TlsListener {
     this.listener.close();
     clearInterval(this.sweeper);
     for (const { tcp } of this.handshakes.values()) tcp.destroy();
-    for (const { connection } of this.connections.values()) connection.close();
+    for (const connection of this.connections.values()) connection.close();
   }
 
   private createHandshaker({ cert, key, clientCa }: WorkerConfig['tls']): tls.Server {
@@ -126,7 +124,7 @@ export class TlsListener {
       const Server = socket.alpnProtocol === 'h2' ? Http2Server : Http1Server;
       const connection = new Server(link, verifiedChain(socket), this.config.spec.limits, this.events);
       if (!this.events.onConnection(connection)) return connection.close();
-      this.connections.set(link, { connection, activeAt: performance.now() });
+      this.connections.set(link, connection);
       link.onClose = () => {
         this.connections.delete(link);
         this.events.onConnectionClose(connection);
@@ -142,13 +140,12 @@ export class TlsListener {
       this.handshakes.delete(key);
       tcp.destroy();
     }
-    const idleLimit = milliseconds(this.config.spec.limits.idleTimeout) + IDLE_GRACE_MS;
-    for (const [link, entry] of this.connections) {
-      if (link.active) entry.activeAt = now;
-      link.active = false;
-      if (now - entry.activeAt < idleLimit) continue;
-      idleConnections.add();
-      entry.connection.close();
+    // A busy target keeps a tunnel from being idle, even if its client reads nothing.
+    const patience = milliseconds(this.config.spec.limits.idleTimeout);
+    for (const link of this.connections.keys()) {
+      if (link.out.inFlight === 0 || (link.stalledMs += SWEEP_INTERVAL_MS) <= patience) continue;
+      stalledConnections.add();
+      link.destroy(new Error('the client stopped reading'));
     }
   }
 }

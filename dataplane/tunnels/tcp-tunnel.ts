@@ -138,7 +138,7 @@ class TcpRelay implements ByteReceiver {
       }, wait);
     }
     const keepsUp = !this.clientIsFull && !this.downloadWait;
-    this.readBuffer = keepsUp ? LARGE_READ : SMALL_READ;
+    this.readBuffer = keepsUp && this.tunnel.stream.writable ? LARGE_READ : SMALL_READ;
     return keepsUp;
   }
 

@@ -56,7 +56,6 @@ export class MemoryLink implements ByteLink {
   readonly local = { address: '192.0.2.1', port: 443 };
   readonly out = new WriteBatch({ write: (chunk, done) => this.write(chunk, done) }, () => {});
   closed = false;
-  active = false;
   error?: Error;
   private receiver?: LinkReceiver;
   private readonly written: Buffer[] = [];

@@ -14,7 +14,7 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   readonly scheduler: Scheduler;
   receiver = IGNORE_STREAM;
 
-  /** Both ends have finished, or a refusal has been sent: the link's closing is then no error. */
+  /** Once both are true, the link's closing is no error. */
   private ended = false;
   private peerEnded = false;
 
@@ -33,7 +33,6 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   }
 
   write(bytes: Buffer, start: number, end: number): void {
-    this.link.active = true;
     this.link.out.append(bytes, start, end);
   }
 
@@ -61,7 +60,6 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   }
 
   onBytes(bytes: Buffer): void {
-    this.link.active = true;
     this.receiver.onData(bytes, 0, bytes.length);
   }
 

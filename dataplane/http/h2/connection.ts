@@ -40,7 +40,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
   readonly local: Endpoint;
   readonly scheduler = new Scheduler(this);
   readonly writer: FrameWriter;
-  /** Streams that wait for a window with content in hand. */
+  /** Streams with a backlog and a window for it. They have the next credit before the scheduler. */
   readonly backlogged = new Set<Http2Stream>();
 
   protected readonly streams = new Map<number, Http2Stream>();
@@ -106,13 +106,13 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
     if (size <= 0) return start;
     this.sendWindow -= size;
     stream.sendWindow -= size;
-    this.onProgress(this.writer.data(stream.id, bytes, start, start + size));
+    this.controlFrames.earn(EARNED_BY_CONTENT * this.writer.data(stream.id, bytes, start, start + size));
     return start + size;
   }
 
   sendResponse(id: number, fields: FieldLine[], endStream: boolean): void {
     this.writer.headers(id, fields, endStream);
-    this.onProgress(1);
+    this.controlFrames.earn(EARNED_BY_CONTENT);
   }
 
   release(stream: Http2Stream): void {
@@ -139,6 +139,10 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
   }
 
   onCredit(): void {
+    for (const stream of this.backlogged) {
+      if (this.credit(false) <= 0) return;
+      stream.unblock();
+    }
     this.scheduler.run();
   }
 
@@ -154,12 +158,11 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
 
   onFrameStart(type: number, id: number, length: number): void {
     if (this.link.closed) throw new ConnectionError(Code.NO_ERROR, 'the connection is closing');
-    if (this.writer.waitingReplies > limits.MAX_UNREAD_REPLY_BYTES) throw limits.exceeded('unreadReplies');
     const stream = type === Frame.DATA ? this.find(id) : undefined;
     const hasContent = type === Frame.DATA && length > 0;
     if (!hasContent && !this.controlFrames.spend()) throw limits.exceeded('controlFrames');
     if (type !== Frame.DATA) return;
-    if (stream && hasContent) this.onProgress(1);
+    if (stream && hasContent) this.controlFrames.earn(EARNED_BY_CONTENT);
 
     this.receiveWindow -= length;
     if (stream?.peerEnded) this.failStream(stream, Code.STREAM_CLOSED, 'DATA followed the end of the stream');
@@ -235,11 +238,6 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
     this.link.close(error);
   }
 
-  private onProgress(frames: number): void {
-    this.link.active = true;
-    this.controlFrames.earn(EARNED_BY_CONTENT * frames);
-  }
-
   private replenish(): void {
     const increment = limits.CONNECTION_WINDOW - this.held - this.receiveWindow;
     if (increment < MIN_WINDOW_UPDATE) return;
@@ -261,12 +259,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
       if (this.sendWindow + increment > MAX_INT31) throw windowOverflow();
       const wasBlocked = this.sendWindow === 0;
       this.sendWindow += increment;
-      if (!wasBlocked) return;
-      for (const stream of this.backlogged) {
-        if (this.sendWindow === 0) return;
-        stream.unblock();
-      }
-      return this.scheduler.run();
+      return wasBlocked ? this.onCredit() : undefined;
     }
     const stream = this.find(id);
     if (!stream) return;

@@ -11,14 +11,8 @@ export class FrameWriter {
   /** The stream of the batch's last frame, if that is DATA: capsules that follow join the same frame. */
   private openStream = 0;
   private openAt = 0;
-  private replyBytes = 0;
 
   constructor(private readonly out: WriteBatch) {}
-
-  /** The bytes of frames other than DATA that the socket has not been given yet. */
-  get waitingReplies(): number {
-    return this.out.length === 0 ? 0 : this.replyBytes;
-  }
 
   /** Returns the number of frames that it began. */
   data(stream: number, bytes: Buffer, start: number, end: number): number {
@@ -78,11 +72,9 @@ export class FrameWriter {
   frame(type: number, flags: number, stream: number, payload: Buffer): void {
     this.header(type, flags, stream, payload.length);
     this.out.append(payload, 0, payload.length);
-    this.replyBytes += FRAME_HEADER_BYTES + payload.length;
   }
 
   private header(type: number, flags: number, stream: number, length: number): number {
-    if (this.out.length === 0) this.replyBytes = 0;
     this.openStream = 0;
     const at = this.out.reserve(FRAME_HEADER_BYTES);
     const { bytes } = this.out;

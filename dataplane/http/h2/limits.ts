@@ -1,4 +1,5 @@
 /** What an HTTP/2 peer may ask of a connection. docs/limits.md lists them all. */
+import { TokenBucket } from '../../../crds/token-bucket.js';
 import { limitCounter } from '../../telemetry/counters.js';
 import { Code, ConnectionError } from './frames.js';
 
@@ -28,9 +29,6 @@ export const CONTROL_FRAMES_PER_SECOND = 1000;
 export const WASTED_STREAM_BURST = 1000;
 export const WASTED_STREAMS_PER_SECOND = 100;
 
-/** Responses and acknowledgements that wait for a peer that does not read: 1 KiB for each of 1024 streams. */
-export const MAX_UNREAD_REPLY_BYTES = 1024 * 1024;
-
 /** A Priority Field Value. All three parameters together take 14 bytes. */
 export const MAX_PRIORITY_VALUE_BYTES = 256;
 
@@ -40,10 +38,9 @@ const FATAL = {
   frame: limit('h2_frame_bytes', `a frame is over ${MAX_FRAME_BYTES} bytes`),
   headerBlock: limit('h2_header_block_bytes', `a header block is over ${MAX_HEADER_BLOCK_BYTES} bytes`),
   window: limit('h2_receive_window', 'DATA went past a flow-control window'),
-  controlFrames: limit('h2_control_frames', 'too many frames without content'),
-  wastedStreams: limit('h2_wasted_streams', 'too many streams were reset, refused or malformed'),
-  unreadReplies: limit('h2_unread_replies', 'the peer asks for replies and does not read them'),
-  earlyPriorities: limit('h2_early_priorities', 'more streams are prioritized than may be open'),
+  controlFrames: limit('control_frames', 'too many frames without content'),
+  wastedStreams: limit('abandoned_streams', 'too many streams were reset, refused or malformed'),
+  earlyPriorities: limit('early_priorities', 'more streams are prioritized than may be open'),
 };
 
 /** Counts the event, and returns the error to end the connection with. */
@@ -52,30 +49,25 @@ export function exceeded(name: keyof typeof FATAL, code: number = Code.ENHANCE_Y
   return new ConnectionError(code, FATAL[name].message);
 }
 
-/** A token bucket that reads the clock only when it runs dry. */
+/** A rate, and beside it what useful work has earned, up to one more burst. */
 export class Allowance {
-  private left: number;
-  private refilledAt = performance.now();
+  private readonly bucket: TokenBucket;
+  private earned = 0;
 
   constructor(
     private readonly burst: number,
-    private readonly perSecond: number,
+    perSecond: number,
   ) {
-    this.left = burst;
+    this.bucket = new TokenBucket(perSecond, burst);
   }
 
   earn(amount: number): void {
-    this.left = Math.min(this.burst, this.left + amount);
+    this.earned = Math.min(this.burst, this.earned + amount);
   }
 
   spend(): boolean {
-    if (this.left < 1) {
-      const now = performance.now();
-      this.earn(((now - this.refilledAt) / 1000) * this.perSecond);
-      this.refilledAt = now;
-      if (this.left < 1) return false;
-    }
-    this.left--;
+    if (this.earned === 0) return this.bucket.take();
+    this.earned--;
     return true;
   }
 }

@@ -1,4 +1,5 @@
 /** One HTTP/2 stream: its state and its two flow-control windows (RFC 9113 sections 5.1 and 5.2). */
+import { Spool } from '../../scheduler/spool.js';
 import { responseLines } from '../message-head.js';
 import { IGNORE_STREAM } from '../request-stream.js';
 import type { AbortCause, RequestStream, ResponseHead } from '../request-stream.js';
@@ -32,7 +33,7 @@ export class Http2Stream implements RequestStream {
   private ending = false;
   private ended = false;
   /** Content that overshot a window. The scheduler does that by one write at most. */
-  private backlog: Buffer | undefined;
+  private backlog: Spool | undefined;
 
   constructor(
     readonly id: number,
@@ -65,9 +66,10 @@ export class Http2Stream implements RequestStream {
     if (this.closed || this.ending) return;
     const sent = this.backlog ? start : this.connection.sendData(this, bytes, start, end);
     if (sent === end) return;
-    const rest = bytes.subarray(sent, end);
-    this.backlog = Buffer.concat(this.backlog ? [this.backlog, rest] : [rest]);
-    this.connection.backlogged.add(this);
+    this.backlog ??= new Spool();
+    const at = this.backlog.append(end - sent);
+    bytes.copy(this.backlog.bytes, at, sent, end);
+    if (this.sendWindow > 0) this.connection.backlogged.add(this);
   }
 
   end(): void {
@@ -110,13 +112,16 @@ export class Http2Stream implements RequestStream {
     this.connection.writer.windowUpdate(this.id, increment);
   }
 
-  /** One of the two windows has grown while the stream was not writable. */
+  /** A window or the link's credit has grown while the stream was not writable. */
   unblock(): void {
-    if (this.backlog) {
-      const sent = this.connection.sendData(this, this.backlog, 0, this.backlog.length);
-      this.backlog = sent < this.backlog.length ? this.backlog.subarray(sent) : undefined;
-      if (this.backlog) return;
-      this.connection.backlogged.delete(this);
+    const { backlog, connection } = this;
+    if (backlog) {
+      const end = Math.min(backlog.end, backlog.start + connection.credit(false));
+      backlog.consume(connection.sendData(this, backlog.bytes, backlog.start, end) - backlog.start);
+      if (backlog.length > 0 && this.sendWindow > 0) connection.backlogged.add(this);
+      else connection.backlogged.delete(this);
+      if (backlog.length > 0) return;
+      this.backlog = undefined;
       if (this.ending) this.end();
     }
     if (this.writable) this.receiver.onWritable();

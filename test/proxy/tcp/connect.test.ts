@@ -22,6 +22,8 @@ import { loopbackStage, shared } from '../stage.js';
 import { connectOver } from './node-clients.js';
 
 const digest = (bytes: Buffer) => createHash('sha256').update(bytes).digest('hex');
+/** Leaves the other direction open. */
+const readAll = (from: Duplex) => buffer(from.iterator({ destroyOnReturn: false }));
 const CONTENT = randomBytes(12 << 20);
 
 /** Writes until the writer has been held back for a while, and gives how much it took. */
@@ -56,9 +58,7 @@ describe.runIf(canRun('TCP tunnels', 'go', 'python3', 'curl'))('a TCP tunnel', (
     const connect = () => (version === '3' ? stage.connect() : stage.connectHttp2());
 
     it('carries what the client sent before the response, and answers after its end', async () => {
-      const server = await target(async (socket) =>
-        socket.end(`got ${await buffer(socket.iterator({ destroyOnReturn: false }))}`),
-      );
+      const server = await target(async (socket) => socket.end(`got ${await readAll(socket)}`));
       const tunnel = await (await connect()).request(tcpRequest(server));
       await tunnel.send('early');
       await tunnel.end();
@@ -122,7 +122,7 @@ describe.runIf(canRun('TCP tunnels', 'go', 'python3', 'curl'))('a TCP tunnel', (
       // What is taken lies in four kernel buffers and one window.
       const [up, down] = await Promise.all([fill(tunnel, 256 << 20), fill(socket, 256 << 20)]);
       expect(Math.max(up, down)).toBeLessThan(64 << 20);
-      const received = await Promise.all([buffer(socket.end()), buffer(tunnel.end())]);
+      const received = await Promise.all([socket, tunnel].map((end) => readAll(end.end())));
       expect(received.map(({ length }) => length)).toEqual([up, down]);
     });
   });

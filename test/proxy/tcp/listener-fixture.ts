@@ -20,11 +20,12 @@ export async function freeTcpPort(): Promise<number> {
   return port;
 }
 
-function echo(stream: RequestStream): void {
+function echo(stream: RequestStream, echoed: { bytes: number }): void {
   stream.receiver = {
     onData(bytes, start, end) {
       if (bytes.toString('latin1', start, end) === 'throw') throw new Error('planted');
       stream.write(bytes, start, end);
+      echoed.bytes += end - start;
     },
     onEnd: () => stream.end(),
     onWritable() {},
@@ -41,6 +42,8 @@ export async function listen(limits: z.input<typeof masqueProxySpec>['limits'] =
     connections: new Inbox<ServerConnection>(),
     closed: new Inbox<ServerConnection>(),
     heads: new Inbox<RequestHead>(),
+    streams: new Inbox<RequestStream>(),
+    echoed: { bytes: 0 },
     exceptions: new Inbox<Error>(),
   };
   const listener = new TlsListener(fd!, config, {
@@ -49,7 +52,8 @@ export async function listen(limits: z.input<typeof masqueProxySpec>['limits'] =
     onException: (error) => seen.exceptions.push(error),
     onRequest(_, stream, head) {
       seen.heads.push(head);
-      echo(stream);
+      seen.streams.push(stream);
+      echo(stream, seen.echoed);
       stream.respond({ status: head.method === 'CONNECT' ? 200 : 404, fields: {} });
     },
   });

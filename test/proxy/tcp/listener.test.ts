@@ -3,17 +3,15 @@ import { once } from 'node:events';
 import net from 'node:net';
 import type { Duplex } from 'node:stream';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
-import {
-  HANDSHAKE_TIMEOUT_MS,
-  IDLE_GRACE_MS,
-  SWEEP_INTERVAL_MS,
-} from '../../../dataplane/http/tls-listener.js';
+import { HANDSHAKE_TIMEOUT_MS, SWEEP_INTERVAL_MS } from '../../../dataplane/http/tls-listener.js';
+import { MAX_UNREAD_BYTES } from '../../../dataplane/http/tls-link.js';
 import { createAuthority, waitFor } from '../../lab/index.js';
 import { watchLimit } from '../../unit/http/http2-fixture.js';
 import { authority, listen } from './listener-fixture.js';
 import { connectOver, dialHttp2, dialTls } from './node-clients.js';
 
 const ANYWHERE = { address: 'target.test', port: 1 };
+const MORE_THAN_SOCKETS_HOLD = Buffer.alloc(64 << 20);
 const useClock = () => vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'performance'] });
 afterEach(() => void vi.useRealTimers());
 
@@ -108,23 +106,36 @@ describe('the TLS listener', () => {
     expect(passed()).toBe(1);
   });
 
-  it.each(['2', '1.1'] as const)(
-    'closes an HTTP/%s connection that has carried nothing for too long',
-    async (version) => {
-      useClock();
-      const passed = watchLimit('idle_connection');
-      const server = await listen({ idleTimeout: '2m' });
-      const tunnel = await connectOver(version, server, ANYWHERE);
-      for (let i = 0; i < 2; i++) {
-        expect(await echoes(tunnel)).toBe(true);
-        vi.advanceTimersByTime(120_000 + IDLE_GRACE_MS);
-      }
-      expect(passed()).toBe(0);
-      vi.advanceTimersByTime(SWEEP_INTERVAL_MS);
-      await server.closed.take('the close');
-      expect(passed()).toBe(1);
-    },
-  );
+  it('closes a connection whose client has read nothing for the idle timeout', async () => {
+    useClock();
+    const passed = watchLimit('stalled_connection');
+    const server = await listen({ idleTimeout: '2m' });
+    await connectOver('1.1', server, ANYWHERE);
+    const stream = await server.streams.take('the request');
+    stream.write(MORE_THAN_SOCKETS_HOLD, 0, MORE_THAN_SOCKETS_HOLD.length);
+    await new Promise(setImmediate);
+    vi.advanceTimersByTime(120_000);
+    expect(passed()).toBe(0);
+    vi.advanceTimersByTime(SWEEP_INTERVAL_MS);
+    await server.closed.take('the close');
+    expect(passed()).toBe(1);
+  });
+
+  it('bounds the replies that a client asks for and does not read', async () => {
+    const passed = watchLimit('unread_reply_bytes');
+    const server = await listen();
+    const tunnel = await connectOver('1.1', server, ANYWHERE);
+    const stream = await server.streams.take('the request');
+    stream.write(MORE_THAN_SOCKETS_HOLD, 0, MORE_THAN_SOCKETS_HOLD.length);
+    await new Promise(setImmediate);
+
+    tunnel.write(Buffer.alloc(MAX_UNREAD_BYTES));
+    await waitFor('the echoes to be queued', () => server.echoed.bytes === MAX_UNREAD_BYTES);
+    expect(passed()).toBe(0);
+    tunnel.write('x');
+    await server.closed.take('the close');
+    expect(passed()).toBe(1);
+  });
 
   it.each(['2', '1.1'] as const)('loses only one HTTP/%s connection to an exception', async (version) => {
     const server = await listen();

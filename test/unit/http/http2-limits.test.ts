@@ -63,7 +63,7 @@ describe('the limits of HTTP/2', () => {
   });
 
   it('ends the connection when idle prioritized streams and open ones pass SETTINGS_MAX_CONCURRENT_STREAMS', () => {
-    const passed = watchLimit('h2_early_priorities');
+    const passed = watchLimit('early_priorities');
     const { play } = server({ streams: 3, answer: false });
     // Opening stream 5 closes the idle 1 and 3.
     expect(
@@ -93,7 +93,7 @@ describe('the limits of HTTP/2', () => {
     ['reset before their response', (id: number) => Buffer.concat([request(id), reset(id)])],
     ['malformed', (id: number) => headers(id, [])],
   ])('bounds streams that are %s, at once and each second', (_, waste) => {
-    const passed = watchLimit('h2_wasted_streams');
+    const passed = watchLimit('abandoned_streams');
     const { play, link } = server({ streams: 10, answer: false });
     let next = 0;
     play(times(10 + limits.WASTED_STREAM_BURST, () => waste(odd(next++))));
@@ -118,25 +118,15 @@ describe('the limits of HTTP/2', () => {
     ['empty DATA', data(1, '')],
     ['unknown', frame(0x42, 0, 0)],
   ])('bounds a flood of %s frames', (_, flood) => {
-    const passed = watchLimit('h2_control_frames');
-    const { play, link } = server();
+    const passed = watchLimit('control_frames');
+    const { play, link } = server({ answer: false });
+    // SETTINGS and the request are the first two.
     play(
       request(1),
-      times(limits.CONTROL_FRAME_BURST, () => flood),
+      times(limits.CONTROL_FRAME_BURST - 2, () => flood),
     );
     expect(link.closed).toBe(false);
     expect(play(flood)).toEqual(CALM);
-    expect(passed()).toBe(1);
-  });
-
-  it('bounds the replies that wait for a peer that does not read', () => {
-    const passed = watchLimit('h2_unread_replies');
-    const { play, link } = server();
-    play(request(1));
-    const earnedPing = Buffer.concat([data(1, 'x'), ping()]);
-    link.feed(times(Math.floor(limits.MAX_UNREAD_REPLY_BYTES / ping().length), () => earnedPing));
-    expect(link.closed).toBe(false);
-    expect(play(earnedPing, earnedPing).slice(-1)).toEqual(CALM);
     expect(passed()).toBe(1);
   });
 
