@@ -17,12 +17,14 @@ const THIS_POD = `${PROXY} on {{ $labels.node }}`;
 const STATUS = 'Run `kubectl masque status -n {{ $labels.namespace }} {{ $labels.proxy }}`';
 const LOGS = 'Run `kubectl logs -n {{ $labels.namespace }} {{ $labels.pod }}`';
 
-const all = (metric: string): string => `${metric}{${PROXY_JOB}}`;
-const podRate = (metric: string): string => sum(`rate(${all(metric)}[5m])`, ...POD);
+const all = (metric: string, ...matchers: string[]): string =>
+  `${metric}{${[PROXY_JOB, ...matchers].join(', ')}}`;
+const podRate = (series: string): string => sum(`rate(${series}[5m])`, ...POD);
 const byProxy = (series: string): string => `max by (namespace, proxy) (${series})`;
 const pool = (state: string): string =>
   `max by (pool, family) (${operator('pool_addresses', `state="${state}"`)})`;
-const dropped = podRate('masque_dropped_packets_total');
+/** A bandwidth limit that drops packets is doing what it was set to do. */
+const dropped = podRate(all('masque_dropped_packets_total', 'reason!="bandwidth"'));
 const certificateLeft = `min by (namespace, proxy) (${all('masque_certificate_expiry_timestamp_seconds')}) - time()`;
 
 const certificate = (alert: string, days: number, severity: Alert['severity']): Alert => ({
@@ -89,7 +91,7 @@ export const ALERTS: Alert[] = [
   {
     alert: 'MasquePacketDrops',
     // The least rate keeps a pod that is nearly idle from alerting on one client's stray packets.
-    expr: `${dropped} / (${dropped} + ${podRate('masque_packets_total')}) > 0.05 and ${dropped} > 10`,
+    expr: `${dropped} / (${dropped} + ${podRate(all('masque_packets_total'))}) > 0.05 and ${dropped} > 10`,
     for: '15m',
     severity: 'warning',
     summary: `${THIS_POD} drops {{ $value | humanizePercentage }} of its packets.`,

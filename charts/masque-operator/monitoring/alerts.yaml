@@ -75,7 +75,7 @@ groups:
           description: Run `kubectl masque status -n {{ $labels.namespace }} {{ $labels.proxy }}`. If every block of the pool is held, add a range to it.
           runbook: docs/monitoring.md#masquepodoutofaddresses
       - alert: MasquePacketDrops
-        expr: sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy"}[5m])) / (sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy"}[5m])) + sum by (namespace, proxy, node) (rate(masque_packets_total{job="masque-proxy"}[5m]))) > 0.05 and sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy"}[5m])) > 10
+        expr: sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!="bandwidth"}[5m])) / (sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!="bandwidth"}[5m])) + sum by (namespace, proxy, node) (rate(masque_packets_total{job="masque-proxy"}[5m]))) > 0.05 and sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!="bandwidth"}[5m])) > 10
         for: 15m
         labels:
           severity: warning

@@ -2,11 +2,11 @@
 import { readFileSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { parse, stringify } from 'yaml';
-import { MONITORING_FOLDER } from '../../../charts/monitoring/generate.js';
-import { suiteLab } from '../../lab/vitest.js';
-import { attempt, CHECKOUT } from '../../tools/command.js';
-import { debianPackages } from '../../tools/debian.js';
-import { canRun } from '../../tools/guard.js';
+import { MONITORING_FOLDER } from '../../charts/monitoring/generate.js';
+import { suiteLab } from '../lab/vitest.js';
+import { attempt, CHECKOUT } from '../tools/command.js';
+import { debianPackages } from '../tools/debian.js';
+import { canRun } from '../tools/guard.js';
 
 const RULE_FILE = `${CHECKOUT}/${MONITORING_FOLDER}/alerts.yaml`;
 const RULES: any[] = parse(readFileSync(RULE_FILE, 'utf8')).groups[0].rules;
@@ -44,8 +44,8 @@ const available = (...counts: number[]) =>
   Object.fromEntries(
     counts.map((count, i) => [pod('masque_addresses_available', { ...POOL, pool: `p${i}` }), steady(count)]),
   );
-const packets = (dropped: number, forwarded: number) => ({
-  [pod('masque_dropped_packets_total', { reason: 'too_big' })]: perSecond(dropped),
+const packets = (dropped: number, forwarded: number, reason = 'queue_full') => ({
+  [pod('masque_dropped_packets_total', { reason })]: perSecond(dropped),
   [pod('masque_packets_total', { kind: 'udp' })]: perSecond(forwarded),
 });
 const cpu = (cores: number, workers: number) => ({
@@ -92,7 +92,7 @@ const CASES: Record<string, { raises: Input; labels: Labels; value?: string; qui
     raises: packets(100, 900),
     labels: NODE,
     value: '10%',
-    quiet: [packets(40, 960), packets(5, 0)],
+    quiet: [packets(40, 960), packets(5, 0), packets(100, 900, 'bandwidth')],
   },
   MasqueWorkersBusy: { raises: cpu(1.8, 2), labels: POD, value: '90%', quiet: [cpu(1.8, 4), cpu(0.1, 0)] },
   MasqueWorkerRestarts: {

@@ -1,10 +1,10 @@
 import { describe, expect, it } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
-import { ALERTS } from '../../../charts/monitoring/alerts.js';
-import { shippedDashboards } from '../../monitoring/dashboards.js';
-import { CHECKOUT, run } from '../../tools/command.js';
-import { canRun } from '../../tools/guard.js';
-import { helmProgram } from '../../tools/kubernetes.js';
+import { ALERTS } from '../../charts/monitoring/alerts.js';
+import { shippedDashboards } from '../monitoring/dashboards.js';
+import { CHECKOUT, run } from '../tools/command.js';
+import { canRun } from '../tools/guard.js';
+import { helmProgram } from '../tools/kubernetes.js';
 
 const WITH_CRDS = ['PodMonitor', 'PrometheusRule'].map(
   (kind) => `--api-versions=monitoring.coreos.com/v1/${kind}`,

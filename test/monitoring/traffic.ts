@@ -1,0 +1,47 @@
+/** Traffic that gives every panel of the dashboards something to show. */
+import { udpTarget, type Host, type ProxyEndpoint } from '../lab/index.js';
+import { FRAME, ipRequest, scriptedClient, tlv, udpRequest, type Overrides } from '../peers/index.js';
+import { churn, churnTargets } from '../soak/churn.js';
+
+const PROHIBITED = { address: '203.0.113.9', port: 9 };
+
+/**
+ * Opens tunnels that stay open, for the gauges and the listings. Returns a function that sends one round
+ * of tunnels of every kind on every HTTP version, and of the mistakes that clients make, for the counters.
+ */
+export async function trafficOfEveryKind(
+  hosts: { client: Host; target: Host },
+  proxy: ProxyEndpoint,
+  target: { ipv4: string; ipv6: string },
+): Promise<() => Promise<void>> {
+  const targets = await churnTargets(hosts.target, target);
+  const echo = await udpTarget(hosts.target, target.ipv4);
+  const client = await scriptedClient(hosts.client);
+  const connection = await client.connect(proxy);
+  const flow = (connId: Buffer): Overrides => ({
+    ...ipRequest(target.ipv4, 17),
+    'ip-protocol': '17',
+    'conn-id': `:${connId.toString('base64')}:;offset=8;length=${connId.length}`,
+  });
+  const call = await connection.udp(echo, { priority: 'u=1, du=0' });
+  await connection.tunnel(ipRequest());
+  await connection.tunnel(flow(Buffer.from('held')));
+
+  let seed = 0;
+  return async () => {
+    await churn(hosts.client, { proxy, targets, tunnels: 150, seed: ++seed });
+    await call.echo('a call');
+    await call.sendDatagram('no such context', 42);
+    await connection.priorityUpdate(call.id, '!not a dictionary');
+    const refused = [
+      udpRequest(PROHIBITED),
+      udpRequest({ address: 'localhost', port: 9 }), // Resolved, and then prohibited.
+      flow(Buffer.from('held')), // A collision.
+      flow(Buffer.alloc(300)), // Past a limit.
+    ];
+    for (const request of refused) await (await connection.request(request)).response();
+    const broken = await client.connect(proxy);
+    await broken.sendControl(tlv(FRAME.DATA, 'not for a control stream'));
+    await broken.closed();
+  };
+}
