@@ -34,9 +34,15 @@ export function hasPorts(protocol: number): boolean {
   return WITH_PORTS[protocol] === 1;
 }
 
-/** Numbers that stand for an IPv6 extension header and never for a payload. */
+/** Numbers that stand for an IPv6 extension header, behind which the payload is still to come. */
 export function isExtensionHeader(next: number): boolean {
-  return next === HOP_BY_HOP || next === ROUTING || next === FRAGMENT || next === DESTINATION_OPTIONS;
+  return (
+    next === HOP_BY_HOP ||
+    next === ROUTING ||
+    next === FRAGMENT ||
+    next === AUTHENTICATION ||
+    next === DESTINATION_OPTIONS
+  );
 }
 
 export function headerLength(version: IpVersion): number {
@@ -150,7 +156,7 @@ export class IpPacket {
     this.destination = start + 24;
     this.payload = start + IPV6_HEADER;
     this.mayFragment = false;
-    for (let count = 0; isExtensionHeader(this.protocol) || this.protocol === AUTHENTICATION; count++) {
+    for (let count = 0; isExtensionHeader(this.protocol); count++) {
       const header = this.protocol;
       const at = this.payload;
       // Behind a Fragment header, another fragment could overwrite the headers that we had read.

@@ -137,7 +137,8 @@ function readDraftTarget(
   const { host, port } = splitAuthority(head.authority);
   if (namesProxy(host, port, flow)) {
     if (flow) throw malformed(':authority names the proxy, for tunnel mode, but IP-Protocol asks for a flow');
-    if (!head.fields['ip-version']) throw malformed('tunnel mode needs an IP-Version header');
+    if (!head.fields['ip-version'])
+      throw malformed(':authority names the proxy, and tunnel mode needs an IP-Version header');
     return {};
   }
   if (!flow) throw malformed(':authority is not this proxy, and flow forwarding needs an IP-Protocol header');

@@ -20,19 +20,21 @@ function routesTo(addresses: AddressSet, protocol: number): Route[] {
   return addresses.ranges().map((range) => ({ ...range, protocol }));
 }
 
-/** One range for each version, of the only protocol or of all. */
-function coarsen(routes: Route[], protocol: number): Route[] {
-  const joined = new Map<IpVersion, Route>();
-  for (const route of routes) {
-    const { first, last } = joined.get(route.version) ?? route;
-    joined.set(route.version, {
-      version: route.version,
-      first: first < route.first ? first : route.first,
-      last: last > route.last ? last : route.last,
-      protocol,
-    });
-  }
-  return [...joined.values()];
+/** Closes the narrowest gaps between ranges until they are few enough. */
+function coarsen(routes: Route[]): Route[] {
+  const closed = new Set(
+    routes
+      .flatMap((route, index) => {
+        const previous = routes[index - 1];
+        return previous?.version === route.version ? [{ route, gap: route.first - previous.last }] : [];
+      })
+      .sort((a, b) => Number(a.gap - b.gap))
+      .slice(0, Math.max(0, routes.length - MAX_ADVERTISED_ROUTES))
+      .map(({ route }) => route),
+  );
+  const joined: Route[] = [];
+  for (const route of routes) joined.push(closed.has(route) ? { ...joined.pop()!, last: route.last } : route);
+  return joined;
 }
 
 function computeRoutes(filter: TargetFilter, scope: Scope, versions: readonly IpVersion[]): Route[] {
@@ -46,7 +48,9 @@ function computeRoutes(filter: TargetFilter, scope: Scope, versions: readonly Ip
   ]
     .filter(({ version }) => versions.includes(version))
     .sort((a, b) => a.version - b.version);
-  return routes.length <= MAX_ADVERTISED_ROUTES ? routes : coarsen(routes, scope.protocol ?? 0);
+  if (routes.length <= MAX_ADVERTISED_ROUTES) return routes;
+  const all = singledOut.reduce((union, protocol) => union.union(reachable(protocol)), common);
+  return coarsen(routesTo(all, scope.protocol ?? 0).filter(({ version }) => versions.includes(version)));
 }
 
 export interface Advertisement {

@@ -39,7 +39,7 @@ export const toTargetDrops = {
   malformed: dropCounter('to_target', 'malformed_packet'),
   badSource: dropCounter('to_target', 'bad_source'),
   prohibited: dropCounter('to_target', 'prohibited'),
-  tooBig: dropCounter('to_target', 'too_big'),
+  tooBig: dropCounter('to_target', 'too_large'),
 };
 
 export const toClientDrops = {
@@ -47,7 +47,7 @@ export const toClientDrops = {
   noTunnel: dropCounter('to_client', 'no_tunnel'),
   prohibited: dropCounter('to_client', 'prohibited'),
   fragment: dropCounter('to_client', 'fragment'),
-  tooBig: dropCounter('to_client', 'too_big'),
+  tooBig: dropCounter('to_client', 'too_large'),
 };
 
 /** For the packets that we make. Whatever sends one copies it. */

@@ -40,12 +40,13 @@ export class TunnelAddresses {
    * and so may be using it: that is how a client that reconnects gets its old address in place of a new one.
    */
   request({ requestId, cidr }: AddressEntry, active: boolean): boolean {
-    const unasked = [...this.leases.keys()].find(
-      (lease) => lease.cidr.version === cidr.version && this.leases.get(lease) === 0n,
-    );
+    const held = [...this.leases.keys()].filter((lease) => lease.cidr.version === cidr.version);
+    const unasked = held.find((lease) => this.leases.get(lease) === 0n);
     const any = cidr.value === 0n;
-    const fits = unasked && (any ? unasked.cidr.prefix <= cidr.prefix : covers(unasked.cidr, cidr));
-    const lease = fits ? unasked : active || !unasked ? this.acquire(cidr) : this.exchange(unasked, cidr);
+    const fitting = held.find((lease) =>
+      any ? lease === unasked && lease.cidr.prefix <= cidr.prefix : covers(lease.cidr, cidr),
+    );
+    const lease = fitting ?? (active || !unasked ? this.acquire(cidr) : this.exchange(unasked, cidr));
     if (lease) {
       this.leases.set(lease, requestId);
       return true;

@@ -33,7 +33,7 @@ export function renderRuleset(device: string, { blocks, policy }: DesiredNetwork
   ];
   const cidrsOf = (some: readonly AssignedBlock[]): Cidr[] => some.map(({ cidr }) => parseCidr(cidr));
   const fromClient = `iifname "${device}"`;
-  const leaving = `oifname != "${device}"`;
+  const leaving = `oifname != "${DEVICE_PREFIX}*"`;
   const masqueraded = matching('saddr', cidrsOf(blocks.filter(({ egress }) => egress === 'Masquerade')));
   const namedOnNode = policy.rules
     .flatMap(({ allow, cidrs }) => (allow && cidrs) || [])

@@ -174,7 +174,7 @@ describe.runIf(runnable)('flow forwarding', () => {
 
   it('names the cause of each refusal in Proxy-Status', async () => {
     const connection = await stage.connect();
-    const draft = { ':method': 'CONNECT-IP', ':authority': hostPort(TARGET.ipv4, 7) };
+    const draft = { ':method': 'CONNECT-IP', ':authority': '203.0.113.9:7' };
     for (const [fields, status, cause] of [
       [draft, 400, 'IP-Protocol'],
       [{ ':method': 'CONNECT-IP' }, 400, 'IP-Version'],

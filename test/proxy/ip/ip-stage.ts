@@ -1,4 +1,5 @@
-import { read } from '../../unit/ip/packets.js';
+import { expect } from 'vitest';
+import { echoRequest, ip, read } from '../../unit/ip/packets.js';
 import * as lab from '../../lab/vitest.js';
 import { connectIpClient } from '../../peers/index.js';
 import { networkStage } from '../stage.js';
@@ -23,6 +24,13 @@ export async function openTunnel(host: lab.Host, proxy: lab.ProxyEndpoint, path?
       return read(await client.receive());
     },
   };
+}
+
+type Tunnel = Awaited<ReturnType<typeof openTunnel>>;
+
+export async function expectPing(tunnel: Tunnel): Promise<void> {
+  const reply = await tunnel.exchange(ip(tunnel.ipv4, lab.TARGET.ipv4, 1, echoRequest(lab.TARGET.ipv4, 1)));
+  expect([reply.from, reply.payload[0]]).toEqual([lab.TARGET.ipv4, 0]);
 }
 
 /** What a router would be told for `egress: Routed`. */

@@ -3,7 +3,6 @@ import { describe, expect, it } from 'vitest';
 import {
   PROXY_EGRESS,
   startProxy,
-  TARGET,
   testLab,
   udpTarget,
   waitFor,
@@ -12,15 +11,8 @@ import {
 } from '../../lab/vitest.js';
 import { ipRequest } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { echoRequest, ip, read, udp } from '../../unit/ip/packets.js';
-import { ipStage, openTunnel, POOL } from './ip-stage.js';
-
-type Tunnel = Awaited<ReturnType<typeof openTunnel>>;
-
-async function expectPing(tunnel: Tunnel): Promise<void> {
-  const reply = await tunnel.exchange(ip(tunnel.ipv4, TARGET.ipv4, 1, echoRequest(TARGET.ipv4, 1)));
-  expect([reply.from, reply.payload[0]]).toEqual([TARGET.ipv4, 0]);
-}
+import { ip, read, udp } from '../../unit/ip/packets.js';
+import { expectPing, ipStage, openTunnel, POOL } from './ip-stage.js';
 
 /** The devices, routes and tables of every proxy on a node. */
 async function traces(node: Host): Promise<string[]> {

@@ -90,15 +90,14 @@ describe.runIf(runnable)('tunnel mode, with two workers', () => {
     });
   });
 
-  it('an address that the node gains is closed at once, and soon refused', async () => {
+  it('an address that the node gains is closed at once, and soon leaves the routes', async () => {
+    const [tunnel, listener] = await Promise.all([open(), udpTarget(stage.net.proxy, '0.0.0.0')]);
+    // On a device that is down, as kube-proxy keeps its addresses.
     await stage.net.proxy.sh(
       'ip link add idle type veth peer name idle-peer; ip address add 203.0.113.7/32 dev idle',
     );
-    const [tunnel, listener] = await Promise.all([open(), udpTarget(stage.net.proxy, '203.0.113.7')]);
-    await waitFor('the policy to know the address', async () => {
-      await tunnel.client.send(ip(tunnel.ipv4, '203.0.113.7', 17, udp(1, listener.port)));
-      return readIcmp(read(await tunnel.client.receive(200)).payload).code === 13;
-    });
+    await tunnel.client.send(ip(tunnel.ipv4, '203.0.113.7', 17, udp(1, listener.port)));
+    expect(await tunnel.client.routes()).toContainEqual(expect.objectContaining({ end: '203.0.113.6' }));
     expect(await listener.total()).toBe(0);
   });
 

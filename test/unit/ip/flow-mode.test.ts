@@ -107,7 +107,7 @@ describe.each([TARGET, '2001:db8:2::2'])('a flow to %s', (target) => {
       expect(drops('to_target', 'malformed_packet', () => client.send(payload))).toBe(1);
     }
     expect(drops('to_target', 'prohibited', () => client.send(udp(1, 25)))).toBe(1);
-    expect(drops('to_target', 'too_big', () => client.send(udp(1, 2, Buffer.alloc(65_510))))).toBe(1);
+    expect(drops('to_target', 'too_large', () => client.send(udp(1, 2, Buffer.alloc(65_510))))).toBe(1);
     const pinger = open(rig, { 'ip-protocol': String(icmpProtocol(target)) });
     expect(drops('to_target', 'prohibited', () => pinger.send(icmp(3, 3, 0)))).toBe(1);
     expect(rig.sent).toEqual([]);
@@ -304,7 +304,7 @@ describe('requests', () => {
       [{ 'ip-version': '4' }, { authority: `${TARGET}:53` }],
       [{ ...UDP, 'ip-version': '4' }, { authority: 'proxy:443' }],
       [UDP, { authority: `${TARGET}:99999` }],
-      ...['udp', '"17"', '256', '-1', '1.5', '17, 6', '43', ''].map((value): [Fields, OpenOptions] => [
+      ...['udp', '"17"', '256', '-1', '1.5', '17, 6', '43', '51', ''].map((value): [Fields, OpenOptions] => [
         { 'ip-protocol': value },
         flow,
       ]),

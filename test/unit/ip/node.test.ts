@@ -23,7 +23,7 @@ it('the rules masquerade only the blocks that ask, and hold no name from a manif
     'add rule inet masq-1 input iifname "masq-1" tcp dport 9464 drop',
     'add rule inet masq-1 input iifname "masq-1" ip daddr { 10.0.0.5 } accept',
     'add rule inet masq-1 input iifname "masq-1" drop',
-    'add rule inet masq-1 postrouting ip saddr { 10.77.0.0-10.77.0.63 } oifname != "masq-1" masquerade',
+    'add rule inet masq-1 postrouting ip saddr { 10.77.0.0-10.77.0.63 } oifname != "masq-*" masquerade',
   ]);
 });
 

@@ -145,7 +145,7 @@ describe.each([V4, V6])('tunnel mode from $own', ({ own, other, target, router, 
     const client = rig.open();
     const fitting = client.room - back(0).length;
     rig.arrive(back(fitting));
-    expect(drops('to_client', 'too_big', () => rig.arrive(back(fitting + 1)))).toBe(1);
+    expect(drops('to_client', 'too_large', () => rig.arrive(back(fitting + 1)))).toBe(1);
     expect(client.take()).toEqual([back(fitting)]);
     expect(read(rig.sent[0]!)).toMatchObject({ from: own, to: target, valid: true });
     expect(readIcmp(read(rig.sent[0]!).payload)).toMatchObject({
@@ -229,6 +229,8 @@ describe('addresses', () => {
     expect(client.assigned).toEqual(['0: 10.77.0.0/32', '0: fd77::/128']);
     client.request(1, '0.0.0.0', '0.0.0.0');
     expect(client.assigned).toEqual(['1: 10.77.0.0/32', '0: fd77::/128', '2: 10.77.0.1/32']);
+    client.request(3, '10.77.0.1');
+    expect(client.assigned).toEqual(['1: 10.77.0.0/32', '0: fd77::/128', '3: 10.77.0.1/32']);
   });
 
   it('are rejected with all zeros, once', () => {

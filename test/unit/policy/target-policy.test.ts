@@ -202,7 +202,11 @@ describe('routes', () => {
     const routes = (count: number) =>
       policyOf({ action: 'Allow', cidrs: hosts(count) }, { action: 'Deny' }).routes();
     expect(routes(MAX_ADVERTISED_ROUTES)).toHaveLength(MAX_ADVERTISED_ROUTES);
-    expect(routes(MAX_ADVERTISED_ROUTES + 1)).toEqual(['192.168.0.0-192.168.6.32 0']);
+    expect(routes(MAX_ADVERTISED_ROUTES + 1)).toHaveLength(MAX_ADVERTISED_ROUTES);
+    expect(routes(MAX_ADVERTISED_ROUTES + 1).slice(0, 2)).toEqual([
+      '192.168.0.0-192.168.0.2 0',
+      '192.168.0.4-192.168.0.4 0',
+    ]);
   });
 
   it('are ordered, never overlap, and cover whatever a slow reading of the rules allows', () => {
