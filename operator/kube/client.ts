@@ -155,8 +155,11 @@ export class KubeClient {
 
   private exchange(url: URL, options: https.RequestOptions, request: Request): Promise<http.IncomingMessage> {
     const { timeoutMs = REQUEST_TIMEOUT_MS, body } = request;
+    const payload = body === undefined ? undefined : JSON.stringify(body);
     return new Promise((resolve, reject) => {
       const outgoing = (url.protocol === 'https:' ? https : http).request(url, options, resolve);
+      // Node gives a DELETE no length by itself, and the server then ignores its preconditions.
+      if (payload) outgoing.setHeader('content-length', Buffer.byteLength(payload));
       const late = (): unknown =>
         outgoing.destroy(new Error(`The API server did not answer in ${timeoutMs} ms.`));
       const deadline = setTimeout(late, timeoutMs);
@@ -164,7 +167,7 @@ export class KubeClient {
       const send = (): void => {
         try {
           if (options.method !== 'GET') this.hooks.beforeWrite?.();
-          outgoing.end(body === undefined ? undefined : JSON.stringify(body));
+          outgoing.end(payload);
         } catch (error) {
           reject(error);
           outgoing.destroy();

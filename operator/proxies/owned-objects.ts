@@ -44,9 +44,17 @@ export function ownedMetadata(proxy: MasqueProxy, name: string): Desired['metada
   return { namespace: proxy.metadata.namespace, name, labels: labelsFor(proxy), ownerReferences: [owner] };
 }
 
+/** The API server respells quantities: 0.5 as 500m, and 1024Mi as 1Gi. NaN for any other text. */
+function quantity(text: unknown): number {
+  const [, digits, unit = '', binary] = /^([\d.]+)([mkKMGTPE]?)(i?)$/.exec(String(text)) ?? [];
+  const power = unit === 'm' ? -1 : unit ? 'KMGTPE'.indexOf(unit.toUpperCase()) + 1 : 0;
+  return Number((Number(digits) * (binary ? 1024 : 1000) ** power).toPrecision(12));
+}
+
 /** The API server adds defaults and drops empty values, so the live object need only contain ours. */
 export function contains(live: unknown, wanted: unknown): boolean {
-  if (wanted === undefined) return true;
+  if (wanted === undefined || (typeof wanted === 'string' && quantity(wanted) === quantity(live)))
+    return true;
   if (typeof wanted !== 'object' || wanted === null)
     return live === wanted || (live === undefined && !wanted);
   return Object.entries(wanted).every(([key, value]) => contains(Reflect.get(Object(live), key), value));
@@ -69,7 +77,7 @@ async function explained<T>(kind: Kind, write: Promise<T>): Promise<T> {
 }
 
 export class OwnedObjects {
-  /** What our last apply left, for when the server respells a value (0.5 as 500m) or a webhook changes it. */
+  /** What our last apply left, so that a webhook that changes the object starts no fight. */
   private readonly applied = new WeakSet<NamespacedObject>();
 
   constructor(
