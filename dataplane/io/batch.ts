@@ -33,6 +33,7 @@ export enum Command {
   StreamStop,
   StreamPause,
   CloseConnection,
+  Trust,
 }
 
 /** The columns of a QUIC connection's row in `links`. */

@@ -144,6 +144,11 @@ export class QuicConnection implements EventHandler, Link {
     if (!this.closed) signal(Command.StreamPause, this.id, stream, Number(paused));
   }
 
+  /** Lets the peer have megabytes on their way to us, in place of the little that a stranger may. */
+  trust(): void {
+    if (!this.closed) signal(Command.Trust, this.id);
+  }
+
   close(code: number, reason = ''): void {
     if (this.closed) return;
     const text = Buffer.from(reason.slice(0, 256));

@@ -4,7 +4,7 @@ import { TunnelPriorities } from './tunnel-priorities.js';
 
 /** What a client may send on a stream before its answer. Past either limit the stream is aborted. */
 export const MAX_EARLY_BYTES = 1024 * 1024;
-const MAX_EARLY_BYTES_IN_WORKER = 32 * 1024 * 1024;
+export const MAX_EARLY_BYTES_IN_WORKER = 32 * 1024 * 1024;
 /** Charged for each piece, so that a stream of single bytes is bounded too. */
 const PIECE_OVERHEAD = 128;
 

@@ -22,7 +22,7 @@ import { type ConnectionRecord, ConnectionTable } from './connection-table.js';
 import type { Grant, Refusal, ToMain, WorkerStart } from './messages.js';
 
 /** Requests of one worker that wait for the main thread. Past it they get 503 at once. */
-const MAX_PENDING_REQUESTS = 16_384;
+export const MAX_PENDING_REQUESTS = 16_384;
 /** However often priorities change, the main thread hears of a tunnel's at most this often. */
 const PRIORITY_REPORT_MS = 50;
 

@@ -34,6 +34,8 @@ export class ControlStreams implements TlvHandler {
   private readonly streams = new Map<number, number | Buffer>();
   private readonly frames = new TlvReader(this);
   private hasSettings = false;
+  private maxPushId = 0;
+  private goAwayId = Infinity;
 
   constructor(private readonly events: ControlEvents) {}
 
@@ -113,6 +115,15 @@ export class ControlStreams implements TlvHandler {
       return this.events.onPriorityUpdate(id, reader.rest().toString('latin1'));
     }
     if (!reader.done) throw new ConnectionError(ERROR.frame, 'a control frame is too long');
-    if (type === FRAME.goAway) this.events.onGoAwayFrame();
+    if (type === FRAME.maxPushId) {
+      if (id < this.maxPushId) throw new ConnectionError(ERROR.id, 'MAX_PUSH_ID has shrunk');
+      this.maxPushId = id;
+      return;
+    }
+    if (id > this.goAwayId || (this.events.side === 'client' && id % 4 !== 0)) {
+      throw new ConnectionError(ERROR.id, 'the ID of a GOAWAY has grown, or names no request');
+    }
+    this.goAwayId = id;
+    this.events.onGoAwayFrame();
   }
 }

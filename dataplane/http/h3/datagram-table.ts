@@ -14,6 +14,12 @@ const FIRST_BYTE_PAST_IDS = 0xd0;
 const unclaimed = dropCounter('to_target', 'no_tunnel');
 const tooManyEarly = limitCounter('early_datagrams');
 
+interface EarlyDatagram {
+  readonly id: number;
+  readonly time: number;
+  readonly bytes: Buffer;
+}
+
 export interface DatagramSink {
   /** The bytes after the id, lent for the call. */
   onQuicDatagram(id: number, bytes: Buffer, start: number, end: number): void;
@@ -32,7 +38,7 @@ export class DatagramTable {
   settled = false;
   /** Undefined for an id whose tunnel is still being set up. */
   private readonly sinks = new Map<number, DatagramSink | undefined>();
-  private early: { id: number; time: number; bytes: Buffer }[] = [];
+  private early: EarlyDatagram[] = [];
 
   constructor(readonly quic: Pick<QuicConnection, 'maxDatagram' | 'sendDatagram'>) {}
 
@@ -46,14 +52,14 @@ export class DatagramTable {
   /** Also hands over what came early. */
   attach(ids: readonly number[], sink: DatagramSink): void {
     for (const id of ids) this.sinks.set(id, sink);
-    if (this.early.length === 0) return;
-    const waiting = this.early.filter(({ id }) => ids.includes(id));
-    this.early = this.early.filter(({ id }) => !ids.includes(id));
-    for (const { id, bytes } of waiting) this.sinks.get(id)?.onQuicDatagram(id, bytes, 0, bytes.length);
+    for (const { id, bytes } of this.takeEarly(ids))
+      this.sinks.get(id)?.onQuicDatagram(id, bytes, 0, bytes.length);
   }
 
+  /** What still waits under these ids was not meant for the next tunnel to use them. */
   release(ids: readonly number[]): void {
     for (const id of ids) this.sinks.delete(id);
+    unclaimed.add(this.takeEarly(ids).length);
   }
 
   settle(enabled: boolean): void {
@@ -84,5 +90,11 @@ export class DatagramTable {
       this.early.shift();
       unclaimed.add();
     }
+  }
+
+  private takeEarly(ids: readonly number[]): EarlyDatagram[] {
+    const taken = this.early.filter(({ id }) => ids.includes(id));
+    if (taken.length > 0) this.early = this.early.filter(({ id }) => !ids.includes(id));
+    return taken;
   }
 }

@@ -30,7 +30,7 @@ const largeCapsules = limitCounter('capsule_bytes');
 const head = Buffer.alloc(32);
 
 export interface StreamOwner extends HttpConnection {
-  readonly quic: Pick<QuicConnection, 'write' | 'finish' | 'reset' | 'stop' | 'setPaused'>;
+  readonly quic: Pick<QuicConnection, 'write' | 'finish' | 'reset' | 'stop' | 'setPaused' | 'trust'>;
   readonly maxFieldSection: number;
   /** `lines` is undefined if they are too large. Returns false for an interim response. */
   onHead(stream: Http3Stream, lines: FieldLine[] | undefined): boolean;
@@ -64,7 +64,7 @@ export class Http3Stream implements RequestStream, TlvHandler {
 
   respond(response: ResponseHead): void {
     this.sendHead(responseLines(response));
-    if (response.status === 200) return;
+    if (response.status === 200) return this.connection.quic.trust();
     this.stopReceiving(ERROR.none);
     this.end();
   }

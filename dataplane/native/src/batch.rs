@@ -40,6 +40,7 @@ pub mod command {
     pub const STREAM_STOP: i32 = 7;
     pub const STREAM_PAUSE: i32 = 8;
     pub const CLOSE_CONNECTION: i32 = 9;
+    pub const TRUST: i32 = 10;
 }
 
 pub struct Command {

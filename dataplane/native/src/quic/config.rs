@@ -18,6 +18,9 @@ use std::time::Duration;
 const INITIAL_MTU: u16 = 1350;
 /// State is reserved for every stream that a peer may open, so the allowance starts small and grows.
 pub const INITIAL_STREAMS: u32 = 100;
+/// Stream data that a peer may have unread on one connection: at first, and once JavaScript trusts it.
+const STRANGER_WINDOW: VarInt = VarInt::from_u32(256 << 10);
+pub const TRUSTED_WINDOW: VarInt = VarInt::from_u32(32 << 20);
 /// Above the largest credit, so that it never refuses what the scheduler hands over.
 pub const DATAGRAM_SEND_BUFFER: usize = 16 << 20;
 
@@ -47,6 +50,7 @@ pub struct ClientOptions {
     pub greeting: Uint8Array,
 }
 
+/// `streams` are those that the peer may open, so none on a client.
 fn transport(streams: u32, keep_alive_seconds: u64, idle_seconds: u32) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
     // After a black hole the MTU is 1200, which carries no tunnelled QUIC: search again soon, and closely.
@@ -63,7 +67,7 @@ fn transport(streams: u32, keep_alive_seconds: u64, idle_seconds: u32) -> Arc<Tr
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(VarInt::from_u32(16))
         .stream_receive_window(VarInt::from_u32(2 << 20))
-        .receive_window(VarInt::from_u32(16 << 20))
+        .receive_window(if streams > 0 { STRANGER_WINDOW } else { TRUSTED_WINDOW })
         .send_window(16 << 20)
         .datagram_send_buffer_size(DATAGRAM_SEND_BUFFER)
         .datagram_receive_buffer_size(Some(4 << 20))

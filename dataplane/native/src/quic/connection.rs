@@ -1,7 +1,7 @@
 //! One QUIC connection, between the library and the batch.
 
 use super::backlog::Backlog;
-use super::config::INITIAL_STREAMS;
+use super::config::{INITIAL_STREAMS, TRUSTED_WINDOW};
 use super::streams::Streams;
 use crate::batch::{Command, Count, Counts, Event, Inbox, command};
 use bytes::{Bytes, BytesMut};
@@ -134,6 +134,7 @@ impl Connection {
                     counts.add(Count::DatagramTooLarge, 1);
                 }
             }
+            command::TRUST => self.quic.set_receive_window(TRUSTED_WINDOW),
             command::CLOSE_CONNECTION => {
                 self.quic.close(now, VarInt::from_u32(command.b as u32), Bytes::copy_from_slice(bytes));
                 self.phase = Phase::Over;

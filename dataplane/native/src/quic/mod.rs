@@ -305,3 +305,6 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
     }
     connection.publish(context.link(id), idle);
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,113 @@
+/** Limits of the forwarding core that flow control keeps a real client from reaching. */
+import { describe, expect, it } from 'vitest';
+import { masqueProxySpec } from '../../../crds/masque-proxy.js';
+import { IGNORE_STREAM } from '../../../dataplane/http/request-stream.js';
+import { Scheduler } from '../../../dataplane/scheduler/scheduler.js';
+import { ConnectionCounts } from '../../../dataplane/telemetry/connection-counts.js';
+import { limitCounter } from '../../../dataplane/telemetry/counters.js';
+import { TunnelCounters } from '../../../dataplane/telemetry/tunnel-counters.js';
+import { openClientChannel } from '../../../dataplane/tunnels/client-channel.js';
+import { MAX_UNREAD_CAPSULE_BYTES } from '../../../dataplane/tunnels/datagram-channel.js';
+import {
+  DraftIpFraming,
+  MAX_REGISTERED_CONTEXTS,
+} from '../../../dataplane/tunnels/framing/draft-ip-framing.js';
+import {
+  MAX_EARLY_BYTES,
+  MAX_EARLY_BYTES_IN_WORKER,
+  PendingRequest,
+} from '../../../dataplane/tunnels/pending-request.js';
+import { encodeVarints } from '../../../dataplane/wire/varint.js';
+import { Forwarding, MAX_PENDING_REQUESTS } from '../../../dataplane/workers/forwarding.js';
+
+const HEAD = { method: 'CONNECT', fields: {} };
+
+const newConnection = (): any => ({ version: '2', scheduler: new Scheduler({ credit: () => 1 }) });
+
+function newStream(connection = newConnection()): any {
+  return {
+    id: 1,
+    connection,
+    receiver: IGNORE_STREAM,
+    writable: true,
+    write() {},
+    pause() {},
+    respond(head: { status: number }) {
+      this.status = head.status;
+    },
+    abort(cause: string) {
+      this.aborted = cause;
+    },
+  };
+}
+
+describe('the limit on', () => {
+  const early = Buffer.alloc(MAX_EARLY_BYTES);
+  function requestWith(bytes: number) {
+    const request = new PendingRequest(newStream(), HEAD);
+    request.onData(early, 0, bytes);
+    return request;
+  }
+
+  it("a stream's bytes before its answer aborts it", () => {
+    const counted = limitCounter('early_bytes').value;
+    const request = requestWith(MAX_EARLY_BYTES);
+    expect(request.abandoned).toBe(false);
+    request.onData(early, 0, 1);
+    expect(request.stream).toMatchObject({ aborted: 'excessive-load' });
+    expect(limitCounter('early_bytes').value).toBe(counted + 1);
+  });
+
+  it("a worker's early bytes aborts the stream that passes it, until others are answered", () => {
+    const within = Array.from({ length: MAX_EARLY_BYTES_IN_WORKER / MAX_EARLY_BYTES }, () =>
+      requestWith(MAX_EARLY_BYTES),
+    );
+    expect(within.some((request) => request.abandoned)).toBe(false);
+    expect(requestWith(1).abandoned).toBe(true);
+    for (const request of within) request.takeEarly();
+    expect(requestWith(1).takeEarly()).toHaveLength(1);
+  });
+
+  it('capsules for a peer that does not read aborts the stream', () => {
+    const stream = { ...newStream(), writable: false };
+    const receiver = { onDatagram() {}, onClose() {} };
+    const channel = openClientChannel(stream, HEAD, { status: 200, fields: {} }, receiver);
+    // With its type and length each takes 1024 bytes.
+    for (let sent = 0; sent < MAX_UNREAD_CAPSULE_BYTES; sent += 1024)
+      channel.sendCapsule(1, Buffer.alloc(1021));
+    expect(stream.aborted).toBeUndefined();
+    channel.sendCapsule(1, Buffer.alloc(0));
+    expect(stream.aborted).toBe('excessive-load');
+    expect(limitCounter('unread_capsule_bytes').value).toBe(1);
+  });
+
+  it('registered contexts aborts the stream', () => {
+    const framing = new DraftIpFraming(0, [0], undefined);
+    for (let i = 0; i < MAX_REGISTERED_CONTEXTS; i++) framing.onCapsule(0, encodeVarints(2 * i));
+    expect(() => framing.onCapsule(0, encodeVarints(1000))).toThrow('too many contexts');
+    expect(limitCounter('registered_contexts').value).toBe(1);
+  });
+
+  it("a worker's requests that await an answer gives 503, until one is answered", () => {
+    const start: any = {
+      index: 0,
+      config: { spec: masqueProxySpec.parse({}) },
+      tunnelCounters: new TunnelCounters().memory,
+      connectionCounts: new ConnectionCounts().memory,
+    };
+    const forwarding = new Forwarding(start, () => {});
+    const connections = Array.from({ length: 32 }, newConnection);
+    for (const connection of connections) forwarding.onConnection(connection);
+    const ask = (n: number) => {
+      const stream = newStream(connections[n % 32]);
+      forwarding.onRequest(stream.connection, stream, HEAD);
+      return stream.status;
+    };
+    expect(new Set(Array.from({ length: MAX_PENDING_REQUESTS }, (_, n) => ask(n)))).toEqual(
+      new Set([undefined]),
+    );
+    expect(ask(0)).toBe(503);
+    forwarding.onRefused(1, { status: 407, error: 'http_request_denied', details: '' });
+    expect(ask(0)).toBeUndefined();
+  });
+});
