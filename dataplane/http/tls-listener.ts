@@ -19,6 +19,17 @@ const KEEP_ALIVE_MS = 30_000;
 const BACKLOG = 4096;
 const MAX_CHAIN_LENGTH = 8;
 
+/** The cheapest first. For TLS 1.2, only those that RFC 9113 section 9.2.2 allows. */
+const CIPHERS = [
+  'TLS_AES_128_GCM_SHA256',
+  'TLS_AES_256_GCM_SHA384',
+  'TLS_CHACHA20_POLY1305_SHA256',
+  'ECDHE+AES128+AESGCM',
+  'ECDHE+AESGCM',
+  'ECDHE+CHACHA20',
+];
+const TLS_OPTIONS = constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_PRIORITIZE_CHACHA;
+
 const tooManyHandshakes = limitCounter('handshakes');
 const slowHandshakes = limitCounter('handshake_timeout');
 const stalledConnections = limitCounter('stalled_connection');
@@ -83,9 +94,8 @@ export class TlsListener {
       key,
       ALPNProtocols: ['h2', 'http/1.1'],
       minVersion: 'TLSv1.2',
-      // For TLS 1.2, the suites that RFC 9113 section 9.2.2 allows.
-      ciphers: 'ECDHE+AESGCM:ECDHE+CHACHA20',
-      secureOptions: constants.SSL_OP_NO_RENEGOTIATION | (clientCa ? constants.SSL_OP_NO_TICKET : 0),
+      ciphers: CIPHERS.join(':'),
+      secureOptions: TLS_OPTIONS | (clientCa ? constants.SSL_OP_NO_TICKET : 0),
       ...clientAuthentication,
     });
     server.on('secureConnection', (socket) => this.onSecure(socket));
