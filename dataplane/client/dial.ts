@@ -59,11 +59,12 @@ function explain(proxy: ProxyUrl, versions: readonly HttpVersion[], failure: unk
   if (causes.some(isKind('protocol'))) {
     return new ClientError(message, 'Run `masque check` to see which HTTP versions it speaks.');
   }
+  const port = `${versions.includes('3') ? 'port' : 'TCP port'} ${proxy.port}`;
   return new ClientError(
     message,
     versions.every((version) => version === '3')
-      ? `UDP port ${proxy.port} may be blocked: open it, or use --http 2, which needs only TCP.`
-      : `Check the address, that the proxy runs, and that no firewall blocks port ${proxy.port}.`,
+      ? `UDP ${port} may be blocked: open it, or use --http 2, which needs only TCP.`
+      : `Check that the proxy runs and listens on ${port}, and that no firewall blocks it.`,
   );
 }
 

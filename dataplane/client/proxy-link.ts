@@ -1,4 +1,5 @@
 /** A proxy that we are connected to, on which tunnels can be opened whatever the HTTP version. */
+import { setMaxListeners } from 'node:events';
 import type {
   ClientConnection,
   HttpVersion,
@@ -49,6 +50,8 @@ export class ProxyLink {
     this.ended = new Promise((resolve) => (this.resolveEnded = resolve));
     this.ready = this.adopt(connection);
     stop.addEventListener('abort', this.close);
+    // On HTTP/1.1, any number of dials may be under way.
+    setMaxListeners(Infinity, this.closed.signal);
   }
 
   /** Whether both ends have QUIC datagrams. */

@@ -18,7 +18,7 @@ import {
   type Topology,
 } from '../../lab/vitest.js';
 import { canRun } from '../../tools/guard.js';
-import { masqueIp, ping, proxyFlags, waitForConnections } from './masque-client.js';
+import { masque, masqueIp, ping, proxyFlags, waitForConnections } from './masque-client.js';
 
 const pools = { clients: { cidrs: ['10.77.0.0/24', 'fd77::/120'] } };
 const TRANSFER_MIB = 100;
@@ -146,5 +146,28 @@ describe.runIf(canRun('masque ip', 'root', 'nft', 'ping'))('masque ip', () => {
       /^198\.51\.100\.2 .*\n$/,
     );
     expect(await ping(net.client, TARGET.ipv4)).toContain('1 received');
+  });
+
+  it('asks for --route when the proxy advertises more prefixes than its limit', async () => {
+    // Each hole splits its /56 into 72 prefixes: 128 holes stay under 10,000, and 192 do not.
+    const holes = (rules: number) => [
+      ...Array.from({ length: rules }, (_, rule) => ({
+        action: 'Deny' as const,
+        cidrs: Array.from({ length: 64 }, (_, n) => `fd00:0:0:${(rule * 64 + n).toString(16)}00::`),
+      })),
+      { action: 'Allow' as const, cidrs: ['fd00::/48'] },
+    ];
+    const { net, proxy } = await setUp({ targets: holes(2) });
+    const { program } = await masqueIp(net.client, proxyFlags(proxy));
+    expect(Number(await net.client.sh('ip -6 route show dev masque0 | wc -l'))).toBeGreaterThan(9000);
+    await program.stop();
+
+    const crowded = await startProxy(net.target, {
+      pools,
+      spec: { targets: holes(3) },
+      address: TARGET.ipv4,
+    });
+    const { code, stderr } = await masque(net.proxy, ['ip', ...proxyFlags(crowded)]);
+    expect([code, stderr]).toEqual([1, expect.stringMatching(/more than 10000 prefixes.\n.*--route/)]);
   });
 });

@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { stringify } from 'yaml';
+import { MAX_SENDERS, MAX_WAITING_PACKETS } from '../../../dataplane/client/udp-forwarder.js';
 import {
   createAuthority,
   startProxy,
@@ -14,9 +15,7 @@ import {
 import { canRun } from '../../tools/guard.js';
 import { LocalSender, masque, masqueUdp, proxyFlags, textOf, waitForConnections } from './masque-client.js';
 
-const MAX_SENDERS = 1000;
-
-describe.runIf(canRun('masque udp', 'python3'))('masque udp', () => {
+describe.runIf(canRun('masque udp', 'python3', 'ss'))('masque udp', () => {
   const lab = suiteLab();
   let proxy: RunningProxy;
   let echo: UdpTarget;
@@ -78,6 +77,24 @@ describe.runIf(canRun('masque udp', 'python3'))('masque udp', () => {
     await more();
     expect(await sourceOf(oldest)).toBe(oldestSource);
     expect(await sourceOf(second)).not.toBe(secondSource);
+  });
+
+  it('keeps the first packets of a sender whose tunnel is opening, and drops those past the limit', async () => {
+    const { host, local, sender: first } = await forward(['--http', '2']);
+    await first.echo('takes the spare tunnel');
+    const sender = await LocalSender.open(host, local);
+    const burst = Array.from({ length: MAX_WAITING_PACKETS + 1 }, (_, n) => String(n));
+    proxy.process.signal('SIGSTOP');
+    try {
+      for (const text of burst) sender.send(text);
+      const unread = async () => (await host.sh(`ss -Huan 'sport = :${local.port}'`)).split(/ +/)[1];
+      await waitFor('the client to read the burst', async () => (await unread()) === '0');
+    } finally {
+      proxy.process.signal('SIGCONT');
+    }
+    await sender.replies.take('the first echo');
+    await sender.echo('last');
+    expect(sender.replies.items).toEqual(burst.slice(1, -1));
   });
 
   it('says once that a packet is too large for a datagram, and carries it with --capsules', async () => {
