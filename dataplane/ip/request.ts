@@ -42,10 +42,13 @@ type Target = Pick<IpRequest, 'host' | 'cidr'>;
 
 const connIdSizeLimit = limitCounter('conn_id_size');
 
+/** The parser gives Decimals as plain numbers, so "17.0" would pass for an Integer unless it is made "17.5". */
+const ZERO_FRACTION = /(?<=(?:^|=)-?\d{1,12}\.)0{1,3}(?!\d)/g;
+
 function item(fields: Fields, name: string): Item | undefined {
   const value = fields[name.toLowerCase()];
   try {
-    return value === undefined ? undefined : parseItem(value);
+    return value === undefined ? undefined : parseItem(value.replace(ZERO_FRACTION, '5'));
   } catch {
     throw malformed(`${name} is not a structured field item`);
   }
