@@ -59,7 +59,7 @@ export class IpForwarder implements Egress, TunReceiver {
       case 'unmap':
         return message.selectors.forEach((selector) => this.table.remove(selector));
       case 'assigned':
-        return this.sessions.get(message.tunnel)?.assign(message.assigned, message.rejected);
+        return this.sessions.get(message.tunnel)?.assign(message.assigned, message.otherAnswers);
     }
   }
 

@@ -112,16 +112,20 @@ export class IpTunnels {
     if (!open) return;
     const addresses = open.mode === 'tunnel' ? open.addresses : undefined;
     const before = selectorsOf(open);
-    const rejected = requests
-      .filter((request) => !addresses?.request(request, active))
-      .map(({ requestId, cidr }) => ({ requestId, cidr: unspecified(cidr.version) }));
+    const answers = requests.map((request) => ({
+      requestId: request.requestId,
+      cidr: addresses?.request(request, active) ?? unspecified(request.cidr.version),
+    }));
     const after = selectorsOf(open);
     const removed = before.filter((selector) => !after.includes(selector));
     const added = after.filter((selector) => !before.includes(selector));
     if (removed.length > 0) this.workers.broadcast({ type: 'unmap', selectors: removed });
     if (added.length > 0) this.workers.broadcast({ type: 'map', mappings: mappingsOf(open.holder, added) });
     const assigned = addresses?.entries ?? [];
-    this.workers.send(open.holder.worker, { type: 'assigned', tunnel, assigned, rejected });
+    const otherAnswers = answers.filter(
+      ({ requestId }) => !assigned.some((entry) => entry.requestId === requestId),
+    );
+    this.workers.send(open.holder.worker, { type: 'assigned', tunnel, assigned, otherAnswers });
   }
 
   /** For a worker that has just started. */

@@ -73,5 +73,5 @@ export type IpToWorker =
   /** All the mappings, in place of any that a starting worker has been told of. */
   | { type: 'reset'; mappings: Mapping[] }
   | { type: 'unmap'; selectors: PacketSelector[] }
-  /** All that the tunnel now holds, and the requests that got nothing. */
-  | { type: 'assigned'; tunnel: number; assigned: AddressEntry[]; rejected: AddressEntry[] };
+  /** All that the tunnel now holds, and answers to send once: rejections, and requests that share an address. */
+  | { type: 'assigned'; tunnel: number; assigned: AddressEntry[]; otherAnswers: AddressEntry[] };

@@ -96,8 +96,8 @@ export abstract class Session implements ChannelReceiver {
   }
 
   /** The main thread's answer to an ADDRESS_REQUEST. */
-  assign(assigned: readonly AddressEntry[], rejected: readonly AddressEntry[]): void {
-    this.channel.sendCapsule(ADDRESS_ASSIGN, encodeAddresses([...assigned, ...rejected]));
+  assign(assigned: readonly AddressEntry[], otherAnswers: readonly AddressEntry[]): void {
+    this.channel.sendCapsule(ADDRESS_ASSIGN, encodeAddresses([...assigned, ...otherAnswers]));
   }
 
   onCapsule(type: number, value: Buffer): void {

@@ -39,7 +39,7 @@ export class TunnelAddresses {
    * request that it fits. Otherwise it is exchanged for the one requested, unless the client is `active`
    * and so may be using it: that is how a client that reconnects gets its old address in place of a new one.
    */
-  request({ requestId, cidr }: AddressEntry, active: boolean): boolean {
+  request({ requestId, cidr }: AddressEntry, active: boolean): Cidr | undefined {
     const held = [...this.leases.keys()].filter((lease) => lease.cidr.version === cidr.version);
     const unasked = held.find((lease) => this.leases.get(lease) === 0n);
     const any = cidr.value === 0n;
@@ -49,10 +49,11 @@ export class TunnelAddresses {
     const lease = fitting ?? (active || !unasked ? this.acquire(cidr) : this.exchange(unasked, cidr));
     if (lease) {
       this.leases.set(lease, requestId);
-      return true;
+      return lease.cidr;
     }
+    if (!any || isOneAddress(cidr)) return undefined;
     // The prefix length of a request for no address in particular is only a preference.
-    return any && !isOneAddress(cidr) && this.request({ requestId, cidr: unspecified(cidr.version) }, active);
+    return this.request({ requestId, cidr: unspecified(cidr.version) }, active);
   }
 
   release(): void {

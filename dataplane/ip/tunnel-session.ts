@@ -42,11 +42,11 @@ export class TunnelSession extends Session {
     );
   }
 
-  override assign(assigned: readonly AddressEntry[], rejected: readonly AddressEntry[]): void {
+  override assign(assigned: readonly AddressEntry[], otherAnswers: readonly AddressEntry[]): void {
     this.addresses = assigned.map(({ cidr }) => cidr);
     this.sources = AddressSet.of(this.addresses);
     if (this.tunnel.grant.draft) return;
-    super.assign(assigned, rejected);
+    super.assign(assigned, otherAnswers);
     this.advertise();
   }
 

@@ -216,6 +216,36 @@ describe('the link', () => {
     expect([reply!.length, reply![40], rig.sent]).toEqual([1280, 129, []]);
   });
 
+  it('matches ipproto against the protocol behind IPv6 extension headers', () => {
+    const rig = new Rig();
+    const client = rig.open({}, { ipproto: '17' });
+    const both = (from: string, to: string) =>
+      (
+        [
+          [17, udp(1, 2)],
+          [6, tcp(1, 2)],
+        ] as const
+      ).map(([protocol, payload]) =>
+        ip(from, to, protocol, payload, {
+          next: 0,
+          extra: Buffer.concat([extension(60), extension(protocol)]),
+        }),
+      );
+    const [incoming, outgoing] = [both(V6.target, V6.own), both(V6.own, V6.target)];
+    for (const packet of incoming) rig.arrive(packet);
+    expect(client.take()).toEqual([incoming[0]]);
+    for (const packet of outgoing) client.send(packet);
+    expect(rig.sent).toEqual([outgoing[0]]);
+  });
+
+  it('carries only the IP version that the draft method asked for', () => {
+    const rig = new Rig();
+    const client = rig.open({ 'ip-version': '6' }, { authority: 'proxy:443' });
+    const packets = [V4, V6].map(({ own, target }) => ip(own, target, 17, udp(1, 2)));
+    for (const packet of packets) client.send(packet);
+    expect(rig.sent).toEqual([packets[1]]);
+  });
+
   it('drops IPv4 with a bad header checksum', () => {
     const packet = ip(V4.own, V4.target, 17, udp(1, 2)).fill(9, 8, 9);
     expect(drops('to_target', 'malformed_packet', () => new Rig().open().send(packet))).toBe(1);
@@ -240,6 +270,20 @@ describe('addresses', () => {
     expect(client.assigned).toEqual(['0: 10.77.0.1/32', '0: fd77::1/128', '1: 0.0.0.0/32', '2: ::/128']);
     client.request(3, '::');
     expect(client.assigned).toEqual(['0: 10.77.0.1/32', '3: fd77::1/128']);
+  });
+
+  it('answer every Request ID, also where one address serves several', () => {
+    const client = new Rig().open({ 'ip-version': '4' });
+    client.request(1, '0.0.0.0', '10.77.0.0', '10.77.0.0');
+    expect(client.assigned.sort()).toEqual(['1: 10.77.0.0/32', '2: 10.77.0.0/32', '3: 10.77.0.0/32']);
+    client.request(4, '0.0.0.0');
+    expect(client.assigned).toEqual(['3: 10.77.0.0/32', '4: 10.77.0.1/32']);
+  });
+
+  it('are not the same again for a client that reconnects and does not ask', () => {
+    const rig = new Rig();
+    rig.open().close();
+    expect(rig.open().assigned).toEqual(['0: 10.77.0.1/32', '0: fd77::1/128']);
   });
 
   it('may be ranges, of the size asked for where there is one', () => {
@@ -318,6 +362,25 @@ describe('addresses', () => {
       .map(parseCidr)
       .map(({ version, value }) => ({ version, first: value, last: value, protocol: 17 }));
     expect(decodeRoutes(client.capsules[1]!.value)).toEqual(ranges);
+  });
+
+  it('and routes leave out the family that the client has no address of', () => {
+    const client = new Rig(['fd77::/120']).open({}, { target: 'a.test', resolved: [V4.target, V6.target] });
+    expect(decodeRoutes(client.capsules[1]!.value)).toMatchObject([{ version: 6 }]);
+  });
+
+  it("of the site-to-site example's client are read, and open nothing", () => {
+    const rig = new Rig();
+    const client = rig.open();
+    client.receiver.onCapsule!(ADDRESS_ASSIGN, Buffer.from('0004c00002c820', 'hex'));
+    client.receiver.onCapsule!(ROUTE_ADVERTISEMENT, Buffer.from('04c0000200c00002ff00', 'hex'));
+    expect(
+      drops('to_target', 'bad_source', () => client.send(ip('192.0.2.1', V4.target, 17, udp(1, 2)))),
+    ).toBe(1);
+    expect(drops('to_client', 'no_tunnel', () => rig.arrive(ip(V4.target, '192.0.2.1', 17, udp(2, 1))))).toBe(
+      1,
+    );
+    expect(client.closed).toBeUndefined();
   });
 });
 
