@@ -179,6 +179,27 @@ describe.runIf(canRun('ECN', 'root', 'go', 'python3'))('ECN', () => {
       expect(await stage.sinks.ipv4.take()).toMatchObject([{ tos: NOT_ECT, data: bytes('plain') }]);
     });
 
+    it('is negotiated for the stream alone by a client without datagrams', async () => {
+      const connection = await stage.connect({ noDatagrams: true });
+      const tunnel = await connection.tunnel({
+        ...DRAFT_00.request(stage.echo),
+        'datagram-flow-id': undefined,
+      });
+      expect((await tunnel.response()).headers.ecn).toBe('?1');
+      await tunnel.send(DRAFT_00.onStream(CE, bytes('marked')));
+      expect(await tunnel.capsule()).toEqual({ type: 0x33, value: bytes('marked') });
+    });
+
+    it.each([
+      '100; ect0=102; ect1=104',
+      '100; ect0=102; ect1=104; ce=100',
+      '100; ect0=102; ect1=104; ce=107',
+    ])('refuses flow IDs that are not four different even ones: %s', async (ids) => {
+      const connection = await stage.connect();
+      const request = await connection.request({ ...DRAFT_00.request(stage.echo), 'datagram-flow-id': ids });
+      expect((await request.response()).status).toBe(400);
+    });
+
     it('refuses a flow ID that another request uses for a codepoint', async () => {
       const { connection } = await open(DRAFT_00.request(stage.echo));
       const second = await connection.request({

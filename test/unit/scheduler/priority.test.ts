@@ -24,6 +24,11 @@ describe('priority signals', () => {
     expect(parsePriority('x')).toEqual({});
   });
 
+  it("takes the proxy's u=1 in the example of merging only where the client gave no u", () => {
+    expect(effective('u=5, i', { urgency: 1 })).toBe('u=5, i, du=5');
+    expect(effective('i', { urgency: 1 })).toBe('u=1, i, du=1');
+  });
+
   it("fills in the proxy's defaults, and applies its cap last", () => {
     const defaults = { urgency: 5, datagramUrgency: 1, incremental: true };
     expect(effective('', defaults)).toBe('u=5, i, du=1');
