@@ -69,18 +69,21 @@ describe('capsules', () => {
 
   it('are malformed when an address breaks a rule', () => {
     for (const [value, cause] of [
-      ['00 04 00000000 20', /Request ID of 0/],
       ['01 05 00000000 20', /IP version 5/],
       ['01 04 00000000 21', /prefix of 33 bits/],
       ['01 04 0a000001 18', /beyond its prefix/],
       ['01 06 00000000 20', /cut short/],
     ] as const) {
       expect(() => capsules.decodeAddressRequest(hex(value))).toThrow(cause);
+      expect(() => capsules.decodeAddressAssign(hex(value))).toThrow(cause);
     }
+    expect(() => capsules.decodeAddressRequest(hex('00 04 00000000 20'))).toThrow(/Request ID of 0/);
   });
 
-  it('are malformed when routes are reversed, overlap or are out of order', () => {
+  it('are malformed when routes are of no IP version, cut short, reversed, overlapping or out of order', () => {
     for (const value of [
+      '05 00000001 00000002 00',
+      '06 00000001 00000002 00',
       '04 00000002 00000001 00',
       '04 00000001 00000005 00 04 00000005 00000009 00',
       '04 00000001 00000005 11 04 00000007 00000009 06',
