@@ -40,7 +40,7 @@ function editDistance(a: string, b: string): number {
 
 /** The candidate that `word` is probably a misspelling of. */
 export function closest(word: string, candidates: Iterable<string>): string | undefined {
-  const typed = word.slice(0, 100).toLowerCase();
+  const typed = word.slice(0, 100).normalize('NFKC').toLowerCase();
   let best: string | undefined;
   let bound = Math.max(1, Math.floor(typed.length / 3)) + 1;
   for (const candidate of candidates) {
@@ -79,6 +79,9 @@ const TYPE_NAMES: Record<string, string> = {
   boolean: 'true or false',
 };
 
+/** Strings that would be of the expected type without their quotes. */
+const UNQUOTED: Partial<Record<string, RegExp>> = { number: /^-?\d+$/, boolean: /^(true|false)$/i };
+
 /** Says what kind of value this is without showing it, since it may be a secret. */
 function kindOf(value: unknown): string {
   if (value === null) return 'empty';
@@ -92,6 +95,8 @@ function explainValue(issue: z.core.$ZodIssue, value: unknown): string {
     case 'invalid_type': {
       if (issue.expected === 'int') return 'must be a whole number';
       const wrong = `must be ${TYPE_NAMES[issue.expected] ?? issue.expected}, but is ${kindOf(value)}`;
+      if (typeof value === 'string' && UNQUOTED[issue.expected]?.test(value))
+        return `${wrong}; remove the quotes`;
       if (issue.expected === 'array') return `${wrong}; put it in [ ]`;
       return issue.expected === 'string' && typeof value !== 'object' ? `${wrong}; put it in quotes` : wrong;
     }

@@ -3,7 +3,9 @@ import fs from 'node:fs';
 import { parseDictionary, serializeDictionary } from 'structured-headers';
 import { CLIENT_CONFIG_KIND, clientConfig, type ClientConfig } from '../../crds/client-config.js';
 import { readCertificates, readKeyPair, readToken } from '../../crds/key-material.js';
+import { closest } from '../../crds/schema-errors.js';
 import { ConfigError, decodeText, readDocuments, type SourceDocument } from '../config/documents.js';
+import { unknownKind } from '../config/manifests.js';
 import type { ClientOptions, HttpVersion } from '../http/request-stream.js';
 import { PathTemplate, WELL_KNOWN_TEMPLATES, type TemplateKind } from '../wire/uri-template.js';
 import { messageOf, UsageError } from './client-error.js';
@@ -59,17 +61,27 @@ const readText = (file: string): string => decodeText(fs.readFileSync(file));
 
 /** Opens lists, and passes over other kinds. A document with no kind is ours. */
 function configsIn(document: SourceDocument): SourceDocument[] {
+  const { value } = document;
+  if (Array.isArray(value)) return value.flatMap((_, i) => configsIn(document.child(i)));
   const [kind, items] = [document.child('kind').value, document.child('items').value];
   if (kind === 'List' && Array.isArray(items))
     return items.flatMap((_, i) => configsIn(document.child('items', i)));
   return kind === undefined || kind === CLIENT_CONFIG_KIND ? [document] : [];
 }
 
+/** Only where none is ours, since another project's kind may look like a misspelling. */
+function blameMisspeltKind(document: SourceDocument): void {
+  const kind = String(document.child('kind').value);
+  if (closest(kind, [CLIENT_CONFIG_KIND])) throw unknownKind(document, kind, [CLIENT_CONFIG_KIND]);
+}
+
 function readConfig(file: string | undefined): ClientConfig {
   if (file === undefined) return clientConfig.parse({});
   try {
-    const ours = readDocuments([file]).flatMap(configsIn);
+    const documents = readDocuments([file]);
+    const ours = documents.flatMap(configsIn);
     if (ours.length === 1) return ours[0]!.parse(clientConfig);
+    if (ours.length === 0) documents.forEach(blameMisspeltKind);
     throw new ConfigError(
       `${file}: holds ${ours.length} documents of the kind ${CLIENT_CONFIG_KIND}, not one`,
     );

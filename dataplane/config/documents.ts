@@ -29,9 +29,14 @@ export const MAX_FILE_BYTES = 16 << 20;
 
 const READ_ERRORS: Record<string, string> = { ENOENT: 'no such file or folder', EACCES: 'permission denied' };
 
-const PASTED_FROM_A_PAGE: [RegExp, string][] = [
+const NOT_UTF8 = 'is not UTF-8; save the file as UTF-8';
+
+/** What a line with a syntax error may show, and the parser's own message would not explain. */
+const USUAL_CAUSES: [RegExp, string][] = [
   [/^```/, 'is the fence of a Markdown code block; remove it'],
   [/\u00A0/, 'has a no-break space (U+00A0); replace it with a plain one'],
+  [/^\s*\/[/*]/, 'is a comment that neither JSON nor YAML allows; begin it with #'],
+  [/\uFFFD/, NOT_UTF8],
 ];
 
 /** One YAML document, or a part of one. */
@@ -122,8 +127,8 @@ function faultIn(document: Document.Parsed, text: string): [offset: number, mess
   const [error] = document.errors;
   if (error) {
     const line = text.slice(text.lastIndexOf('\n', error.pos[0]) + 1).split('\n', 1)[0]!;
-    const pasted = PASTED_FROM_A_PAGE.find(([pattern]) => pattern.test(line));
-    return [error.pos[0], pasted?.[1] ?? error.message.replace(/: .*/s, '')];
+    const cause = USUAL_CAUSES.find(([pattern]) => pattern.test(line));
+    return [error.pos[0], cause?.[1] ?? error.message.replace(/: .*/s, '')];
   }
   const faults: [number, string][] = [];
   visit(document, {
@@ -133,7 +138,7 @@ function faultIn(document: Document.Parsed, text: string): [offset: number, mess
     },
     Scalar(_, { value, range }) {
       if (typeof value === 'string' && value.includes('\uFFFD')) {
-        faults.push([range![0], 'is not UTF-8; save the file as UTF-8']);
+        faults.push([range![0], NOT_UTF8]);
       }
     },
   });
@@ -169,12 +174,27 @@ export function filesAt(location: string): string[] {
   return names.sort().map((name) => path.join(location, name));
 }
 
-function readFile(name: string): SourceFile {
-  if (name === STANDARD_INPUT) return { name: 'standard input', bytes: fs.readFileSync(0) };
-  if (fs.statSync(name).size > MAX_FILE_BYTES) {
-    throw new ConfigError(`${name}: is larger than ${MAX_FILE_BYTES >> 20} MiB`);
+/** Stops at the limit, since a pipe or a device has no size to ask for and may never end. */
+function readBounded(descriptor: number, name: string): SourceFile {
+  const pieces: Buffer[] = [];
+  const piece = Buffer.allocUnsafe(65_536);
+  for (let size = 0; size <= MAX_FILE_BYTES;) {
+    const length = fs.readSync(descriptor, piece);
+    if (length === 0) return { name, bytes: Buffer.concat(pieces) };
+    pieces.push(Buffer.from(piece.subarray(0, length)));
+    size += length;
   }
-  return { name, bytes: fs.readFileSync(name) };
+  throw new ConfigError(`${name}: is larger than ${MAX_FILE_BYTES >> 20} MiB`);
+}
+
+function readFile(name: string): SourceFile {
+  if (name === STANDARD_INPUT) return readBounded(0, 'standard input');
+  const descriptor = fs.openSync(name, 'r');
+  try {
+    return readBounded(descriptor, name);
+  } finally {
+    fs.closeSync(descriptor);
+  }
 }
 
 /** Each location is a file, a folder, or "-" for standard input. */

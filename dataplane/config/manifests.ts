@@ -1,8 +1,8 @@
 /** Picks our kinds out of whatever `kubectl get` or `helm template` printed. */
 import { z } from 'zod';
 import { API_VERSION, GROUP } from '../../crds/fields.js';
-import { didYouMean } from '../../crds/schema-errors.js';
-import type { SourceDocument } from './documents.js';
+import { closest, didYouMean } from '../../crds/schema-errors.js';
+import type { ConfigError, SourceDocument } from './documents.js';
 
 export interface Manifest {
   readonly kind: string;
@@ -25,13 +25,18 @@ const metadata = z.looseObject({
 /** The fields of every manifest. `status` is what a cluster adds. */
 export const envelope = { ...header.shape, metadata, status: z.unknown().optional() };
 
+export function unknownKind(document: SourceDocument, kind: string, known: string[]): ConfigError {
+  return document.error(['kind'], `unknown kind ${JSON.stringify(kind)}${didYouMean(kind, known)}`);
+}
+
 function isOurs(document: SourceDocument, apiVersion: string, kind: string): boolean {
   if (kind === 'Secret' && apiVersion === 'v1') return true;
+  if (apiVersion === 'v1' && closest(kind, ['Secret'])) throw unknownKind(document, kind, ['Secret']);
   // Other projects have an AddressPool too, so only its group makes one ours.
   if (!apiVersion.startsWith(GROUP) && kind !== 'MasqueProxy') return false;
   if (apiVersion !== API_VERSION) throw document.error(['apiVersion'], `must be ${API_VERSION}`);
   if (OUR_KINDS.includes(kind)) return true;
-  throw document.error(['kind'], `unknown kind ${JSON.stringify(kind)}${didYouMean(kind, OUR_KINDS)}`);
+  throw unknownKind(document, kind, OUR_KINDS);
 }
 
 /** Opens lists, and passes over the kinds of other projects. */

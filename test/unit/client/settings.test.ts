@@ -1,8 +1,12 @@
+import { spawnSync } from 'node:child_process';
+import { createPrivateKey } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
+import { parse } from 'yaml';
 import { parseRequirements } from '../../../dataplane/client/check/findings.js';
 import { parseListen, parseProxyUrl, parseTarget } from '../../../dataplane/client/host-port.js';
 import { loadSettings, priorityField, type ProxyFlags } from '../../../dataplane/client/settings.js';
-import { suiteLab } from '../../lab/vitest.js';
+import { createAuthority, MASQUE, suiteLab } from '../../lab/vitest.js';
 
 const lab = suiteLab();
 const load = (flags: ProxyFlags, env = {}) => loadSettings(flags, 'udp', env);
@@ -54,6 +58,11 @@ describe('settings', () => {
     ['JSON', JSON.stringify({ proxies: ['a.test', 'b.test'], token: 'from-config\n', http: '2' })],
     ['empty documents and other kinds', `---\n---\nkind: Secret\n---\n${YAML}---\n`],
     ['a List', `kind: List\nitems:\n- {kind: Secret}\n- ${YAML.replaceAll('\n', '\n  ')}`],
+    ['a JSON array', JSON.stringify([{ kind: 'Secret' }, parse(YAML)])],
+    [
+      'helm template around it',
+      `# Source: a.yaml\n---\napiVersion: other.test/v1\nkind: ClientConfigs\n---\n${YAML}`,
+    ],
     ['anchors', 'serverName: &a a.test\nproxies: [*a, b.test]\ntoken: from-config\nhttp: 2\n'],
   ])('reads a config with %s', (_, contents) => {
     const { proxies, http, token } = load({ config: lab.file('client.yaml', contents) });
@@ -62,6 +71,33 @@ describe('settings', () => {
       '2',
       'from-config',
     ]);
+  });
+
+  it('reads a folder, and standard input', () => {
+    const folder = lab.directory();
+    writeFileSync(`${folder}/client.yaml`, YAML);
+    writeFileSync(`${folder}/secret.yaml`, 'kind: Secret');
+    expect(load({ config: folder }).token?.()).toBe('from-config');
+    const input = Buffer.from('\ufeffkind: ClientConfig\r\nproxys: []\r\n', 'utf16le');
+    expect(
+      spawnSync(process.execPath, [MASQUE, 'check', '--config', '-'], { input, encoding: 'utf8' }),
+    ).toMatchObject({
+      status: 2,
+      stderr: expect.stringContaining('standard input:2: proxys: unknown field; did you mean "proxies"?'),
+    });
+  });
+
+  it('takes PEM with CRLF, a chain in either order, and SEC1', async () => {
+    const authority = await createAuthority();
+    const { cert, key } = await authority.issue();
+    const sec1 = createPrivateKey(key).export({ type: 'sec1', format: 'pem' }).toString();
+    const config = JSON.stringify({ ca: authority.cert, cert: authority.cert + cert, key: sec1 });
+    expect(
+      load({ proxy, config: lab.file('client.json', config.replaceAll('\\n', '\\r\\n')) }),
+    ).toMatchObject({
+      ca: authority.cert,
+      clientCertificate: { cert: cert + authority.cert, key },
+    });
   });
 
   it('writes a priority as a structured field', () => {
@@ -106,6 +142,12 @@ describe('settings', () => {
       'a misspelt field',
       () => load({ config: lab.file('c.yaml', '\ntokn: x') }),
       /c\.yaml:2: .*"?token"?/,
+      /client-config/,
+    ],
+    [
+      'a misspelt kind',
+      () => load({ config: lab.file('c.yaml', 'kind: clientconfig') }),
+      /c\.yaml:1: kind: .*did you mean "ClientConfig"/,
       /client-config/,
     ],
     [

@@ -5,7 +5,13 @@ import { describe, expect, it } from 'vitest';
 import { parseAllDocuments, stringify } from 'yaml';
 import { issueAuthority } from '../../../crds/certificates.js';
 import { readKeyPair } from '../../../crds/key-material.js';
-import { ConfigError, parseDocuments, readDocuments } from '../../../dataplane/config/documents.js';
+import {
+  ConfigError,
+  MAX_FILE_BYTES,
+  parseDocuments,
+  readDocuments,
+  readFiles,
+} from '../../../dataplane/config/documents.js';
 import { readProxyConfig, type ReadOptions } from '../../../dataplane/config/proxy-config.js';
 import { createAuthority, MASQUE, suiteLab } from '../../lab/vitest.js';
 
@@ -60,6 +66,7 @@ describe('manifests as people save them', () => {
   const foreign = [
     '# Source: chart/templates/empty.yaml',
     '{apiVersion: apps/v1, kind: Deployment, metadata: {name: edge}, spec: {replicas: 2}}',
+    '{apiVersion: v1, kind: Service, metadata: {name: edge}}',
     '{apiVersion: metallb.io/v1beta1, kind: AddressPool, metadata: {name: clients}}',
     '{apiVersion: v1, kind: Secret, metadata: {name: unrelated}, data: {key: "not base64"}}',
     '{apiVersion: v1, kind: Secret, metadata: {name: tokens, namespace: other}, stringData: {eve: x}}',
@@ -155,6 +162,19 @@ describe('mistakes', () => {
       'kind: MasqeProxy',
       'm.yaml:2: kind: unknown kind "MasqeProxy"; did you mean "MasqueProxy"?',
     ],
+    ['kind: MasqueProxy', 'kind: \uFF2D\uFF41\uFF53\uFF51\uFF55\uFF45Proxy', 'did you mean "MasqueProxy"?'],
+    ['kind: Secret', 'kind: secret', 'm.yaml:21: kind: unknown kind "secret"; did you mean "Secret"?'],
+    [
+      'port: 4443',
+      'workers: "2"',
+      'm.yaml:5: spec.workers: must be a number, but is a string; remove the quotes',
+    ],
+    [
+      'port: 4443',
+      'offload: "false"',
+      'spec.offload: must be true or false, but is a string; remove the quotes',
+    ],
+    ['apiVersion', '// exported\napiVersion', 'm.yaml:1: is a comment that neither JSON nor YAML allows'],
     ['v1alpha1', 'v1', 'm.yaml:1: apiVersion: must be masque-operator.dev/v1alpha1'],
     ['  port: 4443', '  port: 4443\n  port: 1', 'm.yaml:6: Map keys must be unique'],
     ['kind: MasqueProxy', 'kind:\u00A0MasqueProxy', 'm.yaml:2: has a no-break space'],
@@ -201,6 +221,17 @@ describe('mistakes', () => {
 
   it('does not guess at a value in a legacy code page', () => {
     expect(() => read(Buffer.from(edited('alice', 'zoë'), 'latin1'))).toThrow('m.yaml:23: is not UTF-8');
+    // In Shift JIS, the second byte of a character can be a backslash.
+    expect(() => read(Buffer.from(edited('alice', '"\x95\\\x8e\xa6"'), 'latin1'))).toThrow(
+      'm.yaml:23: is not UTF-8',
+    );
+  });
+
+  it('reads a file of the largest size, and stops past it even if the file never ends', () => {
+    const sized = (size: number) => readFiles([lab.file('large.yaml', Buffer.alloc(size, '#'))]);
+    expect(sized(MAX_FILE_BYTES)[0]!.bytes.length).toBe(MAX_FILE_BYTES);
+    expect(() => sized(MAX_FILE_BYTES + 1)).toThrow('large.yaml: is larger than 16 MiB');
+    expect(() => readFiles(['/dev/zero'])).toThrow('is larger than 16 MiB');
   });
 
   it('names a file that is missing, and says when there is no proxy', () => {
