@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { describe, expect, it } from 'vitest';
 import { MEMORY_SHARE, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
 import { testLab, udpTarget, waitFor } from '../../lab/vitest.js';
@@ -79,6 +80,23 @@ describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
     await reconfigure(stage.proxy, { tokens: { bob: 'b' } });
     await open[0]!.connection.close();
     await waitFor('room again', () => stage.udp(bearer('b')));
+  });
+
+  it('cut off admin requests that are too large or never end, and count wrong tokens', async () => {
+    const stage = await loopbackStage(testLab());
+    const { proxy, hosts } = stage;
+    const send = async (request: string) => {
+      const socket = await hosts.proxy.connect(proxy.address, proxy.adminPort);
+      socket.write(request);
+      return String((await once(socket, 'data'))[0]);
+    };
+    const unfinished = send('GET /healthz HTTP/1.1\r\n');
+    const padded = (size: number) => send(`GET /healthz HTTP/1.1\r\nhost: ${'x'.repeat(size)}\r\n\r\n`);
+    expect(await padded(8192 - 64)).toMatch(/^HTTP\/1.1 200 .*timeout=72/s);
+    expect(await padded(8192)).toMatch(/^HTTP\/1.1 431/);
+    expect((await proxy.admin.request('/metrics', { authorization: 'Bearer wrong' })).status).toBe(401);
+    expect(await exceeded(stage, 'admin_token')).toBe(1);
+    expect(await unfinished).toMatch(/^HTTP\/1.1 408/);
   });
 
   it('keep the proxy under a cap on memory, and a tunnel beside the offender working', async () => {

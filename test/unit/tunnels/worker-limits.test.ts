@@ -1,6 +1,9 @@
-/** Limits of the forwarding core that flow control keeps a real client from reaching. */
-import { describe, expect, it } from 'vitest';
+/** Limits of the forwarding core that a real client cannot reach exactly, or only after a long wait. */
+import { afterEach, describe, expect, it, vi } from 'vitest';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
+import { FRAME } from '../../../dataplane/http/h3/codes.js';
+import { DatagramTable } from '../../../dataplane/http/h3/datagram-table.js';
+import { Http3Stream } from '../../../dataplane/http/h3/stream.js';
 import { IGNORE_STREAM } from '../../../dataplane/http/request-stream.js';
 import { Scheduler } from '../../../dataplane/scheduler/scheduler.js';
 import { ConnectionCounts } from '../../../dataplane/telemetry/connection-counts.js';
@@ -17,7 +20,9 @@ import {
   MAX_EARLY_BYTES_IN_WORKER,
   PendingRequest,
 } from '../../../dataplane/tunnels/pending-request.js';
+import { parseProxyStatus, refusalHead } from '../../../dataplane/wire/proxy-status.js';
 import { encodeVarints } from '../../../dataplane/wire/varint.js';
+import { ConnectionTable } from '../../../dataplane/workers/connection-table.js';
 import { Forwarding, MAX_PENDING_REQUESTS } from '../../../dataplane/workers/forwarding.js';
 
 const HEAD = { method: 'CONNECT', fields: {} };
@@ -41,7 +46,53 @@ function newStream(connection = newConnection()): any {
   };
 }
 
+const setClock = (ms: number) => vi.spyOn(performance, 'now').mockReturnValue(ms);
+afterEach(() => void vi.restoreAllMocks());
+
 describe('the limit on', () => {
+  it.each([
+    ['has had no tunnel', false, 30_000],
+    ['has no tunnel left', true, 300_000],
+  ])('the life of a connection that %s closes it', (_, authenticated, lifetime) => {
+    setClock(0);
+    const table = new ConnectionTable(0, new ConnectionCounts(), masqueProxySpec.parse({}));
+    const connection = { ...newConnection(), close: vi.fn() };
+    table.add(connection);
+    if (authenticated) table.authenticate(table.get(connection)!);
+    const closesBy = (ms: number) => (setClock(ms), table.sweep(), connection.close.mock.calls.length);
+    expect([closesBy(lifetime - 1), closesBy(lifetime)]).toEqual([0, 1]);
+  });
+
+  it.each([
+    [5000, 1],
+    [5001, 0],
+  ])('the wait of a datagram for its request, after %i ms, leaves %i', (ms, left) => {
+    setClock(0);
+    const table = new DatagramTable({ maxDatagram: 1200, sendDatagram() {} });
+    table.receive(Buffer.from([1, 0]), 0, 2);
+    setClock(ms);
+    table.tidy();
+    const sink = { onQuicDatagram: vi.fn(), onSettled() {} };
+    table.attach([1], sink);
+    expect(sink.onQuicDatagram).toHaveBeenCalledTimes(left);
+  });
+
+  it('the length of a CAPSULE frame skips it', () => {
+    const stream = new Http3Stream(newConnection(), 0);
+    stream.useCapsuleFrames();
+    expect([65_551, 65_552].map((length) => stream.begin(FRAME.capsule, length))).toEqual(['whole', 'skip']);
+    expect(limitCounter('capsule_bytes').value).toBe(1);
+  });
+
+  it('the details of a refusal cuts them short', () => {
+    const sent = (details: string) =>
+      parseProxyStatus(refusalHead({ status: 400, error: 'e', details }).fields['proxy-status'])!.details;
+    expect([sent('x'.repeat(400)), sent('x'.repeat(401))]).toEqual([
+      'x'.repeat(400),
+      `${'x'.repeat(397)}...`,
+    ]);
+  });
+
   const early = Buffer.alloc(MAX_EARLY_BYTES);
   function requestWith(bytes: number) {
     const request = new PendingRequest(newStream(), HEAD);

@@ -1,0 +1,55 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { describe, expect, it } from 'vitest';
+import { limits } from '../../crds/limits.js';
+
+const ROOT = new URL('../../', import.meta.url);
+const PAGE = new URL('docs/limits.md', ROOT);
+/** The ways in which the proxy and the operator name a limit's counter. */
+const COUNTER = /\b(?:limitCounter\(|limit\(|limitMet\(|limit: )'(\w+)'/g;
+
+const page = readFileSync(PAGE, 'utf8');
+const captured = (text: string, pattern: RegExp) => [...text.matchAll(pattern)].map(([, first]) => first!);
+const rows = page
+  .split('\n')
+  .filter((line) => line.startsWith('| ') && !line.startsWith('| Limit |'))
+  .map((line) => line.split('|').map((cell) => cell.trim()))
+  .map(([, limit, value, , counter, tests]) => ({
+    limit: limit!,
+    value: value!,
+    counter: counter!,
+    tests: tests!,
+  }));
+
+function sourcesIn(folder: URL): string[] {
+  return readdirSync(folder, { withFileTypes: true }).flatMap((entry) => {
+    if (entry.isDirectory())
+      return entry.name === 'native' ? [] : sourcesIn(new URL(`${entry.name}/`, folder));
+    return readFileSync(new URL(entry.name, folder), 'utf8');
+  });
+}
+
+describe('docs/limits.md', () => {
+  it('has every limit counter of the source, and no other', () => {
+    const source = ['dataplane/', 'operator/'].flatMap((folder) => sourcesIn(new URL(folder, ROOT))).join('');
+    const listed = rows.flatMap(({ counter }) => captured(counter, /^`(\w+)`$/g));
+    expect(new Set(listed)).toEqual(new Set(captured(source, COUNTER)));
+  });
+
+  it('has every field of spec.limits, with its default', () => {
+    const { perIdentity: _, ...defaults } = limits.parse({});
+    for (const [field, value] of Object.entries(defaults)) {
+      const row = rows.find((each) => each.value.includes(`\`limits.${field}\``));
+      expect(row?.value.replaceAll(',', '').split(' ')[0], field).toBe(String(value));
+    }
+    for (const field of Object.keys(limits.shape.perIdentity.unwrap().element.shape)) {
+      if (field !== 'identities') expect(page).toContain(`\`limits.perIdentity[].${field}\``);
+    }
+  });
+
+  it('cites a test that exists for each limit', () => {
+    const targets = new Map([...page.matchAll(/^\[(.+)\]: (.+)$/gm)].map(([, name, path]) => [name, path!]));
+    const exists = (name: string) => targets.has(name) && existsSync(new URL(targets.get(name)!, PAGE));
+    const uncited = rows.filter(({ tests }) => !tests.split(', ').every((link) => exists(link.slice(1, -1))));
+    expect(uncited.map(({ limit }) => limit)).toEqual([]);
+  });
+});
