@@ -26,15 +26,22 @@ const CONTROL_STREAM = 3;
 
 const tooManyPriorities = limitCounter('early_priorities');
 const tooManyAbandoned = limitCounter('abandoned_streams');
+const tooManyRequests = limitCounter('tunnels_per_connection');
 
 type Limits = WorkerConfig['spec']['limits'];
+
+/**
+ * QUIC announces freed streams only once they are an eighth of its limit. So that limit is above ours, and
+ * a client is never left waiting: it gets its tunnel, or a refusal.
+ */
+const streamLimit = (tunnels: number): number => Math.ceil(((tunnels + 1) * 8) / 7);
 
 class Http3ServerConnection extends Http3Connection implements ServerConnection {
   readonly side = 'server';
   readonly clientCertificates: readonly Uint8Array[];
   /** Whether `events` took the connection. */
   admitted = false;
-  private readonly maxStreams: number;
+  private readonly maxTunnels: number;
   private readonly earlyPriorities = new Map<number, string>();
   private readonly abandonAllowance = new TokenBucket(ABANDONED_PER_SECOND, ABANDONED_BURST);
   private nextStream = 0;
@@ -48,7 +55,7 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
     const peer = quic.peer();
     super(quic, peer, limits.headerBytes);
     this.clientCertificates = peer.certificates;
-    this.maxStreams = limits.tunnelsPerConnection;
+    this.maxTunnels = limits.tunnelsPerConnection;
   }
 
   /** Requests that cross it are still answered, with the reason. */
@@ -70,6 +77,12 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
   }
 
   private readHead(stream: Http3Stream, lines: FieldLine[] | undefined): RequestHead | undefined {
+    if (this.streams.size > this.maxTunnels) {
+      tooManyRequests.add();
+      const details = `one connection may have ${this.maxTunnels} tunnels`;
+      stream.respond(refusalHead({ status: 429, error: 'connection_limit_reached', details }));
+      return undefined;
+    }
     try {
       if (lines) return readRequestHead(lines);
       stream.respond(refusalHead(headersTooLarge()));
@@ -94,8 +107,8 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
   }
 
   onPriorityUpdate(id: number, value: string): void {
-    // QUIC never allows more than `maxStreams` beyond those that have been opened (RFC 9218 section 7.2).
-    if (id >= this.nextStream + 4 * this.maxStreams) {
+    // QUIC never allows more than its limit beyond those that have been opened (RFC 9218 section 7.2).
+    if (id >= this.nextStream + 4 * streamLimit(this.maxTunnels)) {
       throw new ConnectionError(
         ERROR.id,
         `PRIORITY_UPDATE names stream ${id}, which is beyond the stream limit`,
@@ -171,7 +184,7 @@ export class Http3Listener {
       secret,
       worker: index,
       workers: count,
-      maxStreams: limits.tunnelsPerConnection,
+      maxStreams: streamLimit(limits.tunnelsPerConnection),
       maxHandshakes: Math.ceil(limits.handshakes / count),
     };
   }

@@ -85,18 +85,20 @@ describe.runIf(canRun('limits on connections', 'go', 'python3'))('the limit on',
     expect(await (await stage.udp()).echo('room again')).toBe('room again');
   });
 
-  it('tunnels of a connection makes the next request wait for others to close', async () => {
+  it('tunnels of a connection refuses the next request, and takes one for each that closes', async () => {
     const stage = await limitedTo({ tunnelsPerConnection: 150 });
     const connection = await stage.connect();
     const tunnels: Stream[] = await Promise.all(
       Array.from({ length: 150 }, () => connection.udp(stage.echo)),
     );
-    const waiting = connection.udp(stage.echo);
-    for (const tunnel of tunnels) await tunnel.echo('time for it to open, if it could');
-    expect(await stage.proxy.metric('masque_tunnels_active')).toBe(150);
-    // QUIC announces freed streams once they are more than an eighth of the limit.
-    for (const tunnel of tunnels.slice(0, Math.floor(150 / 8) + 1)) await tunnel.end();
-    expect(await (await waiting).echo('works')).toBe('works');
+    expect(await stage.exceeded('tunnels_per_connection')).toBe(0);
+    expect((await (await connection.request(udpRequest(stage.echo))).response()).status).toBe(429);
+    expect(await stage.exceeded('tunnels_per_connection')).toBe(1);
+    for (const tunnel of tunnels.slice(0, 40)) {
+      await tunnel.end();
+      await tunnel.ended();
+      expect(await (await connection.udp(stage.echo)).echo('works')).toBe('works');
+    }
   });
 
   it('requests that await an answer counts those that were reset', async () => {
