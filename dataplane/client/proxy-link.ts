@@ -26,6 +26,13 @@ export interface LinkEnd {
 
 export type ClientReceiver = ChannelReceiver & { onClose(error?: Error): void };
 
+/** What a response that starts capsules must not have (RFC 9297 section 3.2). */
+function capsuleProtocolFault({ status, fields }: ResponseHead): string | undefined {
+  if (status >= 204 && status <= 206) return `status ${status}, which cannot open a tunnel`;
+  const field = ['content-length', 'content-type', 'transfer-encoding'].find((name) => name in fields);
+  return field && `a ${field} field, which a tunnel cannot have`;
+}
+
 export class ProxyLink {
   readonly version: HttpVersion;
   readonly local: Endpoint;
@@ -113,7 +120,13 @@ export class ProxyLink {
     receiver: ClientReceiver,
     options: { capsulesOnly?: boolean; onOpen?: (channel: ClientChannel, response: ResponseHead) => void },
   ): Promise<ClientChannel> {
-    return this.request(head, (stream, response) => {
+    return this.request<ClientChannel>(head, (stream, response) => {
+      const fault = capsuleProtocolFault(response);
+      if (fault) {
+        stream.abort('malformed');
+        const advice = 'Check that the address and --template name a MASQUE proxy, and not a web server.';
+        return Promise.reject(new ClientError(`${this.proxy.authority} answered with ${fault}`, advice));
+      }
       const channel = openClientChannel(stream, head, response, receiver, options);
       options.onOpen?.(channel, response);
       return channel;

@@ -101,6 +101,17 @@ describe('our CONNECT-IP client', () => {
     expect(await resetCode()).toBe(http2.constants.NGHTTP2_CANCEL);
   });
 
+  it.each([
+    [{ ':status': 206 }, 'status 206'],
+    [{ ':status': 200, 'content-type': 'text/html' }, 'a content-type field'],
+    [{ ':status': 200, 'content-length': 10 }, 'a content-length field'],
+  ])('takes no tunnel from the response %j', async (head, cause) => {
+    const { stream, outcome, resetCode } = await request();
+    stream.respond(head);
+    expect(await outcome).toContain(`answered with ${cause}`);
+    expect(await resetCode()).toBe(http2.constants.NGHTTP2_PROTOCOL_ERROR);
+  });
+
   it('asks for addresses when none comes unasked, and takes all zeros as a rejection', async () => {
     const { stream, sent, outcome, lease } = await request();
     stream.respond({ ':status': 200 });
