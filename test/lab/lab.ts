@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { debianPackages } from '../tools/debian.js';
 import { Host, NamespaceHost } from './host.js';
 
+export const LAB_PACKAGES = ['iproute2', 'nftables', 'iputils-ping', 'curl'];
+
 let networkTools: Promise<void> | undefined;
 
 /** Owns the hosts, processes, sockets and files of a test, and ends them all together. */
@@ -20,7 +22,7 @@ export class Lab {
 
   /** A new host with only its loopback interface. Needs root. */
   async host(name: string): Promise<NamespaceHost> {
-    await (networkTools ??= debianPackages('iproute2', 'nftables'));
+    await (networkTools ??= debianPackages(...LAB_PACKAGES));
     return NamespaceHost.create(this, name);
   }
 

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { CLUSTER_PACKAGES } from '../cluster/cluster.js';
 import { buildImage } from '../cluster/image.js';
+import { LAB_PACKAGES } from '../lab/lab.js';
 import { CHECKOUT } from './command.js';
 import { debianPackages } from './debian.js';
 import { goPrograms } from './go.js';
@@ -30,7 +31,7 @@ async function download(): Promise<void> {
   for (const version of [OLDEST_NODE, IMAGE_NODE]) await nodeRelease(version);
   if (has('python3')) for (const file of findInTests('requirements.txt')) await pythonEnvironment(file);
   if (!has('root') || !has('apt-get')) return;
-  await debianPackages(...CLUSTER_PACKAGES, 'prometheus');
+  await debianPackages(...LAB_PACKAGES, ...CLUSTER_PACKAGES, 'prometheus');
   await buildImage();
 }
 

@@ -29,7 +29,7 @@ const ALL = {
 };
 const OVER_TCP = { ...ALL, datagrams: 'n/a' };
 
-describe.runIf(canRun('masque check', 'root', 'go', 'python3', 'nft', 'ping'))('masque check', () => {
+describe.runIf(canRun('masque check', 'root', 'go', 'python3'))('masque check', () => {
   const lab = suiteLab();
   let net: Topology;
   let ours: RunningProxy;

@@ -16,7 +16,7 @@ import {
 import { canRun } from '../../tools/guard.js';
 import { masque, proxyFlags, textOf } from './masque-client.js';
 
-describe.runIf(canRun("the client's errors", 'root', 'nft', 'python3'))('errors', () => {
+describe.runIf(canRun("the client's errors", 'root', 'python3'))('errors', () => {
   const lab = suiteLab();
   let net: Topology;
   let proxy: RunningProxy;

@@ -55,7 +55,7 @@ async function expectReachable({ client, target }: Topology) {
   expect(answer.join('')).toBe(sent.digest('hex'));
 }
 
-describe.runIf(canRun('masque ip', 'root', 'nft', 'ping'))('masque ip', () => {
+describe.runIf(canRun('masque ip', 'root'))('masque ip', () => {
   it(
     'carries ping, DNS and 100 MiB, and again with the same addresses when UDP dies under it',
     { timeout: 240_000 },

@@ -20,7 +20,7 @@ import { LocalSender, masqueIp, masqueUdp, ping, proxyFlags, textOf } from './ma
 const CONNECT_TCP = fileURLToPath(new URL('connect-tcp.js', import.meta.url));
 const PAYLOAD = 'masque '.repeat(170);
 
-describe.runIf(canRun('the table of tunnels', 'root', 'python3', 'ping'))('tunnels', () => {
+describe.runIf(canRun('the table of tunnels', 'root', 'python3'))('tunnels', () => {
   const lab = suiteLab();
   let net: Topology;
   let proxy: RunningProxy;

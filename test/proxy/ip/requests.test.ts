@@ -10,7 +10,7 @@ import { shared } from '../stage.js';
 import { dialTls } from '../tcp/node-clients.js';
 import { ipStage } from './ip-stage.js';
 
-const runnable = canRun('CONNECT-IP requests', 'root', 'go', 'python3', 'nft');
+const runnable = canRun('CONNECT-IP requests', 'root', 'go', 'python3');
 const DRAFT = { ':method': 'CONNECT-IP', 'ip-version': '4' };
 const DRAFT_DATAGRAM = 0x02;
 
