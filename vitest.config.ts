@@ -12,7 +12,13 @@ export default defineConfig({
       suite('apiserver', 240_000), // the operator against etcd and kube-apiserver
       suite('package', 600_000), // the chart's templates, and installs from a tarball and from git
       // the chart on one two-node cluster, which the files use in turn
-      { test: { ...suite('e2e', 400_000).test, globalSetup: 'test/e2e/start-cluster.ts', fileParallelism: false } },
+      {
+        test: {
+          ...suite('e2e', 400_000).test,
+          globalSetup: 'test/e2e/start-cluster.ts',
+          fileParallelism: false,
+        },
+      },
     ],
   },
 });

@@ -25,6 +25,7 @@ struct Listening {
     max_handshakes: usize,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would be an allocation for every packet")]
 pub enum Arrival {
     For(usize, ConnectionEvent),
     New(Box<Connection>),
