@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// Carries a 1280-byte IP packet from the first flight (RFC 9484 section 7.2 needs 1331).
-const INITIAL_MTU: u16 = 1350;
+pub const INITIAL_MTU: u16 = 1350;
 /// State is reserved for every stream that a peer may open, so the allowance starts small and grows.
 pub const INITIAL_STREAMS: u32 = 100;
 /// Stream data that a peer may have unread on one connection: at first, and once JavaScript trusts it.
