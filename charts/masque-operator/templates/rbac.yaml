@@ -4,15 +4,16 @@
 - {apiGroups: [masque-operator.dev], resources: [addressblocks], verbs: [list, watch, create, patch, delete]}
 - {apiGroups: [masque-operator.dev], resources: [addresspools/status, addressblocks/status], verbs: [patch]}` -}}
 
+{{- /* Some clusters let only those who may delete an object change its owner, which adopting it does. */ -}}
 {{- $proxies := `
 - {apiGroups: [masque-operator.dev], resources: [masqueproxies], verbs: [list, watch]}
 - {apiGroups: [masque-operator.dev], resources: [masqueproxies/status], verbs: [patch]}
-- {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
+- {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, patch]}
 - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [""], resources: [events], verbs: [list, create]}
-- {apiGroups: [apps], resources: [daemonsets], verbs: [get, list, watch, create, patch]}
-- {apiGroups: [monitoring.coreos.com], resources: [podmonitors], verbs: [get, list, watch, create, patch]}` -}}
+- {apiGroups: [apps], resources: [daemonsets], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [monitoring.coreos.com], resources: [podmonitors], verbs: [get, list, watch, create, patch, delete]}` -}}
 
 {{- /* RBAC cannot confine `create` to a name. */ -}}
 {{- $election := `
