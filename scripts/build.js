@@ -31,11 +31,13 @@ function* filesIn(folder) {
   }
 }
 
-/** npm would link the programs to its temporary clone, report success, and then delete the clone. */
-function refuseDanglingInstall() {
-  const { _PACOTE_NO_PREPARE_: fromGit, npm_config_global, npm_config_install_links } = process.env;
-  if (!fromGit || npm_config_global !== 'true' || npm_config_install_links === 'true') return;
-  console.error('To install globally from a git URL, add --install-links.');
+/**
+ * npm passes `--global` on to the install that prepares its temporary clone, so two installs write to one
+ * folder. What is left is half-written, or links to the clone, which npm then deletes.
+ */
+function refuseGlobalInstallFromGit() {
+  if (!process.env._PACOTE_NO_PREPARE_ || process.env.npm_config_global !== 'true') return;
+  console.error('npm cannot build a git URL under --global. Use: npm install --global "$(npm pack URL)"');
   process.exit(1);
 }
 
@@ -88,7 +90,7 @@ async function transpile() {
   }
 }
 
-refuseDanglingInstall();
+refuseGlobalInstallFromGit();
 installDependencies();
 if (!process.argv.includes('--no-addon')) buildAddon();
 await transpile();

@@ -41,38 +41,46 @@ beforeAll(async () => {
   }
 });
 
-async function fromTarball(prefix: string): Promise<void> {
-  const folder = lab.directory();
+/** Each gives the folder of the programs. */
+async function fromTarball(): Promise<string> {
+  const [folder, prefix] = [lab.directory(), lab.directory()];
   await run(['npm', 'pack', '--pack-destination', folder], { cwd: CHECKOUT });
   const withoutRust = process.env.PATH!.split(':').filter((entry) => !fs.existsSync(`${entry}/cargo`));
   const env = { PATH: [path.dirname(process.execPath), ...withoutRust].join(':') };
   const tarball = `${folder}/masque-operator-${version}.tgz`;
   await run(['npm', 'install', '--global', '--prefix', prefix, ...NPM_FLAGS, tarball], { cwd: folder, env });
+  return `${prefix}/bin`;
 }
 
-async function fromGit(prefix: string, flags = ['--install-links']): Promise<void> {
-  const command = ['npm', 'install', '--global', '--prefix', prefix, ...flags, ...NPM_FLAGS];
-  await run([...command, `git+file://${repository}`], { cwd: prefix, env: SHARED_CRATES });
+async function fromGit(...flags: string[]): Promise<string> {
+  const cwd = path.dirname(lab.file('package.json', '{}'));
+  await run(['npm', 'install', ...flags, ...NPM_FLAGS, `git+file://${repository}`], {
+    cwd,
+    env: SHARED_CRATES,
+  });
+  return `${cwd}/node_modules/.bin`;
 }
 
-it('names the missing flag where npm would leave a global install from git dangling', async () => {
-  await expect(fromGit(lab.directory(), [])).rejects.toThrow('add --install-links');
+it('says what to type where npm would botch a global install from git', async () => {
+  await expect(fromGit('--global', '--prefix', lab.directory())).rejects.toThrow('npm pack URL');
 });
 
 describe.each([
   ['npm pack', fromTarball],
   ['a git URL', fromGit],
 ])('installed from %s', (_, install) => {
-  let prefix: string;
+  let programs: string;
 
-  beforeAll(() => install((prefix = lab.directory())));
+  beforeAll(async () => {
+    programs = await install();
+  });
 
   it.each([OLDEST_NODE, IMAGE_NODE])(
     'runs all three programs and tunnels a packet on Node %s',
     async (release) => {
       const options = {
         cwd: lab.directory(),
-        env: { PATH: `${prefix}/bin:${await nodeRelease(release)}:/usr/bin:/bin` },
+        env: { PATH: `${programs}:${await nodeRelease(release)}:/usr/bin:/bin` },
       };
       const here = lab.loopback;
       expect(await here.run('node', ['--version'], options)).toBe(`v${release}\n`);
