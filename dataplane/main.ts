@@ -1,9 +1,9 @@
 #!/usr/bin/env node
 import { isIP } from 'node:net';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { VERSION } from '../crds/version.js';
 import { addClientCommands } from './client/commands.js';
 import type { ServeOptions } from './serve.js';
-import { VERSION } from './version.js';
 
 function port(text: string): number {
   if (/^\d+$/.test(text) && Number(text) <= 65535) return Number(text);

@@ -1,10 +1,10 @@
 /** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
 import { type AdminServer, replaceCertificate } from '../crds/admin-server.js';
+import { VERSION } from '../crds/version.js';
 import { createAdminApi } from './admin/routes.js';
 import { type ConfigOptions, LiveConfig } from './config/live-config.js';
 import { RunningProxy } from './running-proxy.js';
 import { createLog, flushLog, type Log } from './telemetry/log.js';
-import { VERSION } from './version.js';
 import { ListenError } from './workers/listen-sockets.js';
 
 export interface ServeOptions extends ConfigOptions {

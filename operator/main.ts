@@ -1,14 +1,12 @@
 #!/usr/bin/env node
 /** `masque-operator`: runs the controllers, in a pod or against a kubeconfig. */
 import { randomBytes } from 'node:crypto';
-import fs from 'node:fs';
 import os from 'node:os';
 import type { KubeConfig } from '@kubernetes/client-node';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { pino } from 'pino';
 import { duration, milliseconds, objectName } from '../crds/fields.js';
-
-const { version } = JSON.parse(fs.readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+import { VERSION } from '../crds/version.js';
 
 function checked(valid: boolean, expected: string): void {
   if (!valid) throw new InvalidArgumentError(`Give ${expected}.`);
@@ -53,7 +51,7 @@ function parseTunAccess(text: string): string {
 
 const program = new Command('masque-operator')
   .description('Turns MasqueProxy and AddressPool resources into a fleet of MASQUE proxies.')
-  .version(version)
+  .version(VERSION)
   .requiredOption('--proxy-image <image>', 'the image of the proxy pods')
   .addOption(
     new Option('--proxy-image-pull-policy <policy>', 'its pull policy').choices([
@@ -135,7 +133,7 @@ async function run(): Promise<void> {
   const stop = await startOperator(
     config,
     {
-      version,
+      version: VERSION,
       lease: {
         namespace:
           flags.leaseNamespace ?? config.getContextObject(config.getCurrentContext())?.namespace ?? 'default',

@@ -2,9 +2,9 @@
 import { connIdItem, leaseItem, priorityItem, tunnelItem } from '../../crds/admin-api.js';
 import { addListing, type AdminServer, createAdminServer, sortable } from '../../crds/admin-server.js';
 import { type PodStatus, podStatus } from '../../crds/pod-contract.js';
+import { VERSION } from '../../crds/version.js';
 import type { RunningProxy } from '../running-proxy.js';
 import { limitCounter } from '../telemetry/counters.js';
-import { VERSION } from '../version.js';
 import { renderMetrics } from './metrics.js';
 import { collectSamples } from './samples.js';
 

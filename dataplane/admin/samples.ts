@@ -1,9 +1,9 @@
 /** Reads the value of every metric from the running proxy, at the moment of a scrape. */
+import { VERSION } from '../../crds/version.js';
 import { HTTP_VERSIONS, TUNNEL_KINDS } from '../admission/access-log.js';
 import { openDescriptors } from '../admission/pressure.js';
 import type { RunningProxy } from '../running-proxy.js';
 import type { Sample } from '../telemetry/counter-totals.js';
-import { VERSION } from '../version.js';
 import { perItem, sample } from './metrics.js';
 
 function tunnelSamples({ registry, supervisor, config }: RunningProxy): Sample[] {

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 /** `kubectl masque`: kubectl runs this program for it, because its name is kubectl-masque. */
 import { Command, Option } from 'commander';
+import { VERSION } from '../../crds/version.js';
 import type { ClientConfigFlags } from './client-config.js';
 import type { Cluster, ClusterFlags } from './cluster.js';
 import { PluginError, warn, type OutputFlags } from './output.js';
@@ -9,6 +10,7 @@ const repeated = (value: string, earlier: string[] = []): string[] => [...earlie
 
 const program = new Command('kubectl masque')
   .description('Look into MasqueProxies, and configure their clients.')
+  .version(VERSION)
   .option('-n, --namespace <namespace>', "the proxies' namespace (default: the context's)")
   .option('--context <name>', 'the kubeconfig context to use')
   .option('--kubeconfig <file>', 'the kubeconfig to use (default: $KUBECONFIG or ~/.kube/config)')
