@@ -5,10 +5,12 @@ import { addon } from '../io/addon.js';
 import type { Endpoint } from '../io/packet.js';
 import { counter, limitCounter } from '../telemetry/counters.js';
 import { MalformedError } from '../wire/malformed.js';
+import { readLent } from './lent-reads.js';
 import { MAX_BATCH, SendBudget, TCP_STATE_LENGTH } from './send-budget.js';
 import { WriteBatch } from './write-batch.js';
 
 export interface LinkReceiver {
+  /** The bytes are lent for the call. */
   onBytes(bytes: Buffer): void;
   onCredit(): void;
   onPeerEnd(): void;
@@ -90,7 +92,9 @@ export class TlsLink implements ByteLink {
   }
 
   read(): void {
-    this.socket.on('data', (bytes: Buffer) => this.closed || this.guard(() => this.onRead(bytes)));
+    readLent(this.socket, (bytes) => {
+      if (!this.closed) this.guard(() => this.onRead(bytes));
+    });
     this.socket.on('end', () => this.closed || this.guard(() => this.receiver?.onPeerEnd()));
   }
 
