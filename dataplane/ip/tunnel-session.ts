@@ -18,6 +18,7 @@ import {
 } from './icmp.js';
 import { IpPacket, IPV4_HEADER, IPV6_MIN_MTU } from './ip-packet.js';
 import type { Scope, TunnelModeGrant } from './messages.js';
+import { RemoteEnd } from './remote-end.js';
 import { advertisementFor, NEVER_FORWARDED } from './routes.js';
 import { scratch, Session, toClientDrops, toTargetDrops, type Egress } from './session.js';
 
@@ -30,6 +31,7 @@ export class TunnelSession extends Session {
   private addresses: readonly Cidr[] = [];
   private sources = AddressSet.NONE;
   private advertised?: Buffer;
+  private readonly lastAllowed = new RemoteEnd();
 
   constructor(tunnel: Tunnel, grant: TunnelModeGrant, egress: Egress, filter: TargetFilter) {
     super(tunnel, grant, egress, filter);
@@ -52,6 +54,7 @@ export class TunnelSession extends Session {
 
   override setFilter(filter: TargetFilter): void {
     super.setFilter(filter);
+    this.lastAllowed.clear();
     if (!this.tunnel.grant.draft) this.advertise();
   }
 
@@ -98,6 +101,14 @@ export class TunnelSession extends Session {
 
   /** Whether the client may exchange such a packet with the address at `at`. */
   private mayReach(packet: IpPacket, at: number, port: number): boolean {
+    if (!this.lastAllowed.is(packet, at, port)) {
+      if (!this.judge(packet, at, port)) return false;
+      this.lastAllowed.set(packet, at, port);
+    }
+    return true;
+  }
+
+  private judge(packet: IpPacket, at: number, port: number): boolean {
     const { version, bytes, protocol } = packet;
     // RFC 9484 section 4.6: ICMP is within every scope.
     if (protocol !== (this.scope.protocol ?? protocol) && !packet.isIcmp) return false;

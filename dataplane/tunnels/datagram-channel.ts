@@ -91,7 +91,7 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
   }
 
   maxPayload(context: number): number {
-    return Math.min(this.fit(context, 0), this.fit(context, 3));
+    return this.ecn ? Math.min(this.fit(context, 0), this.fit(context, 3)) : this.fit(context, 0);
   }
 
   sendCapsule(type: number, value: Uint8Array): void {
