@@ -1,3 +1,6 @@
+// The global of that name is a getter, which costs more than the clock.
+import { performance } from 'node:perf_hooks';
+
 /** Milliseconds. The clock is read once for a batch of packets, not for each. */
 const batchTime = Float64Array.of(-1);
 

@@ -6,6 +6,7 @@ export class Spool {
   bytes = NOTHING;
   start = 0;
   end = 0;
+  private used = false;
 
   get length(): number {
     return this.end - this.start;
@@ -21,6 +22,7 @@ export class Spool {
       this.start = 0;
       this.bytes = bytes;
     }
+    this.used = true;
     this.end += length;
     return this.end - length;
   }
@@ -31,8 +33,9 @@ export class Spool {
     if (this.start === this.end) this.start = this.end = 0;
   }
 
-  /** Gives the memory back, if nothing waits in it. */
+  /** Gives the memory back, if it has lain empty since the last call. Regrowing it often brings full collections. */
   trim(): void {
-    if (this.length === 0) this.bytes = NOTHING;
+    if (this.length === 0 && !this.used) this.bytes = NOTHING;
+    this.used = false;
   }
 }

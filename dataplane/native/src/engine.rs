@@ -17,7 +17,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
 /// The longest that a lazy source waits, with room for the timer to be late within a millisecond.
-const TICK: Duration = Duration::from_micros(900);
+const TICK: Duration = Duration::from_micros(950);
 /// Reads of one QUIC socket in one batch.
 const QUIC_READS: usize = 4;
 

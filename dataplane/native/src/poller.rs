@@ -13,6 +13,8 @@ pub struct Poller {
     eager: OwnedFd,
     lazy: OwnedFd,
     timer: OwnedFd,
+    /// For a wake-up at once: setting a hardware timer is slow, above all in a virtual machine.
+    bell: OwnedFd,
     armed: Option<Instant>,
 }
 
@@ -27,12 +29,15 @@ impl Poller {
                     libc::CLOCK_MONOTONIC,
                     libc::TFD_CLOEXEC | libc::TFD_NONBLOCK,
                 ))?,
+                bell: own(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK))?,
                 armed: None,
             }
         };
-        // Edge-triggered, so that an expiry needs no read.
+        // Edge-triggered, so that neither needs a read.
         let events = libc::EPOLLIN | libc::EPOLLET;
-        poller.control(false, libc::EPOLL_CTL_ADD, poller.timer.as_raw_fd(), events, TIMER)?;
+        for waker in [&poller.timer, &poller.bell] {
+            poller.control(false, libc::EPOLL_CTL_ADD, waker.as_raw_fd(), events, TIMER)?;
+        }
         Ok(poller)
     }
 
@@ -72,14 +77,17 @@ impl Poller {
     /// Makes sure of a wake-up no later than `deadline`.
     pub fn wake_by(&mut self, deadline: Instant) {
         let now = Instant::now();
+        if deadline <= now {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::eventfd_write(self.bell.as_raw_fd(), 1) };
+            return;
+        }
         if self.armed.is_some_and(|armed| armed > now && armed <= deadline) {
             return;
         }
         self.armed = Some(deadline);
-        let wait = deadline.saturating_duration_since(now);
-        // A value of zero would disarm the timer.
-        let it_value =
-            libc::timespec { tv_sec: wait.as_secs() as _, tv_nsec: wait.subsec_nanos().max(1) as _ };
+        let wait = deadline - now;
+        let it_value = libc::timespec { tv_sec: wait.as_secs() as _, tv_nsec: wait.subsec_nanos() as _ };
         let setting = libc::itimerspec { it_interval: libc::timespec { tv_sec: 0, tv_nsec: 0 }, it_value };
         // SAFETY: `setting` outlives the call, and the old value is not asked for.
         unsafe { libc::timerfd_settime(self.timer.as_raw_fd(), 0, &setting, std::ptr::null_mut()) };

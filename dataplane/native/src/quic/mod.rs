@@ -128,8 +128,15 @@ impl Quic {
             self.on_socket_error(source, error, context);
             0
         });
-        for message in (0..count).map(|index| receiver.message(index)) {
-            let mut bytes = BytesMut::from(message.bytes);
+        let mut room = BytesMut::new();
+        for index in 0..count {
+            let message = receiver.message(index);
+            // One allocation serves a run from one sender, so what a peer keeps alive is its own.
+            if room.capacity() < message.bytes.len() {
+                room = BytesMut::with_capacity(receiver.run_bytes(index));
+            }
+            room.extend_from_slice(message.bytes);
+            let mut bytes = room.split();
             while !bytes.is_empty() {
                 let packet = bytes.split_to(message.segment.clamp(1, bytes.len()));
                 let Some(endpoint) = self.endpoints.get_mut(&source) else { return false };

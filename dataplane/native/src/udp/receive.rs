@@ -81,6 +81,14 @@ impl Receiver {
         Ok(self.used)
     }
 
+    /// The length of this message and of those that follow it from the same sender.
+    pub fn run_bytes(&self, index: usize) -> usize {
+        let Slots { headers, names, .. } = &*self.slots;
+        let sender = socket_address(&names[index]);
+        let run = (index..self.used).take_while(|&next| socket_address(&names[next]) == sender);
+        run.map(|next| headers[next].msg_len as usize).sum()
+    }
+
     pub fn message(&self, index: usize) -> Message<'_> {
         let header = &self.slots.headers[index];
         let bytes = &self.bytes[index * MESSAGE_BYTES..][..header.msg_len as usize];
