@@ -47,11 +47,11 @@ const cargoTest: Step = {
 
 /**
  * Phases run one after another. The lanes of a phase run side by side, each a step at a time. The
- * tests that move real packets, and the cluster, have the machine to themselves.
+ * long first build of Kubernetes takes only the CPU that is spare. The cluster has the machine to itself.
  */
 const PHASES: Step[][][] = [
   [
-    [check('tools', 'nice -n 19 tsx test/tools/prepare.ts')],
+    [check('cluster-tools', 'nice -n 19 tsx test/tools/prepare.ts cluster')],
     [
       check('prettier', 'prettier --check --log-level warn .'),
       check('eslint', 'eslint .'),
@@ -59,10 +59,11 @@ const PHASES: Step[][][] = [
       check('cargo-fmt', `cargo fmt --check ${CRATE}`),
       check('clippy', `cargo clippy --release --locked ${CRATE} -- -D warnings`),
       cargoTest,
+      check('peers', 'tsx test/tools/prepare.ts peers'),
       vitest('unit', 2),
+      vitest('proxy', 2),
     ],
   ],
-  [[vitest('proxy', 2)]],
   [[vitest('apiserver', 3)], [vitest('package', 1)]],
   [[vitest('e2e', 1)]],
 ];

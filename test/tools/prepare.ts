@@ -1,4 +1,4 @@
-/** Builds and installs, ahead of the tests, every tool that this machine can, so that no test times out on it. */
+/** `prepare.ts peers|cluster` builds and installs the tools that this machine can, so that no test times out on one. */
 import fs from 'node:fs';
 import path from 'node:path';
 import { CLUSTER_PACKAGES } from '../cluster/cluster.js';
@@ -20,19 +20,25 @@ function findInTests(name: string): string[] {
     .map((file) => `test/${file}`);
 }
 
-async function compile(): Promise<void> {
+const canInstall = has('root') && has('apt-get');
+
+async function peers(): Promise<void> {
+  if (canInstall) await debianPackages(...LAB_PACKAGES, 'prometheus');
+  if (has('python3')) for (const file of findInTests('requirements.txt')) await pythonEnvironment(file);
+  if (has('go')) for (const manifest of findInTests('go.mod')) await goPrograms(path.dirname(manifest));
+}
+
+async function compileCluster(): Promise<void> {
   if (!has('go')) return;
   await kubernetesPrograms();
   await helmProgram();
-  for (const manifest of findInTests('go.mod')) await goPrograms(path.dirname(manifest));
 }
 
-async function download(): Promise<void> {
+async function downloadCluster(): Promise<void> {
   for (const version of [OLDEST_NODE, IMAGE_NODE]) await nodeRelease(version);
-  if (has('python3')) for (const file of findInTests('requirements.txt')) await pythonEnvironment(file);
-  if (!has('root') || !has('apt-get')) return;
-  await debianPackages(...LAB_PACKAGES, ...CLUSTER_PACKAGES, 'prometheus');
+  if (!canInstall) return;
+  await debianPackages(...CLUSTER_PACKAGES);
   await buildImage();
 }
 
-await Promise.all([compile(), download()]);
+await (process.argv[2] === 'peers' ? peers() : Promise.all([compileCluster(), downloadCluster()]));
