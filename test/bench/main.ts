@@ -7,6 +7,7 @@ import { mustHave } from '../tools/guard.js';
 import { Bench } from './bench.js';
 import { OURS, PEERS } from './contenders.js';
 import { judge, markdownTable } from './figures.js';
+import { stolenSeconds } from './process-usage.js';
 import { call } from './scenarios/call.js';
 import { cpu } from './scenarios/cpu.js';
 import { ip } from './scenarios/ip.js';
@@ -48,7 +49,7 @@ console.log(`${machine}. Each figure is the median of ${options.rounds}, with th
 const results: Record<string, object[]> = {};
 for (const scenario of chosen) {
   const lab = new Lab();
-  const started = Date.now();
+  const [started, stolenBefore] = [Date.now(), stolenSeconds()];
   try {
     const tables = await scenario.run(new Bench(lab, { seconds: scenario.seconds, ...options }));
     const printed = tables.filter((table) => table.length > 0).map(markdownTable);
@@ -61,5 +62,9 @@ for (const scenario of chosen) {
   } finally {
     await lab.close();
   }
-  console.error(`${scenario.name} took ${Math.round((Date.now() - started) / 1000)} s`);
+  const seconds = (Date.now() - started) / 1000;
+  const stolen = (100 * (stolenSeconds() - stolenBefore)) / seconds / os.cpus().length;
+  console.error(
+    `${scenario.name} took ${seconds.toFixed(0)} s; the hypervisor took ${stolen.toFixed(1)}% of the CPU`,
+  );
 }

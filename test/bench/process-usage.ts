@@ -43,3 +43,8 @@ export async function cpuDuring<T>(
 export const residentBytes = (pid: number) => 1024 * Number(statusField(pid, 'VmRSS'));
 
 export const openDescriptors = (pid: number) => readdirSync(`/proc/${pid}/fd`).length;
+
+/** How long this virtual machine's cores have waited for real ones. Much of it spoils a run. */
+export function stolenSeconds(): number {
+  return Number(readFileSync('/proc/stat', 'latin1').split(/\s+/)[8]) / 100;
+}

@@ -12,6 +12,8 @@ import { DIRECTIONS, type Direction } from '../load-generator.js';
 /** A second address of the target, so that both tunnels can be up at once. */
 const BEHIND_WIREGUARD = '198.51.100.3';
 const WIREGUARD_PORT = 51_820;
+/** With both cores full, a JIT compiler takes longer to finish. */
+const WARM_UP_SECONDS = 3;
 
 async function masqueTunnel(bench: Bench, net: Topology): Promise<string> {
   const options = { under: [], pools: { clients: { cidrs: ['10.77.0.0/24'] } } };
@@ -89,7 +91,7 @@ async function iperf(net: Topology, address: string, direction: Direction, secon
 export const ip: Scenario = {
   name: 'ip',
   title: 'TCP through CONNECT-IP',
-  seconds: 1,
+  seconds: 2,
   async run(bench) {
     await debianPackages('iperf3');
     const net = await topology(bench.lab);
@@ -100,7 +102,7 @@ export const ip: Scenario = {
     }
     const figures: Figure[] = [];
     for (const [direction, name] of DIRECTIONS.filter(([, name]) => bench.wants(name))) {
-      for (const { address } of entrants) await iperf(net, address, direction, 1);
+      for (const { address } of entrants) await iperf(net, address, direction, WARM_UP_SECONDS);
       const { mbit } = await bench.rounds(entrants, ({ address }) =>
         iperf(net, address, direction, bench.seconds),
       );
