@@ -38,3 +38,20 @@ pub fn raise_file_limit() -> io::Result<u64> {
     }
     Ok(limit.rlim_cur)
 }
+
+/// From Linux 6.12, a thread with a short time slice runs as soon as it wakes, ahead of a compiler or a
+/// scrape on the same core. Its share of the CPU stays the same. Older kernels ignore the request.
+pub fn ask_for_short_slice() {
+    const SLICE_NS: u64 = 300_000;
+    // SAFETY: zero is a valid sched_attr, and both calls get a pointer to a live one.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        let size = size_of::<libc::sched_attr>();
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0
+            && attributes.sched_policy == libc::SCHED_OTHER as u32
+        {
+            attributes.sched_runtime = SLICE_NS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
+    }
+}

@@ -6,7 +6,7 @@ use crate::engine::{Engine, Kind};
 use crate::event_loop::Watch;
 use crate::quic::config::{ClientOptions, ServerOptions};
 use crate::quic::endpoint::Endpoint;
-use crate::sys::duplicate;
+use crate::sys::{ask_for_short_slice, duplicate};
 use crate::tun::{TunQueue, mailbox};
 use crate::udp::plain::PlainSocket;
 use crate::udp::socket::{self, Purpose};
@@ -66,6 +66,7 @@ pub struct Peer {
 pub fn start(env: Env, memory: Memory, on_ready: Function<(), ()>) -> Result<()> {
     let engine = Engine::new().map_err(cannot("start the packet engine"))?;
     let watch = Watch::new(env, engine.poller.fd(), on_ready)?;
+    ask_for_short_slice();
     RUNNING.set(Some(Running { watch, engine, memory }));
     // However the thread ends, its sockets are closed and its event loop is left without our handle.
     env.add_env_cleanup_hook((), |()| drop(RUNNING.take()))?;
