@@ -1,4 +1,5 @@
 /** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
+import v8 from 'node:v8';
 import { type AdminServer, replaceCertificate } from '../crds/admin-server.js';
 import { VERSION } from '../crds/version.js';
 import { createAdminApi } from './admin/routes.js';
@@ -41,6 +42,8 @@ function watchSignals(): { stopping: Promise<void>; hurry: AbortSignal } {
 }
 
 async function run(options: ServeOptions, log: Log): Promise<void> {
+  // V8 would let garbage grow to three times the live heap, and it counts toward the pod's memory limit.
+  v8.setFlagsFromString('--heap-growing-percent=20');
   const live = await LiveConfig.load(options, log);
   const { config } = live.settings;
   const proxy = new RunningProxy(
