@@ -4,7 +4,7 @@ import { duration } from './fields.js';
 const count = z.int().min(1);
 
 export const limits = z.strictObject({
-  connections: count.default(20_000).describe('Open connections in one pod.'),
+  connections: count.max(250_000).default(20_000).describe('Open connections in one pod.'),
   tunnels: count.max(250_000).default(100_000).describe('Open tunnels in one pod.'),
   tunnelsPerConnection: count.max(65_536).default(1024).describe('Concurrent requests on one connection.'),
   unauthenticatedConnections: count.default(4096).describe('Connections that have had no tunnel yet.'),

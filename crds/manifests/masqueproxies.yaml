@@ -383,6 +383,7 @@ spec:
                       description: Open connections in one pod.
                       type: integer
                       minimum: 1
+                      maximum: 250000
                     tunnels:
                       default: 100000
                       description: Open tunnels in one pod.

@@ -10,7 +10,7 @@ export const ATTEMPT_DELAY_MS = 250;
 /** Four SYNs, with time for the last one's answer. */
 export const CONNECT_TIMEOUT_MS = 10_000;
 /** How long a target may take over the last bytes of a tunnel that both ends have finished. */
-const FINISH_TIMEOUT_MS = 60_000;
+export const FINISH_TIMEOUT_MS = 60_000;
 /** With this much waiting for the target, the client is held back. */
 export const MAX_UNWRITTEN_BYTES = 256 * 1024;
 
@@ -22,6 +22,7 @@ const LARGE_READ = Buffer.allocUnsafeSlow(256 * 1024);
 const SMALL_READ = LARGE_READ.subarray(0, 32 * 1024);
 
 const slowTargets = limitCounter('tcp_connect_timeout');
+const unfinishedTargets = limitCounter('tcp_finish_timeout');
 
 /** By errno, with the statuses that RFC 9209 section 2.3 recommends. */
 const FAILURES: Partial<Record<string, [status: number, error: string]>> = {
@@ -187,6 +188,14 @@ class TcpRelay implements ByteReceiver {
     // A reset tells the target that what it has is not all there was.
     if (!socket.writableEnded) socket.resetAndDestroy();
     else if (!socket.readableEnded) socket.destroy();
-    else socket.setTimeout(FINISH_TIMEOUT_MS, () => socket.destroy());
+    else this.finishWriting();
+  }
+
+  private finishWriting(): void {
+    const deadline = setTimeout(() => {
+      unfinishedTargets.add();
+      this.socket.destroy();
+    }, FINISH_TIMEOUT_MS).unref();
+    this.socket.once('close', () => clearTimeout(deadline));
   }
 }

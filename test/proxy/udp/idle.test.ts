@@ -1,8 +1,17 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
 import { startProxy, testLab } from '../../lab/vitest.js';
 import { canRun } from '../../tools/guard.js';
 import { loopbackStage, shared } from '../stage.js';
+
+async function idleAdminConnection(port: number) {
+  const socket = connect(port, '127.0.0.1').unref();
+  socket.write('GET /healthz HTTP/1.1\r\nHost: proxy\r\n\r\n');
+  await once(socket, 'data');
+  return socket.resume();
+}
 
 describe.runIf(canRun('idle tunnels', 'go', 'python3'))('an idle tunnel', () => {
   const stage = shared(async (lab) => {
@@ -13,7 +22,14 @@ describe.runIf(canRun('idle tunnels', 'go', 'python3'))('an idle tunnel', () => 
       await stage.connectHttp2(),
     ];
     const idle = await Promise.all(connections.map((connection) => connection.udp(stage.echo)));
-    return { ...stage, idle, twoMinutes: sleep(121_000, undefined, { ref: false }) };
+    const after = (seconds: number) => sleep(1000 * seconds, undefined, { ref: false });
+    return {
+      ...stage,
+      idle,
+      admin: await idleAdminConnection(stage.proxy.adminPort),
+      oneMinute: after(60),
+      twoMinutes: after(121),
+    };
   });
 
   it('is closed after idleTimeout, and one that carries packets is not', async () => {
@@ -29,6 +45,17 @@ describe.runIf(canRun('idle tunnels', 'go', 'python3'))('an idle tunnel', () => 
     expect(ended).toBe('end');
     expect(await busy.echo('still here')).toBe('still here');
   });
+
+  it(
+    'outlasts an idle admin connection, which is closed in its second minute',
+    { timeout: 180_000 },
+    async () => {
+      await stage.oneMinute;
+      expect(stage.admin.destroyed).toBe(false);
+      await stage.twoMinutes;
+      expect(stage.admin.destroyed).toBe(true);
+    },
+  );
 
   it('lives at least two minutes by default', { timeout: 180_000 }, async () => {
     await stage.twoMinutes;

@@ -91,11 +91,15 @@ impl Quic {
     ) -> Option<T> {
         let connection = self.connection(id)?;
         let result = catch_unwind(AssertUnwindSafe(|| work(connection, counts)));
-        result.map_err(|_| self.abandon(id, counts)).ok()
+        result.map_err(|_| self.on_panic(id, counts)).ok()
     }
 
-    fn abandon(&mut self, id: usize, counts: &mut Counts) {
+    fn on_panic(&mut self, id: usize, counts: &mut Counts) {
         counts.add(Count::Panic, 1);
+        self.abandon(id);
+    }
+
+    fn abandon(&mut self, id: usize) {
         let Some(connection) = self.remove(id) else { return };
         if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
             endpoint.quic.handle_event(connection.handle, EndpointEvent::drained());
@@ -154,7 +158,8 @@ impl Quic {
                     Ok(Some(Arrival::New(connection))) => {
                         let id = self.insert(connection);
                         if (id + 1) * LINK_WIDTH > context.links.len() {
-                            self.abandon(id, context.counts);
+                            context.counts.add(Count::HandshakeRefused, 1);
+                            self.abandon(id);
                         }
                     }
                     Ok(None) => {}
@@ -260,7 +265,7 @@ impl Quic {
             };
             let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) else { continue };
             if catch_unwind(AssertUnwindSafe(|| drive(id, connection, endpoint, context))).is_err() {
-                self.abandon(id, context.counts);
+                self.on_panic(id, context.counts);
             } else if connection.is_finished() {
                 self.remove(id);
                 self.retired.push(id);
@@ -313,5 +318,7 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
     connection.publish(context.link(id), idle);
 }
 
+#[cfg(test)]
+mod limit_tests;
 #[cfg(test)]
 mod tests;

@@ -1,19 +1,23 @@
 use super::config::ClientOptions;
 use super::*;
-use crate::batch::EVENT_WIDTH;
+use crate::batch::{EVENT_WIDTH, command};
 use std::net::UdpSocket;
 
-#[test]
-fn a_panic_costs_one_connection() {
-    let server = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let options = ClientOptions {
+pub fn client_options() -> ClientOptions {
+    ClientOptions {
         server_name: "localhost".into(),
         ca: None,
         cert: None,
         key: None,
         alpn: "test".into(),
         greeting: vec![0].into(),
-    };
+    }
+}
+
+#[test]
+fn a_panic_costs_one_connection() {
+    let server = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let options = client_options();
     let mut quic = Quic::default();
     let [unlucky, other] = [0, 1].map(|source| {
         let (endpoint, connection) = Endpoint::dial(source, server.local_addr().unwrap(), &options).unwrap();
@@ -24,7 +28,15 @@ fn a_panic_costs_one_connection() {
     let mut context =
         Context { now: Instant::now(), links: &mut [0; 8], sender: &mut sender, counts: &mut counts };
 
+    quic.transmit(&mut context);
+    server.set_nonblocking(true).unwrap();
+    while server.recv(&mut [0; 1500]).is_ok() {}
+
     quic.visit(unlucky, context.counts, |_, _| panic!("a bug"));
+    for id in [unlucky, other] {
+        let close = Command { kind: command::CLOSE_CONNECTION, id, a: 0, b: 0, bytes: 0..0 };
+        quic.apply(&close, &[], &mut context);
+    }
     quic.transmit(&mut context);
 
     let (mut arena, mut events) = ([0; 100], [0; 2 * EVENT_WIDTH]);
