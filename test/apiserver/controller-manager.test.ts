@@ -50,7 +50,13 @@ describe.runIf(hasApiServer)("with Kubernetes' own controllers", () => {
     expect(essence(await everything())).toEqual(essence(before));
 
     await bed.operators[0]!.stop();
-    await bed.plane.kubectl.run('delete', 'masque', '--all', '--all-namespaces', '--timeout=60s');
+    await bed.plane.kubectl.run(
+      'delete',
+      'masqueproxies,addresspools',
+      '--all',
+      '--all-namespaces',
+      '--timeout=60s',
+    );
     await until('garbage collection', async () => (await everything()).length === 0);
   });
 });

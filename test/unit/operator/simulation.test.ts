@@ -7,8 +7,8 @@ import { covers, parseCidr } from '../../../crds/address.js';
 import type { Action } from '../../../operator/pools/block-planner.js';
 import { COOL_DOWN_MS, GRACE_SECONDS, Operator, SimulatedCluster, type Stored } from './simulated-cluster.js';
 
-const SEEDS = Number(process.env.SIMULATION_SEEDS ?? 4);
-const STEPS = 30_000;
+const SEEDS = Number(process.env.SIMULATION_SEEDS ?? 3);
+const STEPS = 100_000;
 
 /** Few and overlapping, so that addresses are scarce and soon used again. */
 const RANGES = [
