@@ -3,7 +3,7 @@
 //! what waits, waits in the scheduler.
 
 use quinn_proto::RttEstimator;
-use quinn_proto::congestion::{Controller, ControllerFactory, CubicConfig};
+use quinn_proto::congestion::{Controller, ControllerFactory, Cubic, CubicConfig};
 use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,7 +19,7 @@ pub struct YieldingFactory;
 
 impl ControllerFactory for YieldingFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let cubic = Arc::new(CubicConfig::default()).build(now, mtu);
+        let cubic = Cubic::new(Arc::new(CubicConfig::default()), now, mtu);
         Box::new(Yielding {
             delay: DelayWindow::new(now, cubic.window(), mtu),
             cubic,
@@ -36,8 +36,9 @@ pub struct Acked {
     pub in_flight: u64,
 }
 
+#[derive(Clone)]
 pub struct Yielding {
-    cubic: Box<dyn Controller>,
+    cubic: Cubic,
     delay: DelayWindow,
     pub acked: Acked,
 }
@@ -76,7 +77,7 @@ impl Controller for Yielding {
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(Self { cubic: self.cubic.clone_box(), ..*self })
+        Box::new(self.clone())
     }
 
     fn initial_window(&self) -> u64 {
