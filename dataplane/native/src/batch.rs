@@ -131,7 +131,12 @@ impl<'a> Inbox<'a> {
         self.events[last + 4] = self.used as i32;
     }
 
-    /// An event whose bytes the caller fills in.
+    /// Where the bytes of the next event will lie.
+    pub fn spare(&mut self) -> &mut [u8] {
+        &mut self.arena[self.used..]
+    }
+
+    /// An event whose bytes the caller fills in, or has put in `spare`.
     pub fn reserve(&mut self, event: Event, id: usize, a: i32, len: usize) -> &mut [u8] {
         let start = self.used;
         self.used += len;

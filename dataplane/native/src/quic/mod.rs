@@ -128,7 +128,7 @@ impl Quic {
     /// Returns true if more may be waiting.
     pub fn read(&mut self, source: usize, receiver: &mut Receiver, context: &mut Context) -> bool {
         let Some(endpoint) = self.endpoints.get(&source) else { return false };
-        let count = receiver.receive(endpoint.socket.as_raw_fd()).unwrap_or_else(|error| {
+        let count = receiver.receive(endpoint.socket.as_raw_fd(), None).unwrap_or_else(|error| {
             self.on_socket_error(source, error, context);
             0
         });
@@ -136,10 +136,10 @@ impl Quic {
         for index in 0..count {
             let message = receiver.message(index);
             // One allocation serves a run from one sender, so what a peer keeps alive is its own.
-            if room.capacity() < message.bytes.len() {
+            if room.capacity() < message.len {
                 room = BytesMut::with_capacity(receiver.run_bytes(index));
             }
-            room.extend_from_slice(message.bytes);
+            room.extend_from_slice(receiver.bytes(index));
             let mut bytes = room.split();
             while !bytes.is_empty() {
                 let packet = bytes.split_to(message.segment.clamp(1, bytes.len()));

@@ -59,19 +59,24 @@ impl PlainSocket {
 
     /// Returns true if more may be waiting.
     pub fn read(&mut self, id: usize, receiver: &mut Receiver, inbox: &mut Inbox) -> bool {
-        let result = self.error.take().map_or_else(|| receiver.receive(self.socket.as_raw_fd()), Err);
+        let receive = || receiver.receive(self.socket.as_raw_fd(), Some(inbox.spare()));
+        let result = self.error.take().map_or_else(receive, Err);
         let count = result.unwrap_or_else(|error| {
             if is_unreachable(&error) {
                 inbox.push(Event::SocketError, id, 0, error.to_string().as_bytes());
             }
             0
         });
-        for message in (0..count).map(|index| receiver.message(index)) {
+        for index in 0..count {
+            let message = receiver.message(index);
             let Some(sender) = self.senders.as_mut().map_or(Some(0), |s| s.id(message.route)) else {
                 continue;
             };
-            for packet in message.packets() {
-                inbox.push(Event::Packet, id, (sender as i32) << 8 | i32::from(message.tos), packet);
+            if index > 0 {
+                inbox.spare()[..message.len].copy_from_slice(receiver.bytes(index));
+            }
+            for len in message.packet_lengths() {
+                inbox.reserve(Event::Packet, id, (sender as i32) << 8 | i32::from(message.tos), len);
             }
         }
         count == MESSAGES

@@ -13,17 +13,19 @@ pub const MESSAGES: usize = 32;
 const MESSAGE_BYTES: usize = 65_536 + 21 * 64;
 
 /// One packet, or several that GRO joined, which then share their route and traffic class.
-pub struct Message<'a> {
+#[derive(Clone, Copy)]
+pub struct Message {
     pub route: Route,
     pub tos: u8,
-    pub bytes: &'a [u8],
+    pub len: usize,
     pub segment: usize,
 }
 
-impl<'a> Message<'a> {
-    pub fn packets(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+impl Message {
+    pub fn packet_lengths(self) -> impl Iterator<Item = usize> {
         // An empty datagram is a packet too.
-        self.bytes.chunks(self.segment.max(1)).chain(self.bytes.is_empty().then_some(self.bytes))
+        let starts = (0..self.len.max(1)).step_by(self.segment.max(1));
+        starts.map(move |start| self.segment.min(self.len - start))
     }
 }
 
@@ -56,8 +58,9 @@ impl Receiver {
         &mut self.bytes[..2 * MESSAGE_BYTES]
     }
 
-    /// Returns how many messages `message` can now give; 0 if none waits.
-    pub fn receive(&mut self, fd: RawFd) -> io::Result<usize> {
+    /// Returns how many messages `message` can now give; 0 if none waits. With `first`, the bytes of the
+    /// first one go there, which saves a copy.
+    pub fn receive(&mut self, fd: RawFd, first: Option<&mut [u8]>) -> io::Result<usize> {
         let Slots { headers, slices, names, controls } = &mut *self.slots;
         for (i, bytes) in self.bytes.chunks_mut(MESSAGE_BYTES).enumerate().take(self.used) {
             slices[i] = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
@@ -69,8 +72,10 @@ impl Receiver {
             header.msg_control = (&raw mut controls[i]).cast();
             header.msg_controllen = size_of::<Control>() as _;
         }
+        let first = first.unwrap_or(&mut self.bytes[..MESSAGE_BYTES]);
+        slices[0] = libc::iovec { iov_base: first.as_mut_ptr().cast(), iov_len: first.len() };
         self.used = 0;
-        // SAFETY: every header points into heap memory that `self` owns and never moves.
+        // SAFETY: every header points into `first`, or into heap memory that `self` owns and never moves.
         match check(unsafe {
             libc::recvmmsg(fd, headers.as_mut_ptr(), MESSAGES as _, 0, std::ptr::null_mut())
         }) {
@@ -89,11 +94,15 @@ impl Receiver {
         run.map(|next| headers[next].msg_len as usize).sum()
     }
 
-    pub fn message(&self, index: usize) -> Message<'_> {
+    pub fn bytes(&self, index: usize) -> &[u8] {
+        &self.bytes[index * MESSAGE_BYTES..][..self.slots.headers[index].msg_len as usize]
+    }
+
+    pub fn message(&self, index: usize) -> Message {
         let header = &self.slots.headers[index];
-        let bytes = &self.bytes[index * MESSAGE_BYTES..][..header.msg_len as usize];
+        let len = header.msg_len as usize;
         let route = Route { remote: socket_address(&self.slots.names[index]), local: None };
-        let mut message = Message { route, tos: 0, bytes, segment: bytes.len() };
+        let mut message = Message { route, tos: 0, len, segment: len };
         // SAFETY: the kernel wrote these control messages, and each is read as the type that its name promises.
         unsafe {
             let mut next = libc::CMSG_FIRSTHDR(&header.msg_hdr);

@@ -247,9 +247,9 @@ mod tests {
     /// The traffic class and length of each packet, and the number of messages that they came in.
     fn received(socket: &Socket) -> (Vec<(u8, usize)>, usize) {
         let mut receiver = Receiver::new();
-        let count = receiver.receive(socket.as_raw_fd()).unwrap();
+        let count = receiver.receive(socket.as_raw_fd(), None).unwrap();
         let messages = (0..count).map(|i| receiver.message(i));
-        (messages.flat_map(|m| m.packets().map(move |packet| (m.tos, packet.len()))).collect(), count)
+        (messages.flat_map(|m| m.packet_lengths().map(move |len| (m.tos, len))).collect(), count)
     }
 
     #[test]
