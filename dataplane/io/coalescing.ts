@@ -11,6 +11,8 @@ const WINDOW_MS = 100;
 const BUSY_PACKETS = 50;
 /** Below 4,000 packets a second in all, a tick would find too little to be worth its delay. */
 const WORTHWHILE_PACKETS = 400;
+/** A transfer of 20,000 packets a second that hears from its far end is held back by a longer round trip. */
+const [FAST_PACKETS, ANSWERED_TURNS] = [2000, 50];
 /** How long one packet of a quiet tunnel keeps the shared sockets eager. */
 const QUIET_MS = 2000;
 
@@ -73,9 +75,14 @@ export class Pace {
     window ??= setTimeout(endWindow, WINDOW_MS).unref();
   }
 
-  /** Where each packet answers the one before, waiting would slow the exchange and join nothing. */
   isBusy(): boolean {
-    return !this.urgent && this.packets >= BUSY_PACKETS && this.turns * 4 < this.packets * 3;
+    return !this.urgent && this.packets >= BUSY_PACKETS && !this.waitsForAnswers();
+  }
+
+  /** Where packets answer those before them, waiting would slow the exchange. */
+  private waitsForAnswers(): boolean {
+    const { packets, turns } = this;
+    return turns * 4 >= packets * 3 || (packets >= FAST_PACKETS && turns >= ANSWERED_TURNS);
   }
 
   /** Returns whether the next window must look at this tunnel even if it carries nothing. */
