@@ -50,11 +50,14 @@ interface Descriptors {
 
 interface Engine {
   start(
-    memory: { arena: Uint8Array } & Record<'events' | 'commands' | 'links', Int32Array>,
+    memory: { arena: Uint8Array; time: Float64Array } & Record<'events' | 'commands' | 'links', Int32Array>,
+    time: number,
     onReady: () => void,
   ): void;
   poll(read: boolean): number;
-  flush(commands: number, willPoll: boolean): boolean;
+  wait(): number;
+  flush(commands: number): boolean;
+  rest(): void;
   keepAlive(alive: boolean): void;
   setOffload(on: boolean): void;
   setLazy(source: number, lazy: boolean): void;

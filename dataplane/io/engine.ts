@@ -17,7 +17,7 @@ import {
   events,
   links,
 } from './batch.js';
-import { holdClock, releaseClock } from './clock.js';
+import { batchTime, now, releaseClock } from './clock.js';
 
 export interface EventHandler {
   onEvent(event: Event, a: number, start: number, end: number): void;
@@ -42,6 +42,9 @@ const ADDON_COUNTERS = [
   counter('masque_connection_errors_total', { cause: 'panic' }),
   limitCounter('stalled_stream_bytes'),
 ];
+
+/** Runs what `nextTick` and promises have queued. Node does not promise to keep it; we are only slower without. */
+const runNextTicks = (process as { _tickCallback?: () => void })._tickCallback;
 
 let started = false;
 let holders = 0;
@@ -74,19 +77,33 @@ export const connections = new Handlers();
 
 /** The addon, with this thread's engine running. */
 export function engine(): typeof addon {
-  if (!started) addon.start({ arena, events, commands, links }, () => turn(true));
+  if (!started) addon.start({ arena, events, commands, links, time: batchTime }, now(), onReady);
   started = true;
   return addon;
 }
 
-function turn(read: boolean): void {
+/** A round of the event loop costs as much as several packets, so we stay here while it has no other work. */
+function onReady(): void {
+  try {
+    for (let count = addon.poll(true); count >= 0; count = addon.wait()) {
+      turn(count);
+      if (!runNextTicks) break;
+      runNextTicks();
+    }
+  } finally {
+    releaseClock();
+    addon.rest();
+  }
+}
+
+/** Handles a batch of `count` events, and then those that our answers bring about. */
+function turn(count: number): void {
   flushComing = true;
   try {
     for (let round = 1; ; round++) {
-      const count = addon.poll(read && round === 1);
-      holdClock();
       dispatch(count);
-      if (!flush(round < MAX_ROUNDS) || round === MAX_ROUNDS) break;
+      if (!flush() || round === MAX_ROUNDS) break;
+      count = addon.poll(false);
     }
   } finally {
     releaseClock();
@@ -115,16 +132,21 @@ function dispatch(count: number): void {
   }
 }
 
-function flush(willPoll: boolean): boolean {
+function flush(): boolean {
   const count = commandCount;
   commandCount = 0;
   outboxUsed = OUTBOX_START;
-  return addon.flush(count, willPoll);
+  return addon.flush(count);
 }
 
 function flushNow(): void {
   flushComing = false;
-  if (flush(true)) turn(false);
+  try {
+    if (flush()) turn(addon.poll(false));
+  } finally {
+    releaseClock();
+    addon.rest();
+  }
 }
 
 /** Outside a batch, what one callback asks for is flushed together when it returns. */
@@ -136,7 +158,7 @@ export function flushSoon(): void {
 
 /** Makes room for one command and `length` bytes of copies. Returns where the first copy will go. */
 export function reserve(length: number): number {
-  if (commandCount === MAX_COMMANDS || outboxUsed + length > OUTBOX_END) flush(false);
+  if (commandCount === MAX_COMMANDS || outboxUsed + length > OUTBOX_END) flush();
   return outboxUsed;
 }
 

@@ -29,7 +29,8 @@ class Statistics {
 
   sent(bytes: number, delayMs: number): void {
     this.bytes.add(bytes);
-    this.delaySum.add(delayMs / 1000);
+    // The batch's clock and Node's can differ by microseconds.
+    this.delaySum.add(Math.max(delayMs, 0) / 1000);
     let bucket = 0;
     while (delayMs > BOUNDS_MS[bucket]!) bucket++;
     this.delayBuckets[bucket]!.add();

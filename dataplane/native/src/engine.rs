@@ -21,6 +21,16 @@ const TICK: Duration = Duration::from_micros(950);
 /// Reads of one QUIC socket in one batch.
 const QUIC_READS: usize = 4;
 
+/// Which sources `poll` reads.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Read {
+    /// It reports only what the last flush brought about.
+    Nothing,
+    /// The eager sources are known to have nothing.
+    Lazy,
+    All,
+}
+
 pub enum Kind {
     Udp(PlainSocket),
     /// The endpoint is in `Quic`, under this source's id.
@@ -137,20 +147,20 @@ impl Engine {
         self.closed.push(id);
     }
 
-    /// With `read` false it reports only what the last flush brought about.
-    pub fn poll(&mut self, read: bool, inbox: &mut Inbox, links: &mut [i32]) {
+    pub fn poll(&mut self, read: Read, now: Instant, inbox: &mut Inbox, links: &mut [i32]) {
         for id in self.closed.drain(..) {
             self.sources.remove(id);
         }
         self.quic.reuse_ids();
         self.counts.report(inbox);
-        let now = Instant::now();
         let mut context = Context { now, links, sender: &mut self.sender, counts: &mut self.counts };
         // Packets already decrypted go first, so that they cannot pile up behind new ones.
         self.quic.report(inbox, &mut context);
-        if read {
+        if read != Read::Nothing {
             let mut ready = std::mem::take(&mut self.ready);
-            self.poller.ready(false, &mut ready);
+            if read == Read::All {
+                self.poller.ready(false, &mut ready);
+            }
             let mut more_lazy = self.lazy_sources > 0 && self.poller.ready(true, &mut ready);
             for id in ready.drain(..) {
                 let Some(source) = self.sources.get_mut(id) else { continue };
@@ -230,8 +240,8 @@ impl Engine {
         self.quic.has_news() || self.counts.any()
     }
 
-    /// Sets the timer before the thread goes back to its event loop.
-    pub fn rest(&mut self) {
+    /// When `poll` must next run, even if no eager source is readable.
+    pub fn deadline(&self) -> Option<Instant> {
         let unfinished = !self.ready.is_empty()
             || self.quic.has_news()
             || self.quic.must_transmit()
@@ -241,7 +251,12 @@ impl Engine {
             (self.lazy_sources > 0).then_some(self.next_tick),
             self.quic.next_deadline(),
         ];
-        if let Some(deadline) = deadlines.into_iter().flatten().min() {
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Sets the timer before the thread goes back to its event loop.
+    pub fn rest(&mut self) {
+        if let Some(deadline) = self.deadline() {
             self.poller.wake_by(deadline);
         }
     }

@@ -16,6 +16,7 @@ pub struct Poller {
     /// For a wake-up at once: setting a hardware timer is slow, above all in a virtual machine.
     bell: OwnedFd,
     armed: Option<Instant>,
+    events: Box<[libc::epoll_event; READY_AT_ONCE]>,
 }
 
 impl Poller {
@@ -31,6 +32,7 @@ impl Poller {
                 ))?,
                 bell: own(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK))?,
                 armed: None,
+                events: Box::new([libc::epoll_event { events: 0, u64: 0 }; READY_AT_ONCE]),
             }
         };
         // Edge-triggered, so that neither needs a read.
@@ -65,10 +67,11 @@ impl Poller {
     }
 
     /// Appends the ids of the readable sources. Returns true if there may be more.
-    pub fn ready(&self, lazy: bool, ids: &mut Vec<usize>) -> bool {
-        let mut events = [libc::epoll_event { events: 0, u64: 0 }; READY_AT_ONCE];
+    pub fn ready(&mut self, lazy: bool, ids: &mut Vec<usize>) -> bool {
+        let set = self.set(lazy);
+        let events = &mut self.events;
         // SAFETY: the pointer and the count describe `events`.
-        let count = unsafe { libc::epoll_wait(self.set(lazy), events.as_mut_ptr(), READY_AT_ONCE as i32, 0) };
+        let count = unsafe { libc::epoll_wait(set, events.as_mut_ptr(), READY_AT_ONCE as i32, 0) };
         let keys = events[..count.max(0) as usize].iter().map(|event| event.u64);
         ids.extend(keys.filter(|&key| key != TIMER).map(|key| key as usize));
         count as usize == READY_AT_ONCE

@@ -2,15 +2,15 @@
 
 use super::{cannot, socket_address};
 use crate::batch::{COMMAND_WIDTH, Inbox};
-use crate::engine::{Engine, Kind};
-use crate::event_loop::Watch;
+use crate::engine::{Engine, Kind, Read};
+use crate::event_loop::{Watch, Woken};
 use crate::quic::config::{ClientOptions, ServerOptions};
 use crate::quic::endpoint::Endpoint;
-use crate::sys::{ask_for_short_slice, duplicate};
+use crate::sys::{ask_for_punctual_timers, ask_for_short_slice, duplicate};
 use crate::tun::{TunQueue, mailbox};
 use crate::udp::plain::PlainSocket;
 use crate::udp::socket::{self, Purpose};
-use napi::bindgen_prelude::{Function, Int32Array, Uint8Array};
+use napi::bindgen_prelude::{Float64Array, Function, Int32Array, Uint8Array};
 use napi::{Env, Error, Result};
 use napi_derive::napi;
 use quinn_proto::Dir;
@@ -18,6 +18,7 @@ use rustls::pki_types::CertificateDer;
 use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
 #[napi(object, object_to_js = false)]
 pub struct Memory {
@@ -25,6 +26,8 @@ pub struct Memory {
     pub events: Int32Array,
     pub commands: Int32Array,
     pub links: Int32Array,
+    /// When the batch was read.
+    pub time: Float64Array,
 }
 
 struct Running {
@@ -32,6 +35,8 @@ struct Running {
     watch: Watch,
     engine: Engine,
     memory: Memory,
+    /// One moment, by our clock and by JavaScript's.
+    started: (Instant, f64),
 }
 
 thread_local! {
@@ -62,41 +67,70 @@ pub struct Peer {
     pub certificates: Vec<Uint8Array>,
 }
 
+/// `time` is the caller's clock, in milliseconds.
 #[napi]
-pub fn start(env: Env, memory: Memory, on_ready: Function<(), ()>) -> Result<()> {
+pub fn start(env: Env, memory: Memory, time: f64, on_ready: Function<(), ()>) -> Result<()> {
+    let started = (Instant::now(), time);
     let engine = Engine::new().map_err(cannot("start the packet engine"))?;
     let watch = Watch::new(env, engine.poller.fd(), on_ready)?;
     ask_for_short_slice();
-    RUNNING.set(Some(Running { watch, engine, memory }));
+    ask_for_punctual_timers();
+    RUNNING.set(Some(Running { watch, engine, memory, started }));
     // However the thread ends, its sockets are closed and its event loop is left without our handle.
     env.add_env_cleanup_hook((), |()| drop(RUNNING.take()))?;
     Ok(())
 }
 
+impl Running {
+    fn poll(&mut self, read: Read) -> i32 {
+        let Memory { arena, events, links, time, .. } = &mut self.memory;
+        // SAFETY: JavaScript does not run during this call, and the arrays do not overlap.
+        let (arena, events, links, time) =
+            unsafe { (arena.as_mut(), events.as_mut(), links.as_mut(), time.as_mut()) };
+        let now = Instant::now();
+        time[0] = self.started.1 + (now - self.started.0).as_secs_f64() * 1000.0;
+        let mut inbox = Inbox::new(arena, events);
+        self.engine.poll(read, now, &mut inbox, links);
+        inbox.len as i32
+    }
+}
+
 /// Returns the number of events.
 #[napi(catch_unwind)]
-pub fn poll(read: bool) -> Result<u32> {
-    with(|Running { engine, memory, .. }| {
-        // SAFETY: JavaScript does not run during this call, and the arrays do not overlap.
-        let (arena, events, links) =
-            unsafe { (memory.arena.as_mut(), memory.events.as_mut(), memory.links.as_mut()) };
-        let mut inbox = Inbox::new(arena, events);
-        engine.poll(read, &mut inbox, links);
-        Ok(inbox.len as u32)
+pub fn poll(read: bool) -> Result<i32> {
+    with(|running| Ok(running.poll(if read { Read::All } else { Read::Nothing })))
+}
+
+/// Sleeps until there is something to poll for, and polls. Returns -1 once the event loop has work.
+#[napi(catch_unwind)]
+pub fn wait() -> Result<i32> {
+    with(|running| {
+        let deadline = running.engine.deadline();
+        let longest = deadline.map_or(Duration::MAX, |deadline| deadline - Instant::now());
+        Ok(match running.watch.wait(longest) {
+            Woken::Readable => running.poll(Read::All),
+            Woken::TimedOut => running.poll(Read::Lazy),
+            Woken::Otherwise => -1,
+        })
     })
 }
 
-/// Returns true if `poll` has something to report. Unless it has and the caller `will_poll`, sets the timer.
+/// Returns true if `poll` has something to report.
 #[napi(catch_unwind)]
-pub fn flush(count: u32, will_poll: bool) -> Result<bool> {
+pub fn flush(count: u32) -> Result<bool> {
     with(|Running { engine, memory, .. }| {
         let commands = &memory.commands[..count as usize * COMMAND_WIDTH];
         // SAFETY: as in `poll`.
-        let news = engine.flush(commands, &memory.arena, unsafe { memory.links.as_mut() });
-        if !(news && will_poll) {
-            engine.rest();
-        }
-        Ok(news)
+        Ok(engine.flush(commands, &memory.arena, unsafe { memory.links.as_mut() }))
+    })
+}
+
+/// Has the event loop call back by the engine's next deadline.
+#[napi]
+pub fn rest() -> Result<()> {
+    with(|running| {
+        running.engine.rest();
+        Ok(())
     })
 }
 
