@@ -18,6 +18,8 @@ export interface BenchOptions {
   rounds: number;
   seconds: number;
   contenders: string[];
+  /** The `node` that runs our proxy and client. */
+  node: string;
   cases?: RegExp;
   printPids?: boolean;
 }
@@ -35,6 +37,10 @@ export class Bench {
     return this.options.seconds;
   }
 
+  get node(): string {
+    return this.options.node;
+  }
+
   /** Those of these contenders that the command line asks for. */
   chosen<Name extends string>(...names: Name[]): Name[] {
     return names.filter((name) => this.options.contenders.includes(name));
@@ -45,7 +51,7 @@ export class Bench {
   }
 
   async start(name: ContenderName, host: NamespaceHost, options?: ProxyOptions): Promise<Contender> {
-    const contender = await startContender(name, host, options);
+    const contender = await startContender(name, host, { node: this.node, ...options });
     if (this.options.printPids) console.error(`pid of ${name}: ${contender.pid}`);
     return contender;
   }

@@ -4,6 +4,7 @@ import os from 'node:os';
 import { Argument, Command, InvalidArgumentError, Option } from 'commander';
 import { Lab } from '../lab/index.js';
 import { mustHave } from '../tools/guard.js';
+import { IMAGE_NODE, nodeRelease } from '../tools/node.js';
 import { Bench } from './bench.js';
 import { OURS, PEERS } from './contenders.js';
 import { judge, markdownTable } from './figures.js';
@@ -36,14 +37,21 @@ const command = new Command('npm run bench --')
   )
   .option('--rounds <count>', 'measurements of each figure', positive, 5)
   .option('--seconds <seconds>', "of each measurement, instead of the scenario's own", positive)
+  .option('--node <version>', "of the Node.js under our proxy and client, by default the image's", IMAGE_NODE)
   .option('--json <file>', 'also write every sample to this file')
   .option('--print-pids', "print each proxy's process ID as it starts, for perf")
   .parse();
-const options = { contenders: CONTENDERS, rounds: 5, ...command.opts<{ json?: string; seconds?: number }>() };
+const given = command.opts<{ node: string; json?: string; seconds?: number }>();
 const chosen = SCENARIOS.filter(({ name }) => command.args.length === 0 || command.args.includes(name));
 
 mustHave('npm run bench', 'root', 'go', 'python3', 'taskset');
-const machine = `${os.availableParallelism()} cores of ${os.cpus()[0]?.model}, Linux ${os.release()}, Node ${process.version}`;
+const options = {
+  contenders: CONTENDERS,
+  rounds: 5,
+  ...given,
+  node: `${await nodeRelease(given.node)}/node`,
+};
+const machine = `${os.availableParallelism()} cores of ${os.cpus()[0]?.model}, Linux ${os.release()}, Node ${given.node}`;
 console.log(`${machine}. Each figure is the median of ${options.rounds}, with the least and the most.`);
 
 const results: Record<string, object[]> = {};

@@ -36,6 +36,8 @@ export interface ProxyOptions extends ProxyManifests {
   /** A command to run it under, such as `['taskset', '-c', '0']` or `['prlimit', '--nofile=256']`. */
   under?: string[];
   env?: Record<string, string>;
+  /** The `node` to run it with, by default our own. */
+  node?: string;
 }
 
 /** What a client needs to know of any proxy, ours or a peer. */
@@ -90,10 +92,10 @@ export class RunningProxy implements ProxyEndpoint {
 
   /** Starts the program. After a stop, it comes back on the same ports. */
   async start(): Promise<void> {
-    const { spec, under = [], args = [], env } = this.options;
+    const { spec, under = [], args = [], env, node = process.execPath } = this.options;
     const bind = this.options.bind ?? (this.host instanceof NamespaceHost ? undefined : '127.0.0.1');
     const [file, ...rest] = [
-      ...[...under, process.execPath, MASQUE, 'serve', '-f', this.manifestFile],
+      ...[...under, node, MASQUE, 'serve', '-f', this.manifestFile],
       ...(spec?.port ? [] : ['--port', String(this.port)]),
       ...(spec?.admin?.port ? [] : ['--admin-port', String(this.adminPort)]),
       ...(bind ? ['--bind', bind] : []),

@@ -30,7 +30,7 @@ async function masqueTunnel(bench: Bench, net: Topology): Promise<string> {
     '--route',
     `${TARGET.ipv4}/32`,
   ];
-  await net.client.spawn(process.execPath, [MASQUE, 'ip', ...flags]).waitForOutput(/is up/);
+  await net.client.spawn(bench.node, [MASQUE, 'ip', ...flags]).waitForOutput(/is up/);
   return TARGET.ipv4;
 }
 
