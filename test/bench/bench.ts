@@ -97,7 +97,7 @@ export class Bench {
 export const STANDARD_LOAD = { rate: 32_000, size: 1100, burst: 16 };
 
 /** Long enough for congestion windows to open, and for a JIT compiler to finish. */
-export const WARM_UP = { seconds: 1 };
+export const WARM_UP = { seconds: 3 };
 
 /** Runs one flow, and charges all of the proxy's CPU time to the packets that were delivered. */
 export async function costOfFlow(generator: LoadGenerator, pid: number, flow: Flow, seconds: number) {

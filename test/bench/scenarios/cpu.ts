@@ -9,7 +9,7 @@ const GOALS = { to_client: 0.25, to_target: 0.4 };
 export const cpu: Scenario = {
   name: 'cpu',
   title: 'CPU for each packet',
-  seconds: 1.25,
+  seconds: 4,
   async run(bench) {
     const { contenders, generator } = await bench.arrange(OURS, ...PEERS, 'kernel');
     const figures: Figure[] = [];

@@ -9,7 +9,7 @@ const PING = { direction: 'echo', size: 100, burst: 1, rate: 250, timed: true } 
 export const latency: Scenario = {
   name: 'latency',
   title: 'Round trip added to a quiet tunnel',
-  seconds: 1.2,
+  seconds: 4,
   async run(bench) {
     const { net, contenders, generator } = await bench.arrange(OURS, ...PEERS);
     await net.client.sh(`ip route add ${TARGET.ipv4} via ${PROXY.ipv4}`);

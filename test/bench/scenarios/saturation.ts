@@ -104,7 +104,7 @@ async function measureCase(bench: Bench, name: string, climbs: Climb[]): Promise
 export const saturation: Scenario = {
   name: 'saturation',
   title: 'The highest load that loses under 1%',
-  seconds: 0.25,
+  seconds: 0.75,
   async run(bench) {
     const { contenders, generator } = await bench.arrange(OURS, ...PEERS, 'kernel');
     const cases = [];

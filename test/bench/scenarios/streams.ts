@@ -38,7 +38,7 @@ const CASES = {
 export const streams: Scenario = {
   name: 'streams',
   title: 'CPU for each byte of capsules and TCP',
-  seconds: 0.5,
+  seconds: 1,
   async run(bench) {
     const { contenders, generator } = await bench.arrange(OURS, 'envoy');
     const figures: Figure[] = [];
