@@ -3,6 +3,7 @@ import { isIP } from 'node:net';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { VERSION } from '../crds/version.js';
 import { addClientCommands } from './client/commands.js';
+import { beginStartUp } from './heap.js';
 import type { ServeOptions } from './serve.js';
 
 function port(text: string): number {
@@ -18,6 +19,7 @@ function address(text: string): string {
 
 /** Imports late, so that the client's commands do not load the server's libraries. */
 async function serve(options: ServeOptions & { dryRun?: boolean }): Promise<void> {
+  beginStartUp();
   const { ConfigError } = await import('./config/documents.js');
   try {
     if (options.dryRun) {

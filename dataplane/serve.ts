@@ -1,9 +1,9 @@
 /** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
-import v8 from 'node:v8';
 import { type AdminServer, replaceCertificate } from '../crds/admin-server.js';
 import { VERSION } from '../crds/version.js';
 import { createAdminApi } from './admin/routes.js';
 import { type ConfigOptions, LiveConfig } from './config/live-config.js';
+import { endStartUp } from './heap.js';
 import { RunningProxy } from './running-proxy.js';
 import { createLog, flushLog, type Log } from './telemetry/log.js';
 import { ListenError } from './workers/listen-sockets.js';
@@ -42,8 +42,6 @@ function watchSignals(): { stopping: Promise<void>; hurry: AbortSignal } {
 }
 
 async function run(options: ServeOptions, log: Log): Promise<void> {
-  // V8 would let garbage grow to three times the live heap, and it counts toward the pod's memory limit.
-  v8.setFlagsFromString('--heap-growing-percent=20');
   const live = await LiveConfig.load(options, log);
   const { config } = live.settings;
   const proxy = new RunningProxy(
@@ -56,6 +54,7 @@ async function run(options: ServeOptions, log: Log): Promise<void> {
   const { stopping, hurry } = watchSignals();
   try {
     await proxy.start(live.settings, adminPort);
+    endStartUp();
     live.follow(async (settings) => {
       replaceCertificate(admin, settings.config.tls);
       await proxy.apply(settings);

@@ -1,0 +1,13 @@
+/** V8's heap counts toward the pod's memory limit, garbage included. */
+import v8 from 'node:v8';
+
+/** Call it before the libraries load. All that they make survives, which would grow the nursery to 32 MiB. */
+export function beginStartUp(): void {
+  v8.setFlagsFromString('--semi-space-growth-factor=1');
+}
+
+export function endStartUp(): void {
+  v8.setFlagsFromString('--semi-space-growth-factor=2');
+  // By default garbage may grow to three times the live heap.
+  v8.setFlagsFromString('--heap-growing-percent=20');
+}
