@@ -30,6 +30,11 @@ impl Backlog {
         self.stream_bytes += bytes as u64;
     }
 
+    /// Handed to the library, and not yet sent.
+    pub fn waiting(&self, quic: &mut Connection) -> u64 {
+        datagram_bytes(quic) + self.stream_bytes
+    }
+
     /// `datagrams_before` is `datagram_bytes` from before the packets were made.
     pub fn sent(&mut self, quic: &mut Connection, datagrams_before: u64, bytes: usize, segment: usize) {
         if datagrams_before + self.stream_bytes == 0 {
@@ -67,7 +72,7 @@ impl Backlog {
         }
         let paced = (window as f64 * BURST.div_duration_f64(quic.rtt())) as u64;
         let burst = paced.min(window).clamp(2 * u64::from(quic.current_mtu()), MAX_CREDIT);
-        let waiting = datagram_bytes(quic) + self.stream_bytes;
+        let waiting = self.waiting(quic);
         let credit = burst.saturating_sub(waiting);
         let yielding = path.yielding_window().saturating_sub(in_flight + waiting).min(credit);
         (credit as i32, yielding as i32)

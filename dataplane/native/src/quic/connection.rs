@@ -3,6 +3,7 @@
 use super::backlog::Backlog;
 use super::config::{INITIAL_STREAMS, TRUSTED_WINDOW};
 use super::streams::Streams;
+use super::timers::{Timer, Timers};
 use crate::batch::{Command, Count, Counts, Event, Inbox, command};
 use bytes::{Bytes, BytesMut};
 use quinn_proto::{ConnectionError, ConnectionHandle, Dir, VarInt};
@@ -55,8 +56,8 @@ pub struct Connection {
     datagrams_waiting: bool,
     /// While it counts as a handshake in progress.
     pub handshake_deadline: Option<Instant>,
-    /// The time of its live entry in the timer heap.
-    pub timer: Option<Instant>,
+    /// Its live entry among the timers.
+    pub timer: Option<Timer>,
     pub must_transmit: bool,
     pub must_report: bool,
 }
@@ -98,6 +99,13 @@ impl Connection {
 
     pub fn deadline(&mut self) -> Option<Instant> {
         self.quic.poll_timeout().into_iter().chain(self.handshake_deadline).min()
+    }
+
+    /// While data waits, the timer may be the pacer's, and lateness would cost speed.
+    pub fn set_timer(&mut self, id: usize, timers: &mut Timers) {
+        let kind = if self.backlog.waiting(&mut self.quic) > 0 { Timer::punctual } else { Timer::loose };
+        let timer = self.deadline().map(kind);
+        timers.set(id, &mut self.timer, timer);
     }
 
     pub fn on_timeout(&mut self, now: Instant, counts: &mut Counts) {

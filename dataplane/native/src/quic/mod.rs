@@ -7,6 +7,7 @@ mod congestion;
 pub mod connection;
 pub mod endpoint;
 mod streams;
+mod timers;
 mod tls;
 
 use crate::batch::{Command, Count, Counts, Event, Inbox, LINK_WIDTH};
@@ -18,12 +19,12 @@ use endpoint::{Arrival, Endpoint};
 use quinn_proto::EndpointEvent;
 use rustc_hash::FxHashMap;
 use slab::Slab;
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
+use timers::Timers;
 
 /// What the engine lends to each call.
 pub struct Context<'a> {
@@ -46,9 +47,7 @@ pub struct Quic {
     /// None keeps the id of a finished connection from being reused while JavaScript may still use it.
     connections: Slab<Option<Box<Connection>>>,
     retired: Vec<usize>,
-    /// An entry is live if it matches its connection's `timer`. Deadlines mostly move later, and that
-    /// costs nothing here: the early entry finds nothing to do and adds the next.
-    timers: BinaryHeap<Reverse<(Instant, usize)>>,
+    timers: Timers,
     to_transmit: Vec<usize>,
     to_report: VecDeque<usize>,
     panicked: Vec<usize>,
@@ -183,12 +182,14 @@ impl Quic {
 
     pub fn expire(&mut self, context: &mut Context) {
         let now = context.now;
-        while let Some(&Reverse((time, id))) = self.timers.peek().filter(|entry| entry.0.0 <= now) {
-            self.timers.pop();
-            if self
-                .connection(id)
-                .is_some_and(|connection| connection.timer.take_if(|live| *live == time).is_some())
-            {
+        while let Some((timer, id)) = self.timers.pop(now) {
+            let Some(Some(connection)) = self.connections.get_mut(id) else { continue };
+            if connection.timer.take_if(|live| *live == timer).is_none() {
+                continue;
+            }
+            if connection.deadline().is_none_or(|deadline| deadline > now) {
+                connection.set_timer(id, &mut self.timers);
+            } else {
                 self.visit(id, context.counts, |connection, counts| connection.on_timeout(now, counts));
                 self.touch(id);
             }
@@ -196,7 +197,7 @@ impl Quic {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.timers.peek().map(|entry| entry.0.0)
+        self.timers.deadline()
     }
 
     pub fn apply(&mut self, command: &Command, arena: &[u8], context: &mut Context) {
@@ -270,12 +271,7 @@ impl Quic {
                 self.remove(id);
                 self.retired.push(id);
             } else {
-                if let Some(deadline) =
-                    connection.deadline().filter(|&new| connection.timer.is_none_or(|old| new < old))
-                {
-                    connection.timer = Some(deadline);
-                    self.timers.push(Reverse((deadline, id)));
-                }
+                connection.set_timer(id, &mut self.timers);
                 self.note_news(id, context);
             }
         }

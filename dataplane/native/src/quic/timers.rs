@@ -1,0 +1,81 @@
+//! When each connection must next be visited. A timer is a range of time where it can be, so that it
+//! shares a wake-up with others, or with packets.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::{Duration, Instant};
+
+/// The granularity that RFC 9002 section 6.1.2 expects of timers, and more than a tick of the engine.
+const SLACK: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timer {
+    latest: Instant,
+    due: Instant,
+}
+
+impl Timer {
+    pub fn punctual(due: Instant) -> Self {
+        Self { latest: due, due }
+    }
+
+    pub fn loose(due: Instant) -> Self {
+        Self { latest: due + SLACK, due }
+    }
+}
+
+/// An entry is live while it matches its connection's own note of it. Deadlines mostly move later, and
+/// that costs nothing here: the early entry finds nothing to do and adds the next.
+#[derive(Default)]
+pub struct Timers(BinaryHeap<Reverse<(Timer, usize)>>);
+
+impl Timers {
+    pub fn set(&mut self, id: usize, live: &mut Option<Timer>, timer: Option<Timer>) {
+        if let Some(timer) = timer.filter(|new| live.is_none_or(|old| new.latest < old.latest)) {
+            *live = Some(timer);
+            self.0.push(Reverse((timer, id)));
+        }
+    }
+
+    pub fn pop(&mut self, now: Instant) -> Option<(Timer, usize)> {
+        self.0.peek().filter(|Reverse((timer, _))| timer.due <= now)?;
+        self.0.pop().map(|entry| entry.0)
+    }
+
+    /// When the thread must wake at the latest.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.0.peek().map(|Reverse((timer, _))| timer.latest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loose_timers_share_a_wake_up_and_none_runs_early() {
+        let start = Instant::now();
+        let at = |micros| start + Duration::from_micros(micros);
+        let mut timers = Timers::default();
+        for (id, due) in [100, 600, 1200].into_iter().enumerate() {
+            timers.set(id, &mut None, Some(Timer::loose(at(due))));
+        }
+        assert!(timers.pop(at(99)).is_none());
+        assert_eq!(timers.deadline(), Some(at(1100)));
+        let ids: Vec<_> = std::iter::from_fn(|| timers.pop(at(1100))).map(|(_, id)| id).collect();
+        assert_eq!(ids, [0, 1]);
+        assert_eq!(timers.deadline(), Some(at(2200)));
+    }
+
+    #[test]
+    fn a_punctual_timer_takes_the_place_of_an_earlier_loose_one() {
+        let start = Instant::now();
+        let (mut timers, mut live) = (Timers::default(), None);
+        let pacing = Timer::punctual(start + SLACK / 2);
+        timers.set(0, &mut live, Some(Timer::loose(start)));
+        timers.set(0, &mut live, Some(pacing));
+        timers.set(0, &mut live, Some(Timer::loose(start + SLACK)));
+        assert!(live == Some(pacing));
+        assert_eq!(timers.deadline(), Some(start + SLACK / 2));
+    }
+}
