@@ -1,4 +1,5 @@
 /** What a scenario is, and what it is given to run with. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { topology, type Lab, type NamespaceHost, type ProxyOptions } from '../lab/index.js';
 import { startContender, type Contender, type ContenderName } from './contenders.js';
 import type { Figure } from './figures.js';
@@ -99,9 +100,14 @@ export const STANDARD_LOAD = { rate: 32_000, size: 1100, burst: 16 };
 /** Long enough for congestion windows to open, and for a JIT compiler to finish. */
 export const WARM_UP = { seconds: 3 };
 
+/** A proxy has been idle since its last turn. The load runs this long before it counts. */
+export const LEAD_IN_SECONDS = 0.25;
+
 /** Runs one flow, and charges all of the proxy's CPU time to the packets that were delivered. */
 export async function costOfFlow(generator: LoadGenerator, pid: number, flow: Flow, seconds: number) {
-  const [cpu, [result]] = await cpuDuring(pid, () => generator.run([flow], { seconds }));
+  const running = generator.run([flow], { warmUp: LEAD_IN_SECONDS, seconds });
+  await Promise.race([running, sleep(1000 * LEAD_IN_SECONDS)]);
+  const [cpu, [result]] = await cpuDuring(pid, () => running);
   const { sent, delivered } = result!;
   return {
     microseconds: (1e6 * cpu) / delivered,

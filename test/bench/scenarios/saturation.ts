@@ -1,4 +1,4 @@
-import { costOfFlow, type Bench, type Scenario } from '../bench.js';
+import { costOfFlow, LEAD_IN_SECONDS, type Bench, type Scenario } from '../bench.js';
 import { OURS, PEERS, type Contender } from '../contenders.js';
 import type { Figure } from '../figures.js';
 import { DIRECTIONS, type Direction, type LoadGenerator } from '../load-generator.js';
@@ -81,7 +81,7 @@ class Climb {
     const share = delivered / (rate * seconds);
     if (share < 0.99) {
       const proxyCpu = (microseconds * delivered) / 1e6;
-      this.generatorLimits = generatorCpu > BUSY * seconds && proxyCpu < BUSY * seconds;
+      this.generatorLimits = generatorCpu > BUSY * (LEAD_IN_SECONDS + seconds) && proxyCpu < BUSY * seconds;
     }
     if (share < 0.25) await this.close().then(() => this.open()); // Overload can end a proxy's tunnels.
     return { share, efficiency: 1000 / microseconds, rate: delivered / seconds / 1000 };
