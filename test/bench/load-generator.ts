@@ -76,6 +76,11 @@ export class LoadGenerator {
     return this.program.process.pid;
   }
 
+  /** Takes this much memory at once, so that later page faults do not limit the load. */
+  fixHeap(bytes: number): Promise<void> {
+    return this.program.call('fixHeap', { bytes }, 60_000);
+  }
+
   /** Opens a group of UDP tunnels to one new target, and sees an echo through each. */
   async open(proxy: Dial, options: GroupOptions = {}): Promise<string> {
     const group = `group ${++this.groups}`;

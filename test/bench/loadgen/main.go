@@ -31,6 +31,8 @@ func execute(op string, line []byte, targets targetHost) (any, error) {
 		return with(line, func(c openCommand) (any, error) { return nil, closeGroup(c.Group) })
 	case "run":
 		return with(line, func(c runCommand) (any, error) { return run(c) })
+	case "fixHeap":
+		return with(line, func(c heapCommand) (any, error) { fixHeap(c.Bytes); return nil, nil })
 	case "transfer":
 		return with(line, func(c transferCommand) (any, error) { return transfer(c, targets) })
 	}

@@ -10,6 +10,7 @@ const [LEAST_RATE, FIRST_RATE] = [5000, 25_000];
 const BISECTIONS = 3;
 /** The share of a core past which a process cannot be expected to do more. */
 const BUSY = 0.85;
+const GENERATOR_HEAP = 2 ** 30;
 
 interface Shape {
   size: number;
@@ -107,6 +108,7 @@ export const saturation: Scenario = {
   seconds: 0.75,
   async run(bench) {
     const { contenders, generator } = await bench.arrange(OURS, ...PEERS, 'kernel');
+    await generator.fixHeap(GENERATOR_HEAP);
     const cases = [];
     for (const size of [1200, 64]) {
       for (const connections of [1, 100]) {
