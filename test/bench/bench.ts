@@ -67,11 +67,12 @@ export class Bench {
   /**
    * Measures each entrant once in each round, starting from another one each time, so that a change in
    * the machine's pace falls on them all alike. With `together`, they are measured at the same time.
+   * With several `turns`, a round's figure is the mean of that many measurements, taken alternately.
    */
   async rounds<Entrant extends { name: string }, Quantity extends string>(
     entrants: Entrant[],
     measure: (entrant: Entrant) => Promise<Record<Quantity, number>>,
-    { together = false } = {},
+    { together = false, turns = 1 } = {},
   ): Promise<Samples<Quantity>> {
     const results = new Map(entrants.map((entrant) => [entrant, [] as Record<string, number>[]]));
     const take = async (entrant: Entrant) => {
@@ -80,14 +81,18 @@ export class Bench {
       });
       results.get(entrant)!.push(result);
     };
-    for (let round = 0; round < this.options.rounds; round++) {
+    for (let turn = 0; turn < this.options.rounds * turns; turn++) {
       if (together) await Promise.all(entrants.map(take));
-      else for (const i of entrants.keys()) await take(entrants[(round + i) % entrants.length]!);
+      else for (const i of entrants.keys()) await take(entrants[(turn + i) % entrants.length]!);
     }
     const samples: Samples<string> = {};
-    for (const [{ name }, rounds] of results) {
-      for (const [quantity, value] of rounds.flatMap(Object.entries<number>)) {
-        ((samples[quantity] ??= {})[name] ??= []).push(value);
+    for (const [{ name }, taken] of results) {
+      for (const [turn, result] of taken.entries()) {
+        const round = Math.floor(turn / turns);
+        for (const [quantity, value] of Object.entries(result)) {
+          const means = ((samples[quantity] ??= {})[name] ??= []);
+          means[round] = (means[round] ?? 0) + value / turns;
+        }
       }
     }
     return samples;

@@ -8,6 +8,9 @@ import { cores, onCores } from '../process-usage.js';
 
 type Entrant = Contender & { group: string };
 
+/** Within seconds a machine's pace drifts by more than the goals allow, so the two sides alternate often. */
+const TURNS = 6;
+
 /** Compares CPU for each packet of the second entrant with that of the first. */
 async function compare(
   bench: Bench,
@@ -19,8 +22,10 @@ async function compare(
   for (const [direction, way] of DIRECTIONS) {
     const flow = (group: string) => ({ ...STANDARD_LOAD, group, direction });
     for (const { group } of pair) await generator.run([flow(group)], WARM_UP);
-    const { microseconds: samples } = await bench.rounds(pair, ({ pid, group }) =>
-      costOfFlow(generator, pid, flow(group), bench.seconds),
+    const { microseconds: samples } = await bench.rounds(
+      pair,
+      ({ pid, group }) => costOfFlow(generator, pid, flow(group), bench.seconds),
+      { turns: TURNS },
     );
     const goal = { bound: 'at most' as const, value, versus: [pair[0]!.name] };
     figures.push({ name: `µs a packet ${way}`, samples, subject: pair[1]!.name, goal });
