@@ -20,6 +20,8 @@ export interface Dial {
   offload?: boolean;
   /** Added to the round trip, on the way from the client. */
   delayMs?: number;
+  /** Up to this much more, at random. */
+  jitterMs?: number;
 }
 
 export interface GroupOptions {

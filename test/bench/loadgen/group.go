@@ -25,6 +25,8 @@ type proxyOptions struct {
 	Offload bool
 	// Holds back every packet from the client, which lengthens the round trip by as much.
 	DelayMs int
+	// Up to this much more, at random.
+	JitterMs int
 }
 
 type openCommand struct {

@@ -61,7 +61,7 @@ func dialHTTP3(proxy proxyOptions) (*http3Connection, error) {
 		return nil, err
 	}
 	if proxy.DelayMs > 0 {
-		c.socket = delaySocket(c.socket, time.Duration(proxy.DelayMs)*time.Millisecond)
+		c.socket = delaySocket(c.socket, time.Duration(proxy.DelayMs)*time.Millisecond, time.Duration(proxy.JitterMs)*time.Millisecond)
 	}
 	c.transport = &quic.Transport{Conn: c.socket}
 	c.conn, err = c.transport.Dial(context.Background(), remote, tlsConfig("h3"), &quic.Config{

@@ -3,6 +3,7 @@ package main
 // Two wrappers around the socket under quic-go: one makes it cheaper, the other slower.
 
 import (
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"runtime"
@@ -113,12 +114,15 @@ type delayedPacket struct {
 // delayedSocket holds back what it sends, in order. It stands in for netem, which some kernels lack.
 type delayedSocket struct {
 	net.PacketConn
-	delay   time.Duration
-	waiting chan delayedPacket
+	delay, jitter time.Duration
+	waiting       chan delayedPacket
 }
 
-func delaySocket(conn net.PacketConn, delay time.Duration) *delayedSocket {
-	s := &delayedSocket{conn, delay, make(chan delayedPacket, 4096)}
+// As on a radio link, packets that leave together are late together.
+const jitterPeriod = 20 * time.Millisecond
+
+func delaySocket(conn net.PacketConn, delay, jitter time.Duration) *delayedSocket {
+	s := &delayedSocket{conn, delay, jitter, make(chan delayedPacket, 4096)}
 	go func() {
 		for packet := <-s.waiting; packet.to != nil; packet = <-s.waiting {
 			time.Sleep(time.Until(packet.due))
@@ -130,7 +134,9 @@ func delaySocket(conn net.PacketConn, delay time.Duration) *delayedSocket {
 }
 
 func (s *delayedSocket) WriteTo(bytes []byte, to net.Addr) (int, error) {
-	s.waiting <- delayedPacket{slices.Clone(bytes), to, time.Now().Add(s.delay)}
+	share := rand.New(rand.NewPCG(uint64(now()/jitterPeriod), 0)).Float64()
+	due := time.Now().Add(s.delay + time.Duration(share*float64(s.jitter)))
+	s.waiting <- delayedPacket{slices.Clone(bytes), to, due}
 	return len(bytes), nil
 }
 

@@ -12,6 +12,7 @@ const CASES = [
   { queueMs: 200, delayMs: 0 },
   { queueMs: 10, delayMs: 40 },
   { queueMs: 200, delayMs: 40 },
+  { queueMs: 200, delayMs: 40, jitterMs: 30 },
 ];
 
 /**
@@ -51,14 +52,15 @@ export const call: Scenario = {
   async run(bench) {
     const entrants = await Promise.all(bench.chosen(OURS, ...PEERS).map((name) => entrant(bench, name)));
     const figures: Figure[] = [];
-    for (const { queueMs, delayMs } of CASES) {
-      const name = `${queueMs} ms queue${delayMs ? `, ${delayMs} ms round trip` : ''}`;
+    for (const { queueMs, delayMs, jitterMs } of CASES) {
+      const roundTrip = jitterMs ? `${delayMs} to ${delayMs + jitterMs}` : delayMs;
+      const name = `${queueMs} ms queue${roundTrip ? `, ${roundTrip} ms round trip` : ''}`;
       if (!bench.wants(name)) continue;
       const { delay, loss, mbit } = await bench.rounds(
         entrants,
         async ({ dial, generator, bottleneck }) => {
           await bottleneck.shape({ mbit: 20, queueMs });
-          const urgent = await generator.open({ ...dial, delayMs }, { priority: 'du=0' });
+          const urgent = await generator.open({ ...dial, delayMs, jitterMs }, { priority: 'du=0' });
           const bulk = await generator.open(dial, { priority: 'du=7', beside: urgent });
           const flows = [
             { ...CALL, group: urgent },

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 
 /// The queue that yielding traffic may keep on the path: enough to fill the link, too little to hear.
 const TARGET_DELAY: Duration = Duration::from_millis(4);
+/// Jitter looks like a queue, but a smaller window does not cure it. So it raises the target, up to this.
+const MAX_TARGET_DELAY: Duration = Duration::from_millis(25);
 /// Peers acknowledge every second to fourth packet; a smaller window would wait for their timers.
 const MIN_PACKETS: u64 = 5;
 /// If the delay stays up this long at the least window, the path has changed or the queue is not ours.
@@ -96,6 +98,9 @@ struct DelayWindow {
     window: u64,
     mtu: u64,
     base: Duration,
+    /// How much the least sample changes from one round to the next, on average.
+    jitter: Duration,
+    previous_least: Duration,
     round_start: Instant,
     round_least: Duration,
     round_bytes: u64,
@@ -111,6 +116,8 @@ impl DelayWindow {
             window,
             mtu: mtu.into(),
             base,
+            jitter: Duration::ZERO,
+            previous_least: Duration::ZERO,
             round_start: now,
             round_least,
             round_bytes: 0,
@@ -140,15 +147,20 @@ impl DelayWindow {
         let queue = rtt - self.base;
         // A round that used little of the window says nothing about it.
         let used = 2 * delivered >= self.window;
-        if queue > TARGET_DELAY && used {
+        let target = (3 * self.jitter).clamp(TARGET_DELAY, MAX_TARGET_DELAY);
+        let change = std::mem::replace(&mut self.previous_least, rtt).abs_diff(rtt);
+        if used {
+            // The bound keeps a long queue that fills or drains from passing for jitter.
+            self.jitter = (7 * self.jitter + change.min(target)) / 8;
+        }
+        if queue > target && used {
             // What this round's rate would have in flight with a queue at the target.
-            let fitting = delivered as f64 * (self.base + TARGET_DELAY).div_duration_f64(rtt);
+            let fitting = delivered as f64 * (self.base + target).div_duration_f64(rtt);
             self.window = (fitting as u64).max(self.least());
         } else if used {
-            self.window +=
-                if queue < TARGET_DELAY / 4 { (self.window / 8).max(self.mtu) } else { self.mtu / 2 };
+            self.window += if queue < target / 4 { (self.window / 8).max(self.mtu) } else { self.mtu / 2 };
         }
-        if queue <= TARGET_DELAY || self.window > self.least() {
+        if queue <= target || self.window > self.least() {
             self.helped = now;
         } else if used && now - self.helped > RELEARN_AFTER {
             self.base = rtt;
@@ -183,5 +195,32 @@ mod tests {
             let (queue_ms, share) = run(&mut delay, &mut now, path_ms, 300);
             assert!(queue_ms < 5.0 && share > 0.95, "{path_ms} ms: queue {queue_ms} ms, share {share}");
         }
+    }
+
+    #[test]
+    fn jitter_leaves_the_link_in_use_and_the_queue_is_short_again_after_it() {
+        let mut now = Instant::now();
+        let mut delay = DelayWindow::new(now, 12_000, 1350);
+        let extra_ms = [0.0, 14.0, 6.0, 19.0, 9.0, 3.0, 16.0, 7.0, 12.0];
+        let shares: Vec<_> = extra_ms
+            .iter()
+            .cycle()
+            .take(200)
+            .map(|extra| run(&mut delay, &mut now, 40.0 + extra, 1).1)
+            .collect();
+        let share = shares[100..].iter().sum::<f64>() / 100.0;
+        assert!(share > 0.9, "share {share}");
+        let (queue_ms, _) = run(&mut delay, &mut now, 40.0, 30);
+        assert!(queue_ms < 5.0, "queue {queue_ms} ms");
+    }
+
+    #[test]
+    fn a_long_queue_that_drains_is_not_taken_for_jitter() {
+        let mut now = Instant::now();
+        let mut delay = DelayWindow::new(now, 12_000, 1350);
+        run(&mut delay, &mut now, 10.0, 100);
+        delay.window = 500_000;
+        let (queue_ms, _) = run(&mut delay, &mut now, 10.0, 4);
+        assert!(queue_ms < 5.0, "queue {queue_ms} ms");
     }
 }
