@@ -69,6 +69,7 @@ interface Engine {
   configureQuic(source: number, options: QuicServerOptions): void;
   connectQuic(address: string, port: number, options: QuicClientOptions): number;
   openStream(connection: number): number | null;
+  leastRoundTrip(connection: number): number;
   peer(connection: number): QuicPeer;
 }
 

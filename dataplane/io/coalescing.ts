@@ -13,6 +13,8 @@ const BUSY_PACKETS = 50;
 const WORTHWHILE_PACKETS = 400;
 /** A transfer of 20,000 packets a second that hears from its far end is held back by a longer round trip. */
 const [FAST_PACKETS, ANSWERED_TURNS] = [2000, 50];
+/** Unless its path is this long already: a tick then adds a tenth at most, each way. */
+const LONG_PATH_MS = 10;
 /** How long one packet of a quiet tunnel keeps the shared sockets eager. */
 const QUIET_MS = 2000;
 
@@ -61,8 +63,11 @@ export class Pace {
   private listed = false;
   private lazy = false;
 
-  /** `source` is the id of a socket that only this tunnel uses. */
-  constructor(private source?: number) {}
+  /** `source` is the id of a socket that only this tunnel uses. Left out, `path` counts as short. */
+  constructor(
+    private source?: number,
+    private readonly path?: { readonly leastRoundTripMs: number },
+  ) {}
 
   note(outward: boolean): void {
     this.packets++;
@@ -82,7 +87,9 @@ export class Pace {
   /** Where packets answer those before them, waiting would slow the exchange. */
   private waitsForAnswers(): boolean {
     const { packets, turns } = this;
-    return turns * 4 >= packets * 3 || (packets >= FAST_PACKETS && turns >= ANSWERED_TURNS);
+    if (turns * 4 >= packets * 3) return true;
+    const fast = packets >= FAST_PACKETS && turns >= ANSWERED_TURNS;
+    return fast && (this.path?.leastRoundTripMs ?? 0) < LONG_PATH_MS;
   }
 
   /** Returns whether the next window must look at this tunnel even if it carries nothing. */

@@ -99,6 +99,10 @@ export class QuicConnection implements EventHandler, Link {
     return links[this.row + MAX_DATAGRAM]!;
   }
 
+  get leastRoundTripMs(): number {
+    return this.closed ? 0 : engine().leastRoundTrip(this.id);
+  }
+
   sendDatagram(
     head: HeadWriter,
     context: number,

@@ -59,7 +59,7 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     this.table = framing.datagramIds.length > 0 ? stream.connection.datagrams : undefined;
     this.onStream = options.carrier === 'capsules';
     this.lanes = new Lanes(stream, framing);
-    this.pace = new Pace(options.source);
+    this.pace = new Pace(options.source, stream.connection.datagrams?.quic);
     this.reprioritise();
   }
 

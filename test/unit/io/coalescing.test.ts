@@ -49,6 +49,19 @@ test.each([
   expect(lazyAfterWindow()).toEqual([]);
 });
 
+test.each([
+  [9, []],
+  [10, [SHARED, OWN]],
+])('on a path of %i ms, a fast transfer that is acknowledged leaves %j lazy', (leastRoundTripMs, sources) => {
+  carry(new Pace(OWN, { leastRoundTripMs }), 15_000, 100);
+  expect(lazyAfterWindow()).toEqual(sources);
+});
+
+test('an exchange of single packets is read at once on a long path too', () => {
+  carry(new Pace(OWN, { leastRoundTripMs: 100 }), 4000, 2);
+  expect(lazyAfterWindow()).toEqual([]);
+});
+
 test('an urgent tunnel is read at once, however busy', () => {
   carry(Object.assign(new Pace(OWN), { urgent: true }), 3200);
   expect(lazyAfterWindow()).toEqual([]);

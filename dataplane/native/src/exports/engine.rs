@@ -236,6 +236,15 @@ pub fn open_stream(connection: u32) -> Result<Option<u32>> {
     })
 }
 
+/// The least round trip of the connection's path, in milliseconds; 0 once it is closed.
+#[napi]
+pub fn least_round_trip(connection: u32) -> Result<f64> {
+    with(|running| {
+        let connection = running.engine.quic.connection(connection as usize);
+        Ok(connection.map_or(0.0, |connection| connection.quic.min_rtt().as_secs_f64() * 1000.0))
+    })
+}
+
 #[napi(catch_unwind)]
 pub fn peer(connection: u32) -> Result<Peer> {
     with(|Running { engine, .. }| {
