@@ -36,6 +36,8 @@ interface IpOptions {
 
 /** QUIC finds the path's MTU within a few round trips of the start, and may lose it again at any time. */
 const MTU_CHECK_INTERVAL_MS = 250;
+/** A burst of loss also lowers the MTU, and QUIC looks for the true one a second later. */
+const NARROW_CHECKS = 2500 / MTU_CHECK_INTERVAL_MS;
 /** The whole internet less its special ranges takes a few hundred; one range can take 254. */
 export const MAX_ROUTES = 10_000;
 
@@ -52,6 +54,8 @@ class IpTunnel implements TunReceiver, SessionUser {
   private lease?: IpLease;
   private previous: readonly Cidr[] = [];
   private mtu = IPV6_MIN_MTU;
+  /** MTU checks since an IPv6 packet of the least MTU found the datagrams too small, while they stay so. */
+  private narrowChecks?: number;
   private readonly proxies = new Map<string, Address>();
   private readonly oversized = new IpPacket();
   private readonly icmp = Buffer.alloc(IPV6_MIN_MTU);
@@ -61,9 +65,7 @@ class IpTunnel implements TunReceiver, SessionUser {
     private readonly options: IpOptions,
   ) {
     this.device = new TunDevice(options.name, this);
-    setInterval(() => {
-      if (this.lease?.channel && this.fittingMtu() !== this.mtu) this.configureLater();
-    }, MTU_CHECK_INTERVAL_MS).unref();
+    setInterval(() => this.checkMtu(), MTU_CHECK_INTERVAL_MS).unref();
   }
 
   get summary(): string {
@@ -74,8 +76,13 @@ class IpTunnel implements TunReceiver, SessionUser {
   onPacket(bytes: Buffer, start: number, end: number): void {
     const channel = this.lease?.channel;
     if (!channel || channel.send(0, bytes, start, end, 0)) return;
-    // The path has shrunk and the device has yet to follow (RFC 9484 section 10.1).
     if (!this.oversized.parse(bytes, start, end)) return;
+    if (this.oversized.version === 6 && end - start <= IPV6_MIN_MTU) {
+      // No ICMP error could make the sender go lower.
+      this.narrowChecks ??= 0;
+      return;
+    }
+    // The path has shrunk and the device has yet to follow (RFC 9484 section 10.1).
     const length = buildIcmpError(this.oversized, 'too-big', this.icmp, channel.maxPayload(0));
     if (length > 0) this.device.queue.send(this.icmp, 0, length);
   }
@@ -101,20 +108,38 @@ class IpTunnel implements TunReceiver, SessionUser {
       onChange: () => lease === this.lease && this.configureLater(),
       onClose: (error) => link.end(error ? messageOf(error) : 'it closed the tunnel'),
     });
+    // Capsules carry any size. The tunnel after this one tries datagrams again.
+    const tooNarrow = this.narrowChecks !== undefined;
+    const capsulesOnly = this.options.capsulesOnly || tooNarrow;
     try {
-      await lease.open(link, this.settings, { ...this.options, previous: this.previous });
+      await lease.open(link, this.settings, { capsulesOnly, previous: this.previous });
     } finally {
       // Any address is better than none from a proxy that cannot bear to be asked.
       if (lease.closedOnRequest) this.previous = [];
     }
     const before = this.lease && String(this.previous.map(formatCidr));
     this.lease = lease;
+    this.narrowChecks = undefined;
+    if (tooNarrow)
+      report('The path is too narrow for IPv6 in QUIC datagrams, so packets now go as capsules.');
     await this.configure();
     if (before !== undefined && before !== String(lease.addresses.map(formatCidr))) {
       report(`The addresses have changed, so open connections will break. ${this.summary}`);
     }
     if (!this.options.routes && !lease.routes?.length) {
       report('The proxy advertises no routes. Choose what goes through it with --route.');
+    }
+  }
+
+  private checkMtu(): void {
+    const channel = this.lease?.channel;
+    if (!channel) return;
+    if (this.fittingMtu() !== this.mtu) this.configureLater();
+    const carried = channel.maxPayload(0);
+    if (carried >= IPV6_MIN_MTU) this.narrowChecks = undefined;
+    if (this.narrowChecks !== undefined && ++this.narrowChecks >= NARROW_CHECKS) {
+      // RFC 9484 section 7.2.
+      channel.abort(`datagrams of ${carried} bytes cannot carry IPv6`, 'connect-error');
     }
   }
 

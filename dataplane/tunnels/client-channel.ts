@@ -1,5 +1,6 @@
 import {
   IGNORE_STREAM,
+  type AbortCause,
   type RequestHead,
   type RequestStream,
   type ResponseHead,
@@ -16,6 +17,8 @@ export { ecnRequestFields } from './framing/ecn-contexts.js';
 export interface ClientChannel extends Channel {
   /** Ends the stream cleanly. The receiver hears no more. */
   close(): void;
+  /** Resets the stream. The receiver hears of it as of any other failure. */
+  abort(reason: string, cause: AbortCause): void;
 }
 
 /** To be called from `onResponse`. Uploads are scheduled by the request's own Priority field. */
@@ -41,17 +44,16 @@ export function openClientChannel(
     ending();
     return true;
   };
+  const abort = (reason: string, cause: AbortCause): void => {
+    if (close(() => stream.abort(cause))) receiver.onClose(new Error(reason));
+  };
   const channel = new DatagramChannel({
     stream,
     framing,
     receiver,
     priorities: new TunnelPriorities(request.fields.priority),
     carrier: options.capsulesOnly ? 'capsules' : 'datagrams',
-    owner: {
-      onFault(reason, cause) {
-        if (close(() => stream.abort(cause))) receiver.onClose(new Error(reason));
-      },
-    },
+    owner: { onFault: abort },
   });
   stream.receiver = {
     onData: (bytes, start, end) => channel.onData(bytes, start, end),
@@ -68,5 +70,6 @@ export function openClientChannel(
     sendCapsule: (type, value) => channel.sendCapsule(type, value),
     maxPayload: (context) => channel.maxPayload(context),
     close: () => void close(() => stream.end()),
+    abort,
   };
 }
