@@ -18,6 +18,7 @@ import type { Endpoint } from './io/packet.js';
 import { IpControl } from './ip/control.js';
 import { watchNodeAddresses } from './policy/node-addresses.js';
 import { compileRules, TargetPolicy } from './policy/target-policy.js';
+import { reclaimMemory } from './reclaim.js';
 import type { Log } from './telemetry/log.js';
 import { Dispatcher } from './workers/dispatcher.js';
 import { bindSockets } from './workers/listen-sockets.js';
@@ -60,7 +61,7 @@ export class RunningProxy {
     this.registry = new Registry(this.supervisor.tunnelCounters);
     this.accessLog = new AccessLog(log, spec.accessLog);
     this.resolver = new NameResolver(spec.dns);
-    this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit);
+    this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit, () => this.reclaim());
     const { registry, policy, accessLog, resolver, pressure, supervisor } = this;
     this.ip = new IpControl({
       workers: supervisor.count,
@@ -144,6 +145,11 @@ export class RunningProxy {
     if (config.tls.notAfter.getTime() < Date.now()) {
       this.log.warn({ notAfter: config.tls.notAfter }, 'the certificate has expired; clients will refuse it');
     }
+  }
+
+  private reclaim(): void {
+    this.supervisor.broadcast({ type: 'reclaim' });
+    reclaimMemory();
   }
 
   private keysAt(url: string | undefined): RemoteKeys | undefined {

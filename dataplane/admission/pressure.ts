@@ -9,6 +9,8 @@ export const MEMORY_SHARE = 0.85;
 export const RESERVED_DESCRIPTORS = 64;
 /** Reading the resident size costs a system call, and it cannot move far in this time. */
 const SAMPLE_MS = 50;
+/** Reclaiming pauses every thread, so it is rare however many requests are refused. */
+export const RECLAIM_MS = 15_000;
 
 const memoryRefusals = limitCounter('memory');
 const descriptorRefusals = limitCounter('file_descriptors');
@@ -21,11 +23,13 @@ export function openDescriptors(): number {
 export class Pressure {
   private resident = 0;
   private sampledAt = -Infinity;
+  private reclaimedAt = -Infinity;
 
   /** `descriptors` is how many are free for connections, tunnels and lookups. */
   constructor(
     public memoryLimit: number,
     public descriptors: number,
+    private readonly reclaim: () => void,
     private readonly residentBytes = process.memoryUsage.rss,
   ) {}
 
@@ -38,6 +42,10 @@ export class Pressure {
     if (now - this.sampledAt >= SAMPLE_MS) [this.resident, this.sampledAt] = [this.residentBytes(), now];
     if (this.resident > this.memoryLimit * MEMORY_SHARE) {
       memoryRefusals.add();
+      if (now - this.reclaimedAt >= RECLAIM_MS) {
+        this.reclaimedAt = now;
+        this.reclaim();
+      }
       throw unavailable('the proxy is near its limit on memory');
     }
   }

@@ -46,6 +46,7 @@ interface Descriptors {
   /** Unsent bytes, unacknowledged bytes, the congestion window in bytes, RTT and least RTT in microseconds. */
   tcpState(fd: number, out: Float64Array): void;
   raiseFileLimit(): number;
+  releaseFreeMemory(): void;
 }
 
 interface Engine {

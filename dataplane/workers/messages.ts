@@ -93,6 +93,8 @@ export type ToWorker =
   | { type: 'close'; tunnel: number; reason: string }
   /** A changed configuration gives an open tunnel other defaults, caps or bandwidth. */
   | { type: 'regrant'; tunnel: number; priority: PriorityPolicy; bandwidth?: SharedArrayBuffer }
+  /** The process is near its limit on memory. */
+  | { type: 'reclaim' }
   /** Send GOAWAY on every connection, now and to come. */
   | { type: 'drain' }
   /** Close every connection and exit. */

@@ -94,7 +94,7 @@ export class Supervisor {
     clearTimeout(timer);
   }
 
-  private broadcast(message: ToWorker): void {
+  broadcast(message: ToWorker): void {
     for (const index of this.lives.keys()) this.post(index, message);
   }
 

@@ -3,6 +3,7 @@ import { parentPort, workerData } from 'node:worker_threads';
 import { Http3Listener } from '../http/h3/server.js';
 import { TlsListener } from '../http/tls-listener.js';
 import { engine } from '../io/engine.js';
+import { reclaimMemory } from '../reclaim.js';
 import { counterMemory, describeCounters } from '../telemetry/counters.js';
 import { Forwarding } from './forwarding.js';
 import type { ToMain, ToWorker, WorkerStart } from './messages.js';
@@ -38,6 +39,8 @@ function handle(message: ToWorker): void {
       engine().setOffload(message.config.spec.offload);
       forwarding.reconfigure(message.config.spec);
       return listeners.forEach((listener) => listener.reconfigure(message.config));
+    case 'reclaim':
+      return reclaimMemory();
     case 'drain':
       return forwarding.connections.drain();
     case 'stop':

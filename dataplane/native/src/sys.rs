@@ -57,6 +57,15 @@ pub fn raise_file_limit() -> io::Result<u64> {
     Ok(limit.rlim_cur)
 }
 
+/// By itself glibc gives back only the ends of its heaps, so one live block keeps all below it resident.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 /// From Linux 6.12, a thread with a short time slice runs as soon as it wakes, ahead of a compiler or a
 /// scrape on the same core. Its share of the CPU stays the same. Older kernels ignore the request.
 pub fn ask_for_short_slice() {

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { describe, expect, it } from 'vitest';
-import { MEMORY_SHARE, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
+import { MEMORY_SHARE, RECLAIM_MS, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
 import { testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import type { Stream } from '../../peers/index.js';
 import { datagramCapsule, udpRequest } from '../../peers/wire.js';
@@ -119,5 +119,28 @@ describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
     expect(await exceeded(stage, 'memory')).toBeGreaterThan(0);
     await expectEcho(polite);
     expect(await resident()).toBeLessThan(memory);
+  });
+
+  it('admit tunnels again once a crowd that took the memory has left', { timeout: 180_000 }, async () => {
+    const stage = await loopbackStage(testLab());
+    const resident = () => stage.proxy.metric('process_resident_memory_bytes');
+    const before = await resident();
+    const join = async () => {
+      const connection = await stage.connect({ idleMs: 300_000, keepAliveMs: 0, noMtuDiscovery: true });
+      await connection.udp(stage.echo);
+      return connection;
+    };
+    const crowd = [];
+    while (crowd.length < 2000) crowd.push(...(await Promise.all(Array.from({ length: 20 }, join))));
+    // Made last, so that its memory lies above theirs.
+    const latecomer = await stage.connect();
+    const polite = await latecomer.udp(stage.echo);
+    const memory = Math.round((before + (await resident())) / 2 / MEMORY_SHARE);
+    await reconfigure(stage.proxy, { spec: { resources: { limits: { memory } } } });
+    expect(await ask(latecomer, stage.echo)).toMatch(/^503 .*memory/);
+
+    for (const connection of crowd) await connection.close();
+    await waitFor('room', async () => (await ask(latecomer, stage.echo)) === '200', 4 * RECLAIM_MS);
+    await expectEcho(polite);
   });
 });

@@ -7,7 +7,12 @@ import { BasicConstraintsExtension, X509CertificateGenerator } from '@peculiar/x
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { CertificateVerifier } from '../../../dataplane/admission/client-certificates.js';
 import { compileRoutes, parseIntent } from '../../../dataplane/admission/intent.js';
-import { MEMORY_SHARE, Pressure, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
+import {
+  MEMORY_SHARE,
+  Pressure,
+  RECLAIM_MS,
+  RESERVED_DESCRIPTORS,
+} from '../../../dataplane/admission/pressure.js';
 import { MIN_FETCH_INTERVAL_MS, RemoteKeys } from '../../../dataplane/admission/remote-keys.js';
 import { NameResolver } from '../../../dataplane/admission/resolver.js';
 import { LeaseAllocator, MAX_KEPT_LEASES } from '../../../dataplane/ip/lease-allocator.js';
@@ -20,10 +25,23 @@ afterEach(() => void vi.restoreAllMocks());
 describe('the limit on', () => {
   it('memory and descriptors refuses from its threshold on', () => {
     const check = (resident: number, descriptors: number) => () =>
-      new Pressure(1000, 1000, () => resident).check(descriptors);
+      new Pressure(1000, 1000, vi.fn(), () => resident).check(descriptors);
     expect(check(1000 * MEMORY_SHARE, 999 - RESERVED_DESCRIPTORS)).not.toThrow();
     expect(check(1000 * MEMORY_SHARE + 1, 0)).toThrow('memory');
     expect(check(0, 1000 - RESERVED_DESCRIPTORS)).toThrow('file descriptors');
+  });
+
+  it('memory asks for garbage back when it refuses, but seldom', () => {
+    let resident = 0;
+    const reclaim = vi.fn();
+    const pressure = new Pressure(1000, 1000, reclaim, () => resident);
+    pressure.check(0, 0);
+    resident = 1000;
+    const reclaims = [1000, 999 + RECLAIM_MS, 1000 + RECLAIM_MS].map((now) => {
+      expect(() => pressure.check(0, now)).toThrow('memory');
+      return reclaim.mock.calls.length;
+    });
+    expect(reclaims).toEqual([1, 1, 2]);
   });
 
   it("a target's name and its labels refuses the request", () => {

@@ -1,4 +1,4 @@
-//! Descriptors that JavaScript owns, and may pass between threads.
+//! Descriptors that JavaScript owns and may pass between threads, and the process's other resources.
 
 use super::{cannot, socket_address};
 use crate::{sys, tcp, tun, udp};
@@ -64,4 +64,9 @@ pub fn tcp_state(fd: i32, mut out: Float64ArraySlice) -> Result<()> {
 #[napi]
 pub fn raise_file_limit() -> Result<f64> {
     sys::raise_file_limit().map(|limit| limit as f64).map_err(cannot("raise the limit on open files"))
+}
+
+#[napi]
+pub fn release_free_memory() {
+    sys::release_free_memory();
 }
