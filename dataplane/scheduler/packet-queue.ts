@@ -1,7 +1,7 @@
 import { CE, ECN_MASK } from '../io/packet.js';
 import { Codel } from './codel.js';
+import { RecordList } from './record-list.js';
 import { type Scheduler, Source } from './scheduler.js';
-import { Spool } from './spool.js';
 import { statistics } from './statistics.js';
 
 /** About 400 full packets: room for a burst. Past it the oldest packet is dropped. */
@@ -28,7 +28,7 @@ export interface Outlet {
 
 /** The packets of one flow, in order, bounded by bytes and by time. */
 export class PacketQueue extends Source {
-  private readonly spool = new Spool();
+  private readonly records = new RecordList();
   private readonly codel = new Codel();
 
   constructor(
@@ -40,40 +40,41 @@ export class PacketQueue extends Source {
   }
 
   get ready(): boolean {
-    return this.spool.length > 0 && this.outlet.open;
+    return this.records.length > 0 && this.outlet.open;
   }
 
   /** Sends the packet at once, without a copy, if nothing is ahead of it. */
   push(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
-    const { scheduler, spool } = this;
-    if (scheduler.room(this.urgency) > 0 && spool.length === 0 && this.outlet.open) {
+    const { scheduler, records } = this;
+    if (scheduler.room(this.urgency) > 0 && records.length === 0 && this.outlet.open) {
       statistics[this.urgency]!.sent(end - start, 0);
       return this.outlet.emit(context, bytes, start, end, tos);
     }
     const size = RECORD + end - start;
-    while (spool.length > 0 && this.overflows(size)) {
+    while (records.length > 0 && this.overflows(size)) {
       this.shift();
       statistics[this.urgency]!.dropped('full');
     }
-    const at = spool.append(size);
-    spool.bytes.writeDoubleLE(scheduler.clock(), at);
-    spool.bytes.writeUInt32LE(end - start, at + 8);
-    spool.bytes[at + 12] = context;
-    spool.bytes[at + 13] = tos;
-    bytes.copy(spool.bytes, at + RECORD, start, end);
+    const block = records.append(size);
+    const at = block.end - size;
+    block.bytes.writeDoubleLE(scheduler.clock(), at);
+    block.bytes.writeUInt32LE(end - start, at + 8);
+    block.bytes[at + 12] = context;
+    block.bytes[at + 13] = tos;
+    bytes.copy(block.bytes, at + RECORD, start, end);
     scheduler.queuedBytes += size;
     scheduler.update(this);
   }
 
   sendNext(time: number): number {
-    const { spool, outlet } = this;
+    const { records, outlet } = this;
     const counts = statistics[this.urgency]!;
-    while (spool.length > 0) {
-      const { bytes, start } = spool;
+    while (records.first) {
+      const { bytes, start } = records.first;
       const length = this.shift();
       const delay = time - bytes.readDoubleLE(start);
       let tos = bytes[start + 13]!;
-      const congested = this.codel.judge(time, delay, spool.length === 0);
+      const congested = this.codel.judge(time, delay, records.length === 0);
       if (delay > MAX_DELAY_MS || (congested && !(outlet.ecn && tos & ECN_MASK))) {
         counts.dropped('delay');
         continue;
@@ -89,25 +90,25 @@ export class PacketQueue extends Source {
     return 0;
   }
 
-  /** Drops what has waited too long behind a stalled peer, and gives back memory. Call it now and then. */
+  /** Drops what has waited too long behind a stalled peer. Call it now and then. */
   tidy(): void {
-    const { spool, scheduler } = this;
-    while (spool.length > 0 && scheduler.clock() - spool.bytes.readDoubleLE(spool.start) > MAX_DELAY_MS) {
+    const { records, scheduler } = this;
+    while (records.first) {
+      const { bytes, start } = records.first;
+      if (scheduler.clock() - bytes.readDoubleLE(start) <= MAX_DELAY_MS) break;
       this.shift();
       statistics[this.urgency]!.dropped('delay');
     }
-    spool.trim();
     scheduler.update(this);
   }
 
   clear(): void {
-    this.scheduler.queuedBytes -= this.spool.length;
-    this.spool.consume(this.spool.length);
-    this.tidy();
+    while (this.records.first) this.shift();
+    this.scheduler.update(this);
   }
 
   private overflows(size: number): boolean {
-    const length = this.spool.length + size;
+    const length = this.records.length + size;
     return (
       length > MAX_QUEUE_BYTES ||
       (length > RESERVED_BYTES && this.scheduler.queuedBytes + size > MAX_CONNECTION_BYTES)
@@ -116,8 +117,9 @@ export class PacketQueue extends Source {
 
   /** Removes the first packet and returns its length. */
   private shift(): number {
-    const length = this.spool.bytes.readUInt32LE(this.spool.start + 8);
-    this.spool.consume(RECORD + length);
+    const { bytes, start } = this.records.first!;
+    const length = bytes.readUInt32LE(start + 8);
+    this.records.shift(RECORD + length);
     this.scheduler.queuedBytes -= RECORD + length;
     return length;
   }

@@ -1,0 +1,66 @@
+/**
+ * Records of bytes in order of arrival, in blocks that all of a thread's lists share. Queues grow when the
+ * thread is behind, so growing must not add to its work: nothing is moved, and nothing becomes garbage.
+ */
+
+/** Most lists hold a packet or two, so the first block is small. */
+const FIRST_BYTES = 4 * 1024;
+const FURTHER_BYTES = 16 * 1024;
+/** Of each size. */
+const MAX_SPARE_BLOCKS = 256;
+
+/** Its records lie from `start` to `end`. */
+class Block {
+  readonly bytes: Buffer;
+  start = 0;
+  end = 0;
+  next: Block | undefined = undefined;
+
+  constructor(size: number) {
+    this.bytes = Buffer.allocUnsafeSlow(size);
+  }
+}
+
+const spareFirst: Block[] = [];
+const spareFurther: Block[] = [];
+
+function sparesOf(size: number): Block[] | undefined {
+  return size === FIRST_BYTES ? spareFirst : size === FURTHER_BYTES ? spareFurther : undefined;
+}
+
+export class RecordList {
+  /** The bytes of all records. */
+  length = 0;
+  /** The oldest record is at its `start`. */
+  first: Block | undefined = undefined;
+  private last: Block | undefined = undefined;
+
+  /** Adds a record for the caller to fill: the `length` bytes before the returned block's `end`. */
+  append(length: number): Block {
+    let block = this.last;
+    if (!block || block.end + length > block.bytes.length) {
+      const size = Math.max(length, block ? FURTHER_BYTES : FIRST_BYTES);
+      block = sparesOf(size)?.pop() ?? new Block(size);
+      if (this.last) this.last.next = block;
+      else this.first = block;
+      this.last = block;
+    }
+    block.end += length;
+    this.length += length;
+    return block;
+  }
+
+  /** Removes the oldest record, of `length` bytes. They stay readable until the next `append` to any list. */
+  shift(length: number): void {
+    const block = this.first!;
+    this.length -= length;
+    block.start += length;
+    if (block.start < block.end) return;
+    this.first = block.next;
+    if (!this.first) this.last = undefined;
+    block.start = block.end = 0;
+    block.next = undefined;
+    const spares = sparesOf(block.bytes.length);
+    if (spares && spares.length < MAX_SPARE_BLOCKS) spares.push(block);
+  }
+}
