@@ -1,14 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { topology } from '../../lab/index.js';
 import type { Scenario } from '../bench.js';
-import { OURS, PEERS } from '../contenders.js';
+import { OURS, PEERS, type ContenderName } from '../contenders.js';
 import { LoadGenerator } from '../load-generator.js';
 import { cpuDuring, residentBytes } from '../process-usage.js';
 
 const LOAD = { connections: 500, tunnels: 10 };
 const SETTLE_MS = 500;
+/** V8 collects the garbage of start-up at some time within this, and never again. */
+const START_UP_MS = 20_000;
 
-/** Each round starts new processes, since none of them gives memory back to the system promptly. */
+/** For memory each round starts new processes, since none of them gives memory back to the system promptly. */
 export const memory: Scenario = {
   name: 'memory',
   title: 'Memory, and the cost of resting',
@@ -17,11 +19,24 @@ export const memory: Scenario = {
     const net = await topology(bench.lab);
     const generator = await LoadGenerator.start(net);
     const entrants = bench.chosen(OURS, ...PEERS).map((name) => ({ name }));
-    const { resting, idle, perTunnel } = await bench.rounds(entrants, async ({ name }) => {
-      const { pid, dial, stop } = await bench.start(name, net.proxy);
-      await generator.close(await generator.open(dial)); // So that whatever loads on first use has loaded.
-      await sleep(SETTLE_MS);
+    const start = async (name: ContenderName) => {
+      const contender = await bench.start(name, net.proxy);
+      await generator.close(await generator.open(contender.dial)); // So that whatever loads on first use has loaded.
+      return contender;
+    };
+
+    const resters = [];
+    for (const { name } of entrants) resters.push(await start(name));
+    await sleep(START_UP_MS);
+    const { idle } = await bench.rounds(resters, async ({ pid }) => {
       const [cpu] = await cpuDuring(pid, () => sleep(1000 * bench.seconds));
+      return { idle: (100 * cpu) / bench.seconds };
+    });
+    for (const { stop } of resters) await stop();
+
+    const { resting, perTunnel } = await bench.rounds(entrants, async ({ name }) => {
+      const { pid, dial, stop } = await start(name);
+      await sleep(SETTLE_MS);
       const before = residentBytes(pid);
       const group = await generator.open(dial, LOAD);
       await sleep(SETTLE_MS);
@@ -30,7 +45,6 @@ export const memory: Scenario = {
       await stop();
       return {
         resting: before / 2 ** 20,
-        idle: (100 * cpu) / bench.seconds,
         perTunnel: grown / 1024 / (LOAD.connections * LOAD.tunnels),
       };
     });
