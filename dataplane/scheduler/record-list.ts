@@ -1,6 +1,6 @@
 /**
  * Records of bytes in order of arrival, in blocks that all of a thread's lists share. Queues grow when the
- * thread is behind, so growing must not add to its work: nothing is moved, and nothing becomes garbage.
+ * thread is behind, so growing must not add to its work: no record is moved, and no block is outgrown.
  */
 
 /** Most lists hold a packet or two, so the first block is small. */
