@@ -173,9 +173,8 @@ impl Engine {
                 }
                 let more = match &mut source.kind {
                     Kind::Udp(udp) => udp.read(id, &mut self.receiver, inbox),
-                    Kind::Quic => {
-                        (0..QUIC_READS).all(|_| self.quic.read(id, &mut self.receiver, &mut context))
-                    }
+                    Kind::Quic => (0..QUIC_READS)
+                        .all(|_| self.quic.read(id, source.lazy, &mut self.receiver, &mut context)),
                     Kind::Tun(tun) => tun.read(id, self.receiver.scratch(), inbox).unwrap_or_else(|error| {
                         // A removed device is readable for ever.
                         self.poller.remove(source.fd, source.lazy);
