@@ -7,6 +7,7 @@ export const COMMAND_WIDTH = 6;
 
 export enum Event {
   Packet,
+  Run,
   SocketError,
   Connected,
   Closed,

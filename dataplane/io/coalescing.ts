@@ -69,8 +69,8 @@ export class Pace {
     private readonly path?: { readonly leastRoundTripMs: number },
   ) {}
 
-  note(outward: boolean): void {
-    this.packets++;
+  note(outward: boolean, count = 1): void {
+    this.packets += count;
     if (outward !== this.lastOutward) this.turns++;
     this.lastOutward = outward;
     if (this.listed) return;

@@ -2,6 +2,9 @@
  * A packet is never an object: it is `bytes` from `start` to `end`, lent for the length of one call.
  * Whoever keeps it copies it. The callee may change it in place.
  *
+ * Where a `count` goes with them, the bytes are that many packets of one size, back to back: a run. Each
+ * decision is then made once for all of them.
+ *
  * `tos` is the IP header's traffic class: DSCP in the upper six bits, ECN in the lower two.
  */
 export interface PacketReceiver {

@@ -34,6 +34,11 @@ const MAX_HEAD = 32;
 const DATAGRAM_OVERHEAD = 32;
 const MAX_WRITE = 128 * 1024;
 
+/** How many payloads of `size` bytes may go for `credit`, which only the last of them overruns. */
+export function datagramsFitting(credit: number, size: number): number {
+  return Math.ceil(credit / (MAX_HEAD + size + DATAGRAM_OVERHEAD));
+}
+
 /** Bytes are lent for the call. */
 export interface QuicHandler {
   onDatagram(bytes: Buffer, start: number, end: number): void;
@@ -110,13 +115,14 @@ export class QuicConnection implements EventHandler, Link {
     bytes: Buffer,
     start: number,
     end: number,
+    count = 1,
   ): void {
     if (this.closed) return;
-    const headStart = reserve(MAX_HEAD + end - start);
+    const headStart = reserve(MAX_HEAD + (bytes === arena ? 0 : end - start));
     const headEnd = head.writeDatagramHead(arena, headStart, context, tos);
     commit(headEnd);
-    submit(Command.Datagram, this.id, headStart, headEnd, bytes, start, end);
-    this.spend(headEnd - headStart + end - start + DATAGRAM_OVERHEAD);
+    submit(Command.Datagram, this.id, headStart, (count << 8) | (headEnd - headStart), bytes, start, end);
+    this.spend(count * (headEnd - headStart + DATAGRAM_OVERHEAD) + end - start);
   }
 
   /** Undefined until the peer allows another. */

@@ -1,9 +1,11 @@
 import { Command, Event, arena } from './batch.js';
 import { share, unshare } from './coalescing.js';
 import { type EventHandler, engine, signal, sources, submit } from './engine.js';
-import type { Endpoint, PacketReceiver } from './packet.js';
+import type { Endpoint } from './packet.js';
 
-export interface UdpReceiver extends PacketReceiver {
+export interface UdpReceiver {
+  /** A connected socket gives runs. On a bound one, `count` is always 1. */
+  onPacket(bytes: Buffer, start: number, end: number, tos: number, count: number): void;
   /** The peer cannot be reached, or `onPacket` threw. */
   onError(error: Error): void;
 }
@@ -57,10 +59,12 @@ export class UdpSocket implements EventHandler {
   }
 
   onEvent(event: Event, a: number, start: number, end: number): void {
+    if (event === Event.Run)
+      return this.receiver.onPacket(arena, start, end, a & 0xff, (end - start) / (a >> 8));
     if (event === Event.SocketError)
       return this.receiver.onError(new Error(arena.toString('utf8', start, end)));
     this.sender = a >> 8;
-    this.receiver.onPacket(arena, start, end, a & 0xff);
+    this.receiver.onPacket(arena, start, end, a & 0xff, 1);
   }
 
   onException(error: Error): void {

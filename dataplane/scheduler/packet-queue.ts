@@ -23,7 +23,9 @@ export interface Outlet {
   readonly open: boolean;
   /** Whether a CE mark would reach the peer. */
   readonly ecn: boolean;
-  emit(context: number, bytes: Buffer, start: number, end: number, tos: number): void;
+  /** How many packets of `size` bytes one `emit` may take while the link has `room`: at least one. */
+  fitting(room: number, size: number): number;
+  emit(context: number, bytes: Buffer, start: number, end: number, tos: number, count: number): void;
 }
 
 /** The packets of one flow, in order, bounded by bytes and by time. */
@@ -43,13 +45,27 @@ export class PacketQueue extends Source {
     return this.records.length > 0 && this.outlet.open;
   }
 
-  /** Sends the packet at once, without a copy, if nothing is ahead of it. */
-  push(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
-    const { scheduler, records } = this;
-    if (scheduler.room(this.urgency) > 0 && records.length === 0 && this.outlet.open) {
-      statistics[this.urgency]!.sent(end - start, 0);
-      return this.outlet.emit(context, bytes, start, end, tos);
+  /** Sends at once, without a copy, the packets that the link has room for and that nothing is ahead of. */
+  push(context: number, bytes: Buffer, start: number, end: number, tos: number, count = 1): void {
+    const size = (end - start) / count;
+    while (count > 0) {
+      const room = this.scheduler.room(this.urgency);
+      const clear = room > 0 && this.records.length === 0 && this.outlet.open;
+      const taken = clear ? Math.min(count, this.outlet.fitting(room, size)) : 1;
+      end = start + taken * size;
+      if (clear) {
+        statistics[this.urgency]!.sent(end - start, 0, taken);
+        this.outlet.emit(context, bytes, start, end, tos, taken);
+      } else {
+        this.enqueue(context, bytes, start, end, tos);
+      }
+      start = end;
+      count -= taken;
     }
+  }
+
+  private enqueue(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
+    const { scheduler, records } = this;
     const size = RECORD + end - start;
     while (records.length > 0 && this.overflows(size)) {
       this.shift();
@@ -84,7 +100,7 @@ export class PacketQueue extends Source {
         counts.marks.add();
       }
       counts.sent(length, delay);
-      outlet.emit(bytes[start + 12]!, bytes, start + RECORD, start + RECORD + length, tos);
+      outlet.emit(bytes[start + 12]!, bytes, start + RECORD, start + RECORD + length, tos, 1);
       return length + PACKET_OVERHEAD;
     }
     return 0;

@@ -27,13 +27,13 @@ class Statistics {
     });
   }
 
-  sent(bytes: number, delayMs: number): void {
+  sent(bytes: number, delayMs: number, count = 1): void {
     this.bytes.add(bytes);
     // The batch's clock and Node's can differ by microseconds.
-    this.delaySum.add(Math.max(delayMs, 0) / 1000);
+    this.delaySum.add((count * Math.max(delayMs, 0)) / 1000);
     let bucket = 0;
     while (delayMs > BOUNDS_MS[bucket]!) bucket++;
-    this.delayBuckets[bucket]!.add();
+    this.delayBuckets[bucket]!.add(count);
   }
 
   dropped(cause: keyof typeof drops): void {

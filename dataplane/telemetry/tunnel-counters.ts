@@ -19,13 +19,13 @@ export class TunnelCounters {
     this.values = new Float64Array(memory);
   }
 
-  toTarget(slot: number, bytes: number): void {
-    this.values[slot * WIDTH]! += 1;
+  toTarget(slot: number, packets: number, bytes: number): void {
+    this.values[slot * WIDTH]! += packets;
     this.values[slot * WIDTH + 1]! += bytes;
   }
 
-  toClient(slot: number, bytes: number): void {
-    this.values[slot * WIDTH + 2]! += 1;
+  toClient(slot: number, packets: number, bytes: number): void {
+    this.values[slot * WIDTH + 2]! += packets;
     this.values[slot * WIDTH + 3]! += bytes;
   }
 

@@ -75,18 +75,16 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     this.options.stream.connection.scheduler.expect(urgency);
   }
 
-  send(context: number, bytes: Buffer, start: number, end: number, tos: number): boolean {
+  send(context: number, bytes: Buffer, start: number, end: number, tos: number, count = 1): boolean {
     const contextId = this.framing.contextId(context, tos);
     if (this.closed || contextId < 0) return true;
     const table = this.datagramsInUse();
+    const size = (end - start) / count;
     // Nearly every packet fits whatever its head, and so needs no exact answer.
-    if (
-      end - start + scratch.length > (table?.quic.maxDatagram ?? MAX_PAYLOAD) &&
-      end - start > this.fit(context, tos)
-    )
+    if (size + scratch.length > (table?.quic.maxDatagram ?? MAX_PAYLOAD) && size > this.fit(context, tos))
       return false;
-    this.pace.note(true);
-    this.lanes.queue(contextId, table).push(context, bytes, start, end, tos);
+    this.pace.note(true, count);
+    this.lanes.queue(contextId, table).push(context, bytes, start, end, tos, count);
     return true;
   }
 

@@ -1,6 +1,7 @@
 /** A channel's queues in the scheduler, and the two ways out of them. */
 import type { DatagramTable } from '../http/h3/datagram-table.js';
 import type { RequestStream } from '../http/request-stream.js';
+import { datagramsFitting } from '../io/quic-connection.js';
 import { type Outlet, PacketQueue } from '../scheduler/packet-queue.js';
 import type { Priority } from '../scheduler/priority.js';
 import type { Framing } from './framing/framing.js';
@@ -24,7 +25,12 @@ class CapsuleOutlet implements Outlet {
     return this.stream.writable;
   }
 
-  emit(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
+  /** Any write may close the stream's window. */
+  fitting(_room: number, _size: number): number {
+    return 1;
+  }
+
+  emit(context: number, bytes: Buffer, start: number, end: number, tos: number, _count: number): void {
     const payload = this.framing.writeCapsuleHead(capsule, 0, context, tos, end - start);
     this.stream.write(capsule, 0, payload + bytes.copy(capsule, payload, start, end));
   }
@@ -44,9 +50,21 @@ class DatagramOutlet extends CapsuleOutlet {
     return this.table.enabled || (this.table.settled && this.stream.writable);
   }
 
-  override emit(context: number, bytes: Buffer, start: number, end: number, tos: number): void {
-    if (this.table.enabled) this.table.quic.sendDatagram(this.framing, context, tos, bytes, start, end);
-    else super.emit(context, bytes, start, end, tos);
+  override fitting(room: number, size: number): number {
+    return this.table.enabled ? datagramsFitting(room, size) : 1;
+  }
+
+  override emit(
+    context: number,
+    bytes: Buffer,
+    start: number,
+    end: number,
+    tos: number,
+    count: number,
+  ): void {
+    if (this.table.enabled)
+      this.table.quic.sendDatagram(this.framing, context, tos, bytes, start, end, count);
+    else super.emit(context, bytes, start, end, tos, count);
   }
 }
 

@@ -42,30 +42,31 @@ export class Meter {
     this.bandwidth = memory && new Bandwidth(memory);
   }
 
-  /** False if the packet is to be dropped. */
-  admit(toClient: boolean, bytes: number, tos: number): boolean {
+  /** Of `count` packets of `size` bytes, returns how many may pass. The others are to be dropped. */
+  admit(toClient: boolean, size: number, tos: number, count: number): number {
     const side = toClient ? this.counters.toClient : this.counters.toTarget;
-    if (this.bandwidth?.take(toClient ? TO_CLIENT : TO_TARGET, bytes) === false) {
-      side.overBandwidth.add();
-      return false;
-    }
-    side.codepoints[tos & ECN_MASK]!.add();
-    this.count(toClient, bytes);
-    return true;
+    const { bandwidth } = this;
+    let admitted = bandwidth ? 0 : count;
+    while (admitted < count && bandwidth?.take(toClient ? TO_CLIENT : TO_TARGET, size)) admitted++;
+    if (admitted < count) side.overBandwidth.add(count - admitted);
+    if (admitted === 0) return 0;
+    side.codepoints[tos & ECN_MASK]!.add(admitted);
+    this.count(toClient, admitted, admitted * size);
+    return admitted;
   }
 
   /** Returns the milliseconds to wait before moving more. */
   charge(toClient: boolean, bytes: number): number {
-    this.count(toClient, bytes);
+    this.count(toClient, 1, bytes);
     return this.bandwidth?.charge(toClient ? TO_CLIENT : TO_TARGET, bytes) ?? 0;
   }
 
-  private count(toClient: boolean, bytes: number): void {
+  private count(toClient: boolean, packets: number, bytes: number): void {
     const side = toClient ? this.counters.toClient : this.counters.toTarget;
-    side.packets.add();
+    side.packets.add(packets);
     side.bytes.add(bytes);
-    if (toClient) this.tunnels.toClient(this.slot, bytes);
-    else this.tunnels.toTarget(this.slot, bytes);
+    if (toClient) this.tunnels.toClient(this.slot, packets, bytes);
+    else this.tunnels.toTarget(this.slot, packets, bytes);
     this.active = true;
   }
 }

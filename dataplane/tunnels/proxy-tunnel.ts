@@ -137,11 +137,15 @@ export class ProxyTunnel implements Tunnel {
   }
 
   admitToTarget(bytes: number, tos: number): boolean {
-    return this.meter.admit(false, bytes, tos);
+    return this.meter.admit(false, bytes, tos, 1) > 0;
   }
 
   admitToClient(bytes: number, tos: number): boolean {
-    return this.meter.admit(true, bytes, tos);
+    return this.meter.admit(true, bytes, tos, 1) > 0;
+  }
+
+  admitRunToClient(size: number, tos: number, count: number): number {
+    return this.meter.admit(true, size, tos, count);
   }
 
   chargeToTarget(bytes: number): number {

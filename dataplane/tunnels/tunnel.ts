@@ -16,8 +16,8 @@ export interface ChannelReceiver {
 
 /** A request stream as a carrier of datagrams and capsules, with its queues in the scheduler. */
 export interface Channel {
-  /** Sends or queues a payload. False means only that it is larger than `maxPayload`. */
-  send(context: number, bytes: Buffer, start: number, end: number, tos: number): boolean;
+  /** Sends or queues a payload, or a run of them. False means only that they are larger than `maxPayload`. */
+  send(context: number, bytes: Buffer, start: number, end: number, tos: number, count?: number): boolean;
   /** Reliable, and ahead of queued datagrams. */
   sendCapsule(type: number, value: Uint8Array): void;
   /** The largest payload that `send` takes now. */
@@ -67,6 +67,8 @@ export interface Tunnel {
   /** Counts a packet. False means that the identity is over its bandwidth: the packet is counted as dropped. */
   admitToTarget(bytes: number, tos: number): boolean;
   admitToClient(bytes: number, tos: number): boolean;
+  /** The same for `count` packets of `size` bytes. Returns how many of them, from the first, are admitted. */
+  admitRunToClient(size: number, tos: number, count: number): number;
   /** Counts bytes that cannot be dropped. Returns the milliseconds to wait before moving more. */
   chargeToTarget(bytes: number): number;
   chargeToClient(bytes: number): number;

@@ -32,10 +32,12 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
     if (this.tunnel.admitToTarget(end - start, tos)) this.socket.send(bytes, start, end, tos);
   }
 
-  onPacket(bytes: Buffer, start: number, end: number, tos: number): void {
+  onPacket(bytes: Buffer, start: number, end: number, tos: number, count: number): void {
     if (!this.channel.ecn) tos = 0;
-    if (this.tunnel.admitToClient(end - start, tos) && !this.channel.send(0, bytes, start, end, tos))
-      tooLarge.add();
+    const size = (end - start) / count;
+    const admitted = this.tunnel.admitRunToClient(size, tos, count);
+    if (admitted > 0 && !this.channel.send(0, bytes, start, start + admitted * size, tos, admitted))
+      tooLarge.add(admitted);
   }
 
   /** The socket is no longer usable, so the stream must close (RFC 9298 section 3.1). */

@@ -14,6 +14,8 @@ const BATCH_EVENTS: usize = 1024;
 #[derive(Clone, Copy)]
 pub enum Event {
     Packet,
+    /// Packets of one size from a connected socket. `a` is that size << 8 | their traffic class.
+    Run,
     SocketError,
     Connected,
     Closed,
@@ -33,6 +35,7 @@ pub mod command {
     pub const SEND: i32 = 0;
     pub const HAND_OFF: i32 = 1;
     pub const CLOSE_SOURCE: i32 = 2;
+    /// Payloads of one size, each sent after the same head. That is at `a`; `b` is count << 8 | its length.
     pub const DATAGRAM: i32 = 3;
     pub const STREAM_WRITE: i32 = 4;
     pub const STREAM_FINISH: i32 = 5;
@@ -122,13 +125,22 @@ impl<'a> Inbox<'a> {
 
     /// Like `push`, but lengthens the event before if that is for the same thing.
     pub fn extend(&mut self, event: Event, id: usize, a: i32, bytes: &[u8]) {
+        self.lengthen(event, id, a, bytes.len()).copy_from_slice(bytes);
+    }
+
+    /// Takes packets of `size` bytes each from `spare`, as one event with any like them just before.
+    pub fn reserve_run(&mut self, id: usize, tos: u8, size: usize, len: usize) {
+        self.lengthen(Event::Run, id, (size as i32) << 8 | i32::from(tos), len);
+    }
+
+    fn lengthen(&mut self, event: Event, id: usize, a: i32, len: usize) -> &mut [u8] {
         let last = self.len.saturating_sub(1) * EVENT_WIDTH;
         if self.len == 0 || self.events[last..last + 3] != [event as i32, id as i32, a] {
-            return self.push(event, id, a, bytes);
+            return self.reserve(event, id, a, len);
         }
-        self.arena[self.used..][..bytes.len()].copy_from_slice(bytes);
-        self.used += bytes.len();
+        self.used += len;
         self.events[last + 4] = self.used as i32;
+        &mut self.arena[self.used - len..self.used]
     }
 
     /// Where the bytes of the next event will lie.

@@ -52,6 +52,23 @@ describe('a packet queue', () => {
     expect(link.sent).toHaveLength(count);
   });
 
+  it.each([0, 1, 3 * SIZE, 3 * SIZE + 1, 100 * SIZE])(
+    'treats a run as it does its packets one by one, with room for %i bytes',
+    (room) => {
+      const [asRun, singly] = [[8], Array(8).fill(1)].map((counts) => {
+        const link = new VirtualLink();
+        const flow = link.add({ kind: 'datagrams', urgency: 3 });
+        link.room = room;
+        for (const count of counts) flow.offer(count * SIZE, ECT_0, count);
+        const atOnce = link.sent.length;
+        link.grant(1e9);
+        return { atOnce, sent: link.sent.map(({ bytes, tos }) => ({ bytes, tos })) };
+      });
+      expect(asRun).toEqual(singly);
+      expect([asRun!.atOnce, asRun!.sent.length]).toEqual([Math.min(8, Math.ceil(room / SIZE)), 8]);
+    },
+  );
+
   /** Three seconds of a sender that is 2% faster than the link. */
   function overload(ecn: boolean, tos: number) {
     const link = new VirtualLink();

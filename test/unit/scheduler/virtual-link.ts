@@ -91,18 +91,23 @@ export class Flow {
     this.link.scheduler.update(this.queue);
   }
 
-  /** Each byte is its own position in the flow, modulo a prime. */
-  offer(size: number, tos = 0) {
+  /** Each byte is its own position in the flow, modulo a prime. `size` is of `count` packets together. */
+  offer(size: number, tos = 0, count = 1) {
     const bytes = Buffer.allocUnsafe(size);
     for (let i = 0; i < size; i++) bytes[i] = (this.offered + i) % 251;
     this.offered += size;
     return this.queue instanceof ByteQueue
       ? this.queue.push(bytes, 0, size)
-      : this.queue.push(0, bytes, 0, size, tos);
+      : this.queue.push(0, bytes, 0, size, tos, count);
   }
 
-  emit(_context: number, bytes: Buffer, start: number, end: number, tos: number) {
-    this.link.record(this, bytes.subarray(start, end), tos);
+  fitting(room: number, size: number) {
+    return Math.ceil(room / size);
+  }
+
+  emit(_context: number, bytes: Buffer, start: number, end: number, tos: number, count = 1) {
+    const size = (end - start) / count;
+    for (let n = 0; n < count; n++) this.link.record(this, bytes.subarray(start, (start += size)), tos);
   }
 
   write(bytes: Buffer, start: number, end: number) {

@@ -154,14 +154,18 @@ impl Connection {
         let bytes = &arena[command.bytes.clone()];
         match command.kind {
             command::DATAGRAM => {
-                let prefix = &arena[command.a as usize..command.b as usize];
-                if chunk.capacity() < prefix.len() + bytes.len() {
-                    chunk.reserve(DATAGRAM_CHUNK);
-                }
-                chunk.extend_from_slice(prefix);
-                chunk.extend_from_slice(bytes);
-                if self.quic.datagrams().send(chunk.split().freeze(), true).is_err() {
-                    counts.add(Count::DatagramTooLarge, 1);
+                let head = &arena[command.a as usize..][..command.b as usize & 0xff];
+                let count = command.b as usize >> 8;
+                let size = bytes.len() / count;
+                for index in 0..count {
+                    if chunk.capacity() < head.len() + size {
+                        chunk.reserve(DATAGRAM_CHUNK);
+                    }
+                    chunk.extend_from_slice(head);
+                    chunk.extend_from_slice(&bytes[index * size..][..size]);
+                    if self.quic.datagrams().send(chunk.split().freeze(), true).is_err() {
+                        counts.add(Count::DatagramTooLarge, 1);
+                    }
                 }
             }
             command::TRUST => self.quic.set_receive_window(TRUSTED_WINDOW),

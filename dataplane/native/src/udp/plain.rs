@@ -75,7 +75,13 @@ impl PlainSocket {
             if index > 0 {
                 inbox.spare()[..message.len].copy_from_slice(receiver.bytes(index));
             }
-            for len in message.packet_lengths() {
+            let mut lengths = message.packet_lengths();
+            if self.senders.is_none() && message.len >= message.segment.max(1) {
+                let count = message.len / message.segment;
+                inbox.reserve_run(id, message.tos, message.segment, count * message.segment);
+                lengths.nth(count - 1);
+            }
+            for len in lengths {
                 inbox.reserve(Event::Packet, id, (sender as i32) << 8 | i32::from(message.tos), len);
             }
         }
