@@ -46,6 +46,9 @@ const ADDON_COUNTERS = [
 /** Runs what `nextTick` and promises have queued. Node does not promise to keep it; we are only slower without. */
 const runNextTicks = (process as { _tickCallback?: () => void })._tickCallback;
 
+/** Looked up once: to V8 the addon is a dictionary. */
+const { wait: waitForBatch, flush: carryOut } = addon;
+
 let started = false;
 let holders = 0;
 let commandCount = 0;
@@ -85,7 +88,7 @@ export function engine(): typeof addon {
 /** A round of the event loop costs as much as several packets, so we stay here while it has no other work. */
 function onReady(): void {
   try {
-    for (let count = addon.poll(true); count >= 0; count = addon.wait()) {
+    for (let count = addon.poll(true); count >= 0; count = waitForBatch()) {
       turn(count);
       if (!runNextTicks) break;
       runNextTicks();
@@ -136,7 +139,7 @@ function flush(): boolean {
   const count = commandCount;
   commandCount = 0;
   outboxUsed = OUTBOX_START;
-  return addon.flush(count);
+  return carryOut(count);
 }
 
 function flushNow(): void {
