@@ -4,21 +4,27 @@ ARG RUST_IMAGE=docker.io/library/rust:1-bookworm
 # A stage, or any image that holds the built package in /app.
 ARG PACKAGE=package
 
-FROM ${RUST_IMAGE} AS addon
-WORKDIR /native
-COPY dataplane/native .
-RUN cargo build --release --locked
-
-FROM ${NODE_IMAGE} AS package
+FROM ${NODE_IMAGE} AS javascript
 WORKDIR /app
 COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts
-COPY scripts/build.js scripts/
+COPY scripts scripts
 COPY crds crds
 COPY dataplane dataplane
 COPY operator operator
-RUN node scripts/build.js --no-addon && npm prune --omit=dev --ignore-scripts
-COPY --from=addon /native/target/release/libmasque_native.so dist/dataplane/native/addon.node
+RUN node scripts/build.js --no-addon && cp "$(command -v node)" /node
+
+# Tuning runs the proxy on loopback. A base that cannot get LLVM's tools gives a slightly slower addon.
+FROM ${RUST_IMAGE} AS addon
+WORKDIR /app
+COPY --from=javascript /node /usr/local/bin/node
+COPY --from=javascript /app .
+RUN if rustup component add llvm-tools; then node --import tsx scripts/tune.ts; \
+    else echo 'The addon will not be tuned.' && node scripts/build.js; fi
+
+FROM javascript AS package
+RUN npm prune --omit=dev --ignore-scripts
+COPY --from=addon /app/dist/dataplane/native/addon.node dist/dataplane/native/
 
 FROM ${PACKAGE} AS built
 
