@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 
 /// Batches further apart are acknowledged one by one.
 const STEADY_GAP: Duration = Duration::from_millis(3);
-/// The first batch after this long, or after these bytes, is acknowledged with all before it.
-const ENOUGH_TIME: Duration = Duration::from_millis(5);
+/// The first batch after this long, or after these bytes, is acknowledged with all before it. The wait
+/// lengthens the peer's round trip, so a longer one would slow an upload through a bottleneck's short queue.
+const ENOUGH_TIME: Duration = Duration::from_micros(1500);
 const ENOUGH_BYTES: u64 = 64 << 10;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -141,11 +142,11 @@ mod tests {
     }
 
     #[test]
-    fn one_acknowledgement_serves_six_batches_and_nothing_seems_lost() {
+    fn one_acknowledgement_serves_three_batches_and_nothing_seems_lost() {
         let mut held = Held::warm();
         let before = held.delivered;
         let answers = held.answers(600, 4, 1000);
-        assert!((100..=100 + 600 / CLIENT_ACK_TICKS).contains(&answers), "{answers}");
+        assert!((200..=200 + 600 / CLIENT_ACK_TICKS).contains(&answers), "{answers}");
         assert_eq!(held.delivered - before, 2400);
         let client = held.pair.client.1.stats();
         assert_eq!((client.path.lost_packets, client.path.congestion_events), (0, 0));
