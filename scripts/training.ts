@@ -114,8 +114,11 @@ export async function train(masque: string, folder: string): Promise<number> {
       clients.push(client);
       targets.push(target);
     }
-    await sendLoads(targets);
-    await sendLoads(clients);
+    for (const senders of [targets, clients]) {
+      await sendLoads(senders);
+      // Without the capsules of the last client, the addon takes shortcuts.
+      await sendLoads(senders.slice(0, -1));
+    }
     return [...clients, ...targets].reduce((sum, { received }) => sum + received, 0);
   } finally {
     await Promise.all(programs.map((program) => program.stop()));

@@ -49,9 +49,11 @@ interface Descriptors {
   releaseFreeMemory(): void;
 }
 
+type Table = 'events' | 'commands' | 'links' | 'shortcuts';
+
 interface Engine {
   start(
-    memory: { arena: Uint8Array; time: Float64Array } & Record<'events' | 'commands' | 'links', Int32Array>,
+    memory: { arena: Uint8Array; time: Float64Array } & Record<Table, Int32Array>,
     time: number,
     onReady: () => void,
   ): void;

@@ -7,6 +7,12 @@ import { now } from './clock.js';
 import { engine, flushSoon } from './engine.js';
 
 const WINDOW_MS = 100;
+/**
+ * Ending a window costs as much as a hundred packets. So once this many in a row have found only busy tunnels,
+ * and no fall in their load, five are taken as one. That must stay below the scheduler's `FLOWING_MS`, since
+ * the scheduler hears of a tunnel on a shortcut only once in each.
+ */
+const [STEADY_WINDOWS, JOINED_WINDOWS] = [3, 5];
 /** A tunnel is busy from 500 packets a second; a voice call stays well below that. */
 const BUSY_PACKETS = 50;
 /** Below 4,000 packets a second in all, a tick would find too little to be worth its delay. */
@@ -24,6 +30,8 @@ let sharedLazy = false;
 let quietAt = -Infinity;
 let active: Pace[] = [];
 let window: NodeJS.Timeout | undefined;
+let steady = 0;
+let lastLoad = 0;
 
 export function share(source: number): void {
   shared.add(source);
@@ -40,28 +48,52 @@ function setSharedLazy(lazy: boolean): void {
   for (const source of shared) engine().setLazy(source, lazy);
 }
 
-function endWindow(): void {
+function startWindow(): void {
+  const windows = steady >= STEADY_WINDOWS ? JOINED_WINDOWS : 1;
+  window = setTimeout(endWindow, windows * WINDOW_MS, windows).unref();
+}
+
+/** Has the tunnels judged within one window from now. */
+function unsettle(): void {
+  if (steady >= STEADY_WINDOWS) {
+    clearTimeout(window);
+    window = undefined;
+    for (const pace of active) pace.scale(0);
+  }
+  steady = 0;
+  if (!window) startWindow();
+}
+
+function endWindow(windows: number): void {
   const paces = active;
-  const worthwhile = paces.reduce((sum, pace) => sum + pace.packets, 0) >= WORTHWHILE_PACKETS;
+  if (windows > 1) for (const pace of paces) pace.scale(1 / windows);
+  const load = paces.reduce((sum, pace) => sum + pace.packets, 0);
+  const worthwhile = load >= WORTHWHILE_PACKETS;
   const anyQuiet = paces.some((pace) => pace.packets > 0 && !pace.isBusy());
   // A tunnel that has only just begun or ended looks quiet for one window, and is forgiven that.
   if (paces.some((pace) => pace.packets > 0 && !pace.isBusy() && pace.wasQuiet)) quietAt = now();
   active = paces.filter((pace) => pace.endWindow(worthwhile));
   setSharedLazy(worthwhile && !anyQuiet && now() - quietAt > QUIET_MS);
-  window = active.length > 0 ? window?.refresh() : undefined;
+  steady = sharedLazy && load > 0.8 * lastLoad ? steady + 1 : 0;
+  lastLoad = load;
+  window = undefined;
+  if (active.length > 0) startWindow();
   flushSoon();
 }
 
 /** Watches the packets of one tunnel. */
 export class Pace {
   packets = 0;
-  urgent = false;
   /** Whether the last window with any packet was a quiet one. */
   wasQuiet = false;
+  /** Whether it was busy in the last window, with enough traffic in all to read it once a tick. */
+  lazy = false;
+  private urgent = false;
   private turns = 0;
+  private unseenOutward = 0;
+  private unseenInward = 0;
   private lastOutward = false;
   private listed = false;
-  private lazy = false;
 
   /** `source` is the id of a socket that only this tunnel uses. Left out, `path` counts as short. */
   constructor(
@@ -74,10 +106,22 @@ export class Pace {
     if (outward !== this.lastOutward) this.turns++;
     this.lastOutward = outward;
     if (this.listed) return;
+    unsettle();
     this.listed = true;
     active.push(this);
     setSharedLazy(false);
-    window ??= setTimeout(endWindow, WINDOW_MS).unref();
+  }
+
+  setUrgent(urgent: boolean): void {
+    this.urgent = urgent;
+    if (urgent && this.lazy) unsettle();
+  }
+
+  /** Packets that came in several batches, in an unknown order with those of the other direction. */
+  noteBatches(outward: boolean, count: number, batches: number): void {
+    this.note(outward, count);
+    if (outward) this.unseenOutward += batches - 1;
+    else this.unseenInward += batches - 1;
   }
 
   isBusy(): boolean {
@@ -86,7 +130,8 @@ export class Pace {
 
   /** Where packets answer those before them, waiting would slow the exchange. */
   private waitsForAnswers(): boolean {
-    const { packets, turns } = this;
+    const { packets } = this;
+    const turns = this.turns + 2 * Math.min(this.unseenOutward, this.unseenInward);
     if (turns * 4 >= packets * 3) return true;
     const fast = packets >= FAST_PACKETS && turns >= ANSWERED_TURNS;
     return fast && (this.path?.leastRoundTripMs ?? 0) < LONG_PATH_MS;
@@ -99,8 +144,16 @@ export class Pace {
     const lazy = worthwhile && this.listed;
     if (lazy !== this.lazy && this.source !== undefined) engine().setLazy(this.source, lazy);
     this.lazy = lazy;
-    this.packets = this.turns = 0;
+    this.scale(0);
     return this.listed;
+  }
+
+  /** Multiplies the counts of this window. */
+  scale(factor: number): void {
+    this.packets = Math.floor(this.packets * factor);
+    this.turns = Math.floor(this.turns * factor);
+    this.unseenOutward = Math.floor(this.unseenOutward * factor);
+    this.unseenInward = Math.floor(this.unseenInward * factor);
   }
 
   /** The socket's id may now go to another. */

@@ -16,8 +16,10 @@ import {
   commands,
   events,
   links,
+  shortcuts,
 } from './batch.js';
 import { batchTime, now, releaseClock } from './clock.js';
+import { beginTurn, endShortcuts, endTurn, learn } from './shortcuts.js';
 
 export interface EventHandler {
   onEvent(event: Event, a: number, start: number, end: number): void;
@@ -80,7 +82,7 @@ export const connections = new Handlers();
 
 /** The addon, with this thread's engine running. */
 export function engine(): typeof addon {
-  if (!started) addon.start({ arena, events, commands, links, time: batchTime }, now(), onReady);
+  if (!started) addon.start({ arena, events, commands, links, shortcuts, time: batchTime }, now(), onReady);
   started = true;
   return addon;
 }
@@ -94,6 +96,7 @@ function onReady(): void {
       runNextTicks();
     }
   } finally {
+    endShortcuts();
     releaseClock();
     addon.rest();
   }
@@ -103,12 +106,14 @@ function onReady(): void {
 function turn(count: number): void {
   flushComing = true;
   try {
+    beginTurn();
     for (let round = 1; ; round++) {
       dispatch(count);
       if (!flush() || round === MAX_ROUNDS) break;
       count = addon.poll(false);
     }
   } finally {
+    endTurn();
     releaseClock();
     flushComing = false;
   }
@@ -119,6 +124,7 @@ function dispatch(count: number): void {
     const event: Event = events[at]!;
     const id = events[at + 1]!;
     const a = events[at + 2]!;
+    const firstCommand = commandCount;
     let handler = (event <= Event.SocketError ? sources : connections).get(id);
     try {
       if (event === Event.Count) {
@@ -132,6 +138,7 @@ function dispatch(count: number): void {
     } catch (error) {
       handler?.onException(error instanceof Error ? error : new Error(String(error)));
     }
+    learn(at, firstCommand, commandCount);
   }
 }
 
@@ -147,6 +154,7 @@ function flushNow(): void {
   try {
     if (flush()) turn(addon.poll(false));
   } finally {
+    endShortcuts();
     releaseClock();
     addon.rest();
   }

@@ -6,6 +6,7 @@ import {
   Event,
   LINK_WIDTH,
   MAX_DATAGRAM,
+  MAX_HEAD,
   WAITING,
   YIELDING_CREDIT,
   arena,
@@ -28,8 +29,6 @@ import type { Endpoint } from './packet.js';
 const ENDINGS = ['clean', 'unreachable', 'certificate', 'protocol', 'internal'] as const;
 export type Ending = (typeof ENDINGS)[number];
 
-/** Room for the integers before a datagram's payload. */
-const MAX_HEAD = 32;
 /** What a datagram costs beside its payload, so that tiny ones cannot overrun the credit. */
 const DATAGRAM_OVERHEAD = 32;
 const MAX_WRITE = 128 * 1024;

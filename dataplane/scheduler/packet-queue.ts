@@ -54,7 +54,7 @@ export class PacketQueue extends Source {
       const taken = clear ? Math.min(count, this.outlet.fitting(room, size)) : 1;
       end = start + taken * size;
       if (clear) {
-        statistics[this.urgency]!.sent(end - start, 0, taken);
+        this.passed(taken, end - start);
         this.outlet.emit(context, bytes, start, end, tos, taken);
       } else {
         this.enqueue(context, bytes, start, end, tos);
@@ -62,6 +62,11 @@ export class PacketQueue extends Source {
       start = end;
       count -= taken;
     }
+  }
+
+  /** Counts packets that went without waiting. */
+  passed(packets: number, bytes: number): void {
+    statistics[this.urgency]!.sent(bytes, 0, packets);
   }
 
   private enqueue(context: number, bytes: Buffer, start: number, end: number, tos: number): void {

@@ -70,7 +70,7 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
   reprioritise(): void {
     this.lanes.arrange(this.options.priorities);
     const urgency = this.lanes.mostUrgent;
-    this.pace.urgent = urgency < DEFAULT_URGENCY;
+    this.pace.setUrgent(urgency < DEFAULT_URGENCY);
     // So that the path's queue has drained by the time of the first packet.
     this.options.stream.connection.scheduler.expect(urgency);
   }
@@ -86,6 +86,16 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     this.pace.note(true, count);
     this.lanes.queue(contextId, table).push(context, bytes, start, end, tos, count);
     return true;
+  }
+
+  get busy(): boolean {
+    return this.pace.lazy;
+  }
+
+  /** Counts payloads of context 0 that took a shortcut in QUIC datagrams. */
+  passed(outward: boolean, tos: number, packets: number, bytes: number, batches: number): void {
+    this.pace.noteBatches(outward, packets, batches);
+    if (outward) this.lanes.queue(this.framing.contextId(0, tos), this.table).passed(packets, bytes);
   }
 
   maxPayload(context: number): number {

@@ -38,6 +38,10 @@ export class Meter {
     this.limit(grant.bandwidth);
   }
 
+  get limited(): boolean {
+    return this.bandwidth !== undefined;
+  }
+
   limit(memory: SharedArrayBuffer | undefined): void {
     this.bandwidth = memory && new Bandwidth(memory);
   }
@@ -49,10 +53,13 @@ export class Meter {
     let admitted = bandwidth ? 0 : count;
     while (admitted < count && bandwidth?.take(toClient ? TO_CLIENT : TO_TARGET, size)) admitted++;
     if (admitted < count) side.overBandwidth.add(count - admitted);
-    if (admitted === 0) return 0;
-    side.codepoints[tos & ECN_MASK]!.add(admitted);
-    this.count(toClient, admitted, admitted * size);
+    if (admitted > 0) this.passed(toClient, tos, admitted, admitted * size);
     return admitted;
+  }
+
+  passed(toClient: boolean, tos: number, packets: number, bytes: number): void {
+    (toClient ? this.counters.toClient : this.counters.toTarget).codepoints[tos & ECN_MASK]!.add(packets);
+    this.count(toClient, packets, bytes);
   }
 
   /** Returns the milliseconds to wait before moving more. */

@@ -7,6 +7,7 @@ import {
   type RequestStream,
   type StreamReceiver,
 } from '../http/request-stream.js';
+import { type ShortcutOwner, offerShortcut } from '../io/shortcuts.js';
 import { ByteQueue } from '../scheduler/byte-queue.js';
 import { type PriorityPolicy, formatPriority } from '../scheduler/priority.js';
 import type { TunnelCounters } from '../telemetry/tunnel-counters.js';
@@ -40,7 +41,7 @@ export interface TunnelHost {
 const NO_FIELDS: Fields = Object.freeze({});
 
 /** The life of one granted request, whatever its kind: its answer, its priorities, its counts and its end. */
-export class ProxyTunnel implements Tunnel {
+export class ProxyTunnel implements Tunnel, ShortcutOwner {
   readonly stream: RequestStream;
   head: RequestHead;
   closed = false;
@@ -146,6 +147,17 @@ export class ProxyTunnel implements Tunnel {
 
   admitRunToClient(size: number, tos: number, count: number): number {
     return this.meter.admit(true, size, tos, count);
+  }
+
+  /** A bandwidth limit is shared between threads, and so must see each packet. */
+  offerShortcut(): void {
+    if (this.channel!.busy && !this.meter.limited) offerShortcut(this);
+  }
+
+  onShortcut(toClient: boolean, tos: number, packets: number, bytes: number, batches: number): void {
+    const channel = this.channel!;
+    this.meter.passed(toClient, channel.ecn ? tos : 0, packets, bytes);
+    channel.passed(toClient, tos, packets, bytes, batches);
   }
 
   chargeToTarget(bytes: number): number {

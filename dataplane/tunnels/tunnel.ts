@@ -69,6 +69,8 @@ export interface Tunnel {
   admitToClient(bytes: number, tos: number): boolean;
   /** The same for `count` packets of `size` bytes. Returns how many of them, from the first, are admitted. */
   admitRunToClient(size: number, tos: number, count: number): number;
+  /** Called with a packet that has just been forwarded, if the same would be done with any like it. */
+  offerShortcut(): void;
   /** Counts bytes that cannot be dropped. Returns the milliseconds to wait before moving more. */
   chargeToTarget(bytes: number): number;
   chargeToClient(bytes: number): number;

@@ -7,6 +7,13 @@ pub const EVENT_WIDTH: usize = 5;
 pub const COMMAND_WIDTH: usize = 6;
 pub const LINK_WIDTH: usize = 4;
 
+/// Indexes in a connection's row of the links.
+pub const CREDIT: usize = 0;
+pub const YIELDING_CREDIT: usize = 1;
+pub const MAX_DATAGRAM: usize = 2;
+/// Set by JavaScript: 1 to hear of any credit, 2 to hear of yielding credit.
+pub const WAITING: usize = 3;
+
 /// A batch ends here, so that it stays in the processor's cache and other work gets its turn.
 const BATCH_BYTES: usize = 256 * 1024;
 const BATCH_EVENTS: usize = 1024;

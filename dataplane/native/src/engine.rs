@@ -243,6 +243,7 @@ impl Engine {
     pub fn deadline(&self) -> Option<Instant> {
         let unfinished = !self.ready.is_empty()
             || self.quic.has_news()
+            || self.counts.any()
             || self.quic.must_transmit()
             || !self.quic.spent_endpoints.is_empty();
         let deadlines = [

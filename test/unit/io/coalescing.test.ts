@@ -1,4 +1,4 @@
-import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 
 const lazy = new Set<number>();
 vi.mock('../../../dataplane/io/clock.js', () => ({ now: () => Date.now() }));
@@ -63,7 +63,9 @@ test('an exchange of single packets is read at once on a long path too', () => {
 });
 
 test('an urgent tunnel is read at once, however busy', () => {
-  carry(Object.assign(new Pace(OWN), { urgent: true }), 3200);
+  const pace = new Pace(OWN);
+  pace.setUrgent(true);
+  carry(pace, 3200);
   expect(lazyAfterWindow()).toEqual([]);
 });
 
@@ -88,4 +90,57 @@ test("a closed tunnel leaves its socket's id alone", () => {
   carry(stream, 3200);
   closed.close();
   expect(lazyAfterWindow()).toEqual([SHARED, OTHER]);
+});
+
+test.each([
+  ['a one-way stream', 0, [SHARED, OWN]],
+  ['a stream with rare feedback', 10, [SHARED, OWN]],
+  ['a fast transfer that is acknowledged', 100, []],
+])('%s is judged the same when it took shortcuts', (_, answers, sources) => {
+  const pace = new Pace(OWN);
+  pace.noteBatches(true, 3200, 100);
+  if (answers) pace.noteBatches(false, answers, answers);
+  expect(lazyAfterWindow()).toEqual(sources);
+});
+
+describe('under a steady load', () => {
+  let stream: InstanceType<typeof Pace>;
+  const windows = (count: number, packets: number) =>
+    Array.from({ length: count }, () => {
+      carry(stream, packets);
+      return lazyAfterWindow();
+    });
+
+  beforeEach(() => {
+    stream = new Pace(OWN);
+    windows(4, 3200);
+  });
+
+  test('the tunnels are judged twice a second, and stay lazy', () => {
+    const judged = vi.spyOn(stream, 'endWindow');
+    expect(windows(20, 3200)).toEqual(Array(20).fill([SHARED, OWN]));
+    expect(judged).toHaveBeenCalledTimes(4);
+  });
+
+  test('a tunnel that slows down is read at once within half a second', () => {
+    expect(windows(5, 100).at(-1)).toEqual([]);
+  });
+
+  test('a tunnel that stops just after the start of a long window is read at once soon after its end', () => {
+    carry(stream, 3200);
+    expect(windows(6, 0).at(-1)).toEqual([]);
+  });
+
+  test('a tunnel that becomes urgent is read at once within a tenth', () => {
+    stream.setUrgent(true);
+    expect(windows(1, 3200)).toEqual([[]]);
+  });
+
+  test('a new tunnel is judged after a tenth, by the packets of that tenth', () => {
+    windows(3, 3200);
+    carry(new Pace(OTHER), 100);
+    expect([...lazy]).toEqual([OWN]);
+    expect(windows(1, 400)).toEqual([[SHARED, OWN, OTHER]]);
+    expect(windows(1, 300)).toEqual([[]]);
+  });
 });

@@ -1,11 +1,12 @@
 //! The calling thread's engine.
 
 use super::{cannot, socket_address};
-use crate::batch::{COMMAND_WIDTH, Inbox};
+use crate::batch::{COMMAND_WIDTH, EVENT_WIDTH, Inbox};
 use crate::engine::{Engine, Kind, Read};
 use crate::event_loop::{Watch, Woken};
 use crate::quic::config::{ClientOptions, ServerOptions};
 use crate::quic::endpoint::Endpoint;
+use crate::shortcuts::{Shortcuts, Tables};
 use crate::sys::{ask_for_punctual_timers, ask_for_short_slice, duplicate};
 use crate::tun::{TunQueue, mailbox};
 use crate::udp::plain::PlainSocket;
@@ -26,6 +27,7 @@ pub struct Memory {
     pub events: Int32Array,
     pub commands: Int32Array,
     pub links: Int32Array,
+    pub shortcuts: Int32Array,
     /// When the batch was read.
     pub time: Float64Array,
 }
@@ -35,6 +37,7 @@ struct Running {
     watch: Watch,
     engine: Engine,
     memory: Memory,
+    shortcuts: Shortcuts,
     /// One moment, by our clock and by JavaScript's.
     started: (Instant, f64),
 }
@@ -75,7 +78,7 @@ pub fn start(env: Env, memory: Memory, time: f64, on_ready: Function<(), ()>) ->
     let watch = Watch::new(env, engine.poller.fd(), on_ready)?;
     ask_for_short_slice();
     ask_for_punctual_timers();
-    RUNNING.set(Some(Running { watch, engine, memory, started }));
+    RUNNING.set(Some(Running { watch, engine, memory, shortcuts: Shortcuts::default(), started }));
     // However the thread ends, its sockets are closed and its event loop is left without our handle.
     env.add_env_cleanup_hook((), |()| drop(RUNNING.take()))?;
     Ok(())
@@ -93,6 +96,25 @@ impl Running {
         self.engine.poll(read, now, &mut inbox, links);
         inbox.len as i32
     }
+
+    fn flush(&mut self, count: usize) -> bool {
+        let Memory { arena, commands, links, .. } = &mut self.memory;
+        // SAFETY: as in `poll`.
+        self.engine.flush(&commands[..count * COMMAND_WIDTH], arena, unsafe { links.as_mut() })
+    }
+
+    fn take_shortcuts(&mut self, count: usize) -> bool {
+        let Memory { arena, events, commands, links, shortcuts, .. } = &mut self.memory;
+        // SAFETY: as in `poll`.
+        let (commands, shortcuts) = unsafe { (commands.as_mut(), shortcuts.as_mut()) };
+        self.shortcuts.take(Tables {
+            arena,
+            events: &events[..count * EVENT_WIDTH],
+            commands,
+            links,
+            shortcuts,
+        })
+    }
 }
 
 /// Returns the number of events.
@@ -101,28 +123,31 @@ pub fn poll(read: bool) -> Result<i32> {
     with(|running| Ok(running.poll(if read { Read::All } else { Read::Nothing })))
 }
 
-/// Sleeps until there is something to poll for, and polls. Returns -1 once the event loop has work.
+/// Sleeps and polls until a batch needs JavaScript. Returns -1 once the event loop has work.
 #[napi(catch_unwind)]
 pub fn wait() -> Result<i32> {
     with(|running| {
-        let deadline = running.engine.deadline();
-        let longest = deadline.map_or(Duration::MAX, |deadline| deadline - Instant::now());
-        Ok(match running.watch.wait(longest) {
-            Woken::Readable => running.poll(Read::All),
-            Woken::TimedOut => running.poll(Read::Lazy),
-            Woken::Otherwise => -1,
-        })
+        loop {
+            let deadline = running.engine.deadline();
+            let longest = deadline.map_or(Duration::MAX, |deadline| deadline - Instant::now());
+            let count = match running.watch.wait(longest) {
+                Woken::Readable => running.poll(Read::All),
+                Woken::TimedOut => running.poll(Read::Lazy),
+                Woken::Otherwise => return Ok(-1),
+            };
+            if !running.take_shortcuts(count as usize) {
+                return Ok(count);
+            }
+            // What it has to report makes the next deadline due at once.
+            running.flush(count as usize);
+        }
     })
 }
 
 /// Returns true if `poll` has something to report.
 #[napi(catch_unwind)]
 pub fn flush(count: u32) -> Result<bool> {
-    with(|Running { engine, memory, .. }| {
-        let commands = &memory.commands[..count as usize * COMMAND_WIDTH];
-        // SAFETY: as in `poll`.
-        Ok(engine.flush(commands, &memory.arena, unsafe { memory.links.as_mut() }))
-    })
+    with(|running| Ok(running.flush(count as usize)))
 }
 
 /// Has the event loop call back by the engine's next deadline.

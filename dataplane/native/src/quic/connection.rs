@@ -5,7 +5,9 @@ use super::backlog::Backlog;
 use super::config::{INITIAL_STREAMS, TRUSTED_WINDOW};
 use super::streams::Streams;
 use super::timers::{Timer, Timers};
-use crate::batch::{Command, Count, Counts, Event, Inbox, command};
+use crate::batch::{
+    CREDIT, Command, Count, Counts, Event, Inbox, MAX_DATAGRAM, WAITING, YIELDING_CREDIT, command,
+};
 use bytes::{Bytes, BytesMut};
 use quinn_proto::{ConnectionError, ConnectionHandle, Dir, VarInt};
 use std::time::{Duration, Instant};
@@ -15,14 +17,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// refusal, so only a peer that stalls very many fast streams at once gets here.
 const MAX_HELD_BYTES: usize = 8 << 20;
 /// Outgoing datagrams are cut from allocations of this size.
-const DATAGRAM_CHUNK: usize = 32 * 1024;
-
-/// Indexes in a connection's row of the shared table.
-const CREDIT: usize = 0;
-const YIELDING_CREDIT: usize = 1;
-const MAX_DATAGRAM: usize = 2;
-/// Set by JavaScript: 1 to hear of any credit, 2 to hear of yielding credit.
-const WAITING: usize = 3;
+pub const DATAGRAM_CHUNK: usize = 48 * 1024;
 
 #[derive(Clone, Copy)]
 pub enum Ending {

@@ -124,6 +124,8 @@ impl Endpoint {
         }
     }
 
+    // Inlined, its large frame would be touched for every batch.
+    #[inline(never)]
     fn admit(&mut self, id: usize, now: Instant, incoming: Incoming, counts: &mut Counts) -> Option<Arrival> {
         let listening = self.listening.as_ref()?;
         let buffer = &mut self.buffers[self.transmits.len()];

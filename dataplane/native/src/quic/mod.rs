@@ -15,7 +15,7 @@ use crate::batch::{Command, Count, Counts, Event, Inbox, LINK_WIDTH};
 use crate::udp::receive::{MESSAGES, Receiver};
 use crate::udp::send::{Sender, is_unreachable};
 use bytes::BytesMut;
-use connection::{Connection, Due, Ending};
+use connection::{Connection, DATAGRAM_CHUNK, Due, Ending};
 use endpoint::{Arrival, Endpoint};
 use quinn_proto::{EcnCodepoint, EndpointEvent};
 use rustc_hash::FxHashMap;
@@ -289,6 +289,8 @@ impl Quic {
             }
         }
         self.to_transmit = ids;
+        // Once every datagram has left it, the next batch starts in memory that the cache already has.
+        let _ = self.chunk.try_reclaim(DATAGRAM_CHUNK);
         let mut errors = Vec::new();
         for (&source, endpoint) in &mut self.endpoints {
             errors.extend(endpoint.flush(context.sender, context.counts).map(|error| (source, error)));
