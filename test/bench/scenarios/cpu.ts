@@ -4,12 +4,14 @@ import type { Figure } from '../figures.js';
 import { DIRECTIONS } from '../load-generator.js';
 
 const GOALS = { to_client: 0.25, to_target: 0.4 };
+/** A virtual machine's pace drifts by a fifth within seconds, which single turns would leave in the ratio. */
+const TURNS = 4;
 
 /** Four stock quic-go connections carry a steady load that every contender can bear. */
 export const cpu: Scenario = {
   name: 'cpu',
   title: 'CPU for each packet',
-  seconds: 4,
+  seconds: 2,
   async run(bench) {
     const { contenders, generator } = await bench.arrange(OURS, ...PEERS, 'kernel');
     const figures: Figure[] = [];
@@ -21,8 +23,10 @@ export const cpu: Scenario = {
         await generator.run([flow], WARM_UP);
         entrants.push({ ...contender, flow });
       }
-      const { microseconds, lossPercent } = await bench.rounds(entrants, ({ pid, flow }) =>
-        costOfFlow(generator, pid, flow, bench.seconds),
+      const { microseconds, lossPercent } = await bench.rounds(
+        entrants,
+        ({ pid, flow }) => costOfFlow(generator, pid, flow, bench.seconds),
+        { turns: TURNS },
       );
       for (const { flow } of entrants) await generator.close(flow.group);
       const goal = { bound: 'at most' as const, value: GOALS[direction], versus: [...PEERS] };
