@@ -8,7 +8,7 @@ import { engine, flushSoon } from './engine.js';
 
 const WINDOW_MS = 100;
 /**
- * Ending a window costs as much as a hundred packets. So once this many in a row have found only busy tunnels,
+ * Ending a window costs as much as dozens of packets. So once this many in a row have found only busy tunnels,
  * and no fall in their load, five are taken as one. That must stay below the scheduler's `FLOWING_MS`, since
  * the scheduler hears of a tunnel on a shortcut only once in each.
  */

@@ -1,5 +1,5 @@
 /**
- * Entering JavaScript for a small batch costs as much as a few packets. So the addon repeats our answers to
+ * Entering JavaScript for a batch costs as much as two packets. So the addon repeats our answers to
  * busy tunnels by itself, and we count what it has carried afterwards. Nothing needs to revoke a shortcut:
  * all of them end as soon as this thread does anything other than forward such packets.
  */
