@@ -61,7 +61,7 @@ pub struct Connection {
     datagrams_waiting: bool,
     /// While it counts as a handshake in progress.
     pub handshake_deadline: Option<Instant>,
-    /// Its live entry among the timers.
+    /// Its entry among the timers.
     pub timer: Option<Timer>,
     pub due: Due,
     pub must_report: bool,

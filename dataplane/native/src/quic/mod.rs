@@ -113,6 +113,7 @@ impl Quic {
 
     fn remove(&mut self, id: usize) -> Option<Box<Connection>> {
         let connection = self.connections.get_mut(id)?.take()?;
+        self.timers.clear(id, connection.timer);
         if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
             endpoint.handshakes -= usize::from(connection.handshake_deadline.is_some());
             if endpoint.is_client() {
@@ -195,11 +196,9 @@ impl Quic {
 
     pub fn expire(&mut self, context: &mut Context) {
         let now = context.now;
-        while let Some((timer, id)) = self.timers.pop(now) {
+        while let Some(id) = self.timers.pop(now) {
             let Some(Some(connection)) = self.connections.get_mut(id) else { continue };
-            if connection.timer.take_if(|live| *live == timer).is_none() {
-                continue;
-            }
+            connection.timer = None;
             if connection.deadline().is_none_or(|deadline| deadline > now) {
                 connection.set_timer(id, &mut self.timers);
             } else {

@@ -1,8 +1,7 @@
 //! When each connection must next be visited. A timer is a range of time where it can be, so that it
 //! shares a wake-up with others, or with packets.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 /// The granularity that RFC 9002 section 6.1.2 expects of timers, and more than a tick of the engine.
@@ -24,27 +23,34 @@ impl Timer {
     }
 }
 
-/// An entry is live while it matches its connection's own note of it. Deadlines mostly move later, and
-/// that costs nothing here: the early entry finds nothing to do and adds the next.
+/// A connection has at most one entry, and keeps a note of it. Deadlines mostly move later, and that costs
+/// nothing here: the early entry finds nothing to do and adds the next.
 #[derive(Default)]
-pub struct Timers(BinaryHeap<Reverse<(Timer, usize)>>);
+pub struct Timers(BTreeSet<(Timer, usize)>);
 
 impl Timers {
     pub fn set(&mut self, id: usize, live: &mut Option<Timer>, timer: Option<Timer>) {
         if let Some(timer) = timer.filter(|new| live.is_none_or(|old| new.latest < old.latest)) {
-            *live = Some(timer);
-            self.0.push(Reverse((timer, id)));
+            self.clear(id, live.replace(timer));
+            self.0.insert((timer, id));
         }
     }
 
-    pub fn pop(&mut self, now: Instant) -> Option<(Timer, usize)> {
-        self.0.peek().filter(|Reverse((timer, _))| timer.due <= now)?;
-        self.0.pop().map(|entry| entry.0)
+    pub fn clear(&mut self, id: usize, live: Option<Timer>) {
+        if let Some(timer) = live {
+            self.0.remove(&(timer, id));
+        }
+    }
+
+    /// The id of a connection whose entry was due.
+    pub fn pop(&mut self, now: Instant) -> Option<usize> {
+        self.0.first().filter(|(timer, _)| timer.due <= now)?;
+        self.0.pop_first().map(|(_, id)| id)
     }
 
     /// When the thread must wake at the latest.
     pub fn deadline(&self) -> Option<Instant> {
-        self.0.peek().map(|Reverse((timer, _))| timer.latest)
+        self.0.first().map(|(timer, _)| timer.latest)
     }
 }
 
@@ -62,7 +68,7 @@ mod tests {
         }
         assert!(timers.pop(at(99)).is_none());
         assert_eq!(timers.deadline(), Some(at(1100)));
-        let ids: Vec<_> = std::iter::from_fn(|| timers.pop(at(1100))).map(|(_, id)| id).collect();
+        let ids: Vec<_> = std::iter::from_fn(|| timers.pop(at(1100))).collect();
         assert_eq!(ids, [0, 1]);
         assert_eq!(timers.deadline(), Some(at(2200)));
     }
@@ -77,5 +83,17 @@ mod tests {
         timers.set(0, &mut live, Some(Timer::loose(start + SLACK)));
         assert!(live == Some(pacing));
         assert_eq!(timers.deadline(), Some(start + SLACK / 2));
+    }
+
+    #[test]
+    fn a_connection_leaves_no_entry_behind() {
+        let start = Instant::now();
+        let (mut timers, mut live) = (Timers::default(), None);
+        for seconds in [14, 3, 1] {
+            timers.set(7, &mut live, Some(Timer::loose(start + Duration::from_secs(seconds))));
+        }
+        assert_eq!(timers.0.len(), 1);
+        timers.clear(7, live);
+        assert_eq!(timers.deadline(), None);
     }
 }
