@@ -7,10 +7,11 @@ use napi::{Env, JsValue, sys};
 use std::ffi::{c_int, c_void};
 use std::os::fd::RawFd;
 use std::ptr::null_mut;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const UV_POLL: c_int = 8;
 const UV_READABLE: c_int = 1;
+const LONGEST_LULL: Duration = Duration::from_secs(3600);
 
 // Node exports libuv to its addons.
 unsafe extern "C" {
@@ -43,6 +44,31 @@ pub enum Woken {
     Otherwise,
 }
 
+/// The time until the event loop's next timer.
+pub struct Lull {
+    set: RawFd,
+    fd: RawFd,
+    end: Instant,
+}
+
+impl Lull {
+    /// Waits on the event loop's own epoll set. That is level-triggered, so the loop misses nothing.
+    pub fn wait(&self, deadline: Option<Instant>) -> Woken {
+        let now = Instant::now();
+        if self.end <= now {
+            return Woken::Otherwise;
+        }
+        let deadline = deadline.filter(|&deadline| deadline < self.end);
+        let mut events = [libc::epoll_event { events: 0, u64: 0 }; 2];
+        match wait_for_events(self.set, &mut events, deadline.unwrap_or(self.end) - now) {
+            Ok(0) if deadline.is_some() => Woken::TimedOut,
+            // libuv names each entry by its descriptor.
+            Ok(1) if { events[0].u64 } == self.fd as u64 => Woken::Readable,
+            _ => Woken::Otherwise,
+        }
+    }
+}
+
 pub struct Watch {
     event_loop: *mut sys::uv_loop_s,
     fd: RawFd,
@@ -70,24 +96,15 @@ impl Watch {
         }
     }
 
-    /// Waits on the event loop's own epoll set. That is level-triggered, so the loop misses nothing.
-    pub fn wait(&self, longest: Duration) -> Woken {
+    /// Good until JavaScript runs again, since nothing else gives the event loop timers or callbacks.
+    pub fn lull(&self) -> Lull {
         // SAFETY: on the loop's thread, while it runs.
         let (set, loop_ms) = unsafe {
             uv_update_time(self.event_loop);
             (uv_backend_fd(self.event_loop), uv_backend_timeout(self.event_loop))
         };
-        let loop_due = u64::try_from(loop_ms).map_or(Duration::MAX, Duration::from_millis);
-        if loop_due.is_zero() {
-            return Woken::Otherwise;
-        }
-        let mut events = [libc::epoll_event { events: 0, u64: 0 }; 2];
-        match wait_for_events(set, &mut events, longest.min(loop_due)) {
-            Ok(0) if longest < loop_due => Woken::TimedOut,
-            // libuv names each entry by its descriptor.
-            Ok(1) if { events[0].u64 } == self.fd as u64 => Woken::Readable,
-            _ => Woken::Otherwise,
-        }
+        let length = u64::try_from(loop_ms).map_or(LONGEST_LULL, Duration::from_millis);
+        Lull { set, fd: self.fd, end: Instant::now() + length }
     }
 
     pub fn keep_alive(&self, alive: bool) {

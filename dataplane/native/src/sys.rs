@@ -30,7 +30,7 @@ pub fn set_option<T>(fd: &impl AsRawFd, level: libc::c_int, name: libc::c_int, v
 
 /// epoll_wait with a timeout finer than milliseconds, which Linux has from 5.11.
 pub fn wait_for_events(set: RawFd, events: &mut [libc::epoll_event], longest: Duration) -> io::Result<i32> {
-    let timeout: [i64; 2] = [longest.as_secs().min(3600) as i64, longest.subsec_nanos().into()];
+    let timeout: [i64; 2] = [longest.as_secs() as i64, longest.subsec_nanos().into()];
     let (room, no_mask) = (events.len(), std::ptr::null::<libc::sigset_t>());
     // SAFETY: the pointer and `room` describe `events`, and `timeout` is a __kernel_timespec.
     let count = unsafe {

@@ -19,7 +19,7 @@ use rustls::pki_types::CertificateDer;
 use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 #[napi(object, object_to_js = false)]
 pub struct Memory {
@@ -127,10 +127,9 @@ pub fn poll(read: bool) -> Result<i32> {
 #[napi(catch_unwind)]
 pub fn wait() -> Result<i32> {
     with(|running| {
+        let lull = running.watch.lull();
         loop {
-            let deadline = running.engine.deadline();
-            let longest = deadline.map_or(Duration::MAX, |deadline| deadline - Instant::now());
-            let count = match running.watch.wait(longest) {
+            let count = match lull.wait(running.engine.deadline()) {
                 Woken::Readable => running.poll(Read::All),
                 Woken::TimedOut => running.poll(Read::Lazy),
                 Woken::Otherwise => return Ok(-1),
