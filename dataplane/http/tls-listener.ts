@@ -42,7 +42,8 @@ export class TlsListener {
   /** Oldest first, by the two ends' addresses: Node does not say which TLS socket wraps which TCP socket. */
   private readonly handshakes = new Map<string, { tcp: net.Socket; startedAt: number }>();
   private readonly connections = new Map<TlsLink, ServerConnection>();
-  private readonly sweeper = setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
+  /** Runs only while there is something to sweep. */
+  private sweeper?: NodeJS.Timeout;
 
   /** `fd` is a listening socket, which stays its owner's. */
   constructor(
@@ -116,6 +117,7 @@ export class TlsListener {
       this.handshakes.delete(key);
       oldest.tcp.destroy();
     }
+    this.sweeper ??= setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
     const key = keyOf(tcp);
     this.handshakes.set(key, { tcp, startedAt: performance.now() });
     tcp.once('close', () => this.handshakes.get(key)?.tcp === tcp && this.handshakes.delete(key));
@@ -157,6 +159,9 @@ export class TlsListener {
       stalledConnections.add();
       link.destroy(new Error('the client stopped reading'));
     }
+    if (this.handshakes.size + this.connections.size > 0) return;
+    clearInterval(this.sweeper);
+    this.sweeper = undefined;
   }
 }
 

@@ -106,6 +106,18 @@ describe('the TLS listener', () => {
     expect(passed()).toBe(1);
   });
 
+  it('runs no timer while it has no client, and times a later handshake all the same', async () => {
+    useClock();
+    const server = await listen();
+    for (let round = 0; round < 2; round++) {
+      expect(vi.getTimerCount()).toBe(0);
+      const silent = await silentPeer(server);
+      while (vi.getTimerCount() === 0) await new Promise(setImmediate);
+      vi.advanceTimersByTime(HANDSHAKE_TIMEOUT_MS);
+      await once(silent, 'close');
+    }
+  });
+
   it('closes a connection whose client has read nothing for the idle timeout', async () => {
     useClock();
     const passed = watchLimit('stalled_connection');
