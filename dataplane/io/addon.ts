@@ -39,6 +39,9 @@ interface Descriptors {
   listenTcp(address: string, port: number, count: number): number[];
   /** One descriptor for each queue. The device vanishes with the last of them. */
   openTun(name: string, queues: number, offload: boolean): number[];
+  openRouteNotices(): number;
+  /** Whether a link, an address or a route may have changed since the last call. */
+  takeRouteNotices(fd: number): boolean;
   duplicateFd(fd: number): number;
   closeFd(fd: number): void;
   /** TCP_NOTSENT_LOWAT. */

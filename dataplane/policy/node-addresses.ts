@@ -6,9 +6,10 @@
 import { readFile } from 'node:fs/promises';
 import os from 'node:os';
 import { cidrAround, formatCidr, parseAddress, type Cidr } from '../../crds/address.js';
+import { addon } from '../io/addon.js';
 
-/** Node has no event for a new address. Reading two small files this often costs about 0.05% of a core. */
-const POLL_MS = 2000;
+/** The files take milliseconds to read, and more on a node with many routes, so changes are taken together. */
+export const POLL_MS = 2000;
 const RTF_ANYCAST = 0x0010_0000;
 const RTF_LOCAL = 0x8000_0000;
 
@@ -57,17 +58,42 @@ async function readNodeAddresses(): Promise<Map<string, Cidr>> {
   return new Map(cidrs.filter(({ prefix }) => prefix > 0).map((cidr) => [formatCidr(cidr), cidr]));
 }
 
+/** A sandbox may refuse the socket. The files are then read at every poll. */
+function openNotices(): number | undefined {
+  try {
+    return addon.openRouteNotices();
+  } catch {
+    return undefined;
+  }
+}
+
 /** Reports the addresses before it resolves, and again when they change. The result stops the watch. */
 export async function watchNodeAddresses(report: (cidrs: Cidr[]) => void): Promise<() => void> {
+  // Opened first, so that no change falls between it and the first reading.
+  let notices = openNotices();
   let known: string | undefined;
+  let failed = false;
+  let reading = true;
   const refresh = async (): Promise<void> => {
-    const addresses = await readNodeAddresses();
+    const addresses = await readNodeAddresses().finally(() => (reading = false));
     const key = [...addresses.keys()].join();
     if (key !== known) report([...addresses.values()]);
     known = key;
   };
-  await refresh();
-  // Out of file descriptors, the last list stays in force until a later poll succeeds.
-  const timer = setInterval(() => refresh().catch(() => undefined), POLL_MS).unref();
-  return () => clearInterval(timer);
+  const timer = setInterval(() => {
+    if (reading || !(notices === undefined || addon.takeRouteNotices(notices) || failed)) return;
+    [reading, failed] = [true, false];
+    // Out of file descriptors, the last list stays in force until a later poll succeeds.
+    refresh().catch(() => (failed = true));
+  }, POLL_MS).unref();
+  const stop = (): void => {
+    clearInterval(timer);
+    if (notices !== undefined) addon.closeFd(notices);
+    notices = undefined;
+  };
+  await refresh().catch((error) => {
+    stop();
+    throw error;
+  });
+  return stop;
 }

@@ -7,6 +7,7 @@ mod event_loop;
 pub mod exports;
 mod poller;
 mod quic;
+mod route_notices;
 mod shortcuts;
 mod sys;
 mod tcp;
