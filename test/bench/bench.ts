@@ -65,33 +65,41 @@ export class Bench {
   }
 
   /**
-   * Measures each entrant once in each round, starting from another one each time, so that a change in
+   * Measures each entrant `turns` times in each round, starting from another one each time, so that a change in
    * the machine's pace falls on them all alike. With `together`, they are measured at the same time.
-   * With several `turns`, a round's figure is the mean of that many measurements, taken alternately.
+   * Gives each entrant's results by round.
    */
-  async rounds<Entrant extends { name: string }, Quantity extends string>(
+  async alternate<Entrant extends { name: string }, Result>(
     entrants: Entrant[],
-    measure: (entrant: Entrant) => Promise<Record<Quantity, number>>,
+    measure: (entrant: Entrant) => Promise<Result>,
     { together = false, turns = 1 } = {},
-  ): Promise<Samples<Quantity>> {
-    const results = new Map(entrants.map((entrant) => [entrant, [] as Record<string, number>[]]));
-    const take = async (entrant: Entrant) => {
-      const result = await measure(entrant).catch((cause) => {
-        throw new Error(`measuring ${entrant.name} failed`, { cause });
-      });
-      results.get(entrant)!.push(result);
-    };
+  ): Promise<Record<string, Result[][]>> {
+    const results = Object.fromEntries(entrants.map(({ name }) => [name, [] as Result[][]]));
     for (let turn = 0; turn < this.options.rounds * turns; turn++) {
+      const take = async (entrant: Entrant) => {
+        const result = await measure(entrant).catch((cause) => {
+          throw new Error(`measuring ${entrant.name} failed`, { cause });
+        });
+        (results[entrant.name]![Math.floor(turn / turns)] ??= []).push(result);
+      };
       if (together) await Promise.all(entrants.map(take));
       else for (const i of entrants.keys()) await take(entrants[(turn + i) % entrants.length]!);
     }
+    return results;
+  }
+
+  /** As `alternate`, where a round's figure is the mean of its turns. */
+  async rounds<Entrant extends { name: string }, Quantity extends string>(
+    entrants: Entrant[],
+    measure: (entrant: Entrant) => Promise<Record<Quantity, number>>,
+    options: { together?: boolean; turns?: number } = {},
+  ): Promise<Samples<Quantity>> {
     const samples: Samples<string> = {};
-    for (const [{ name }, taken] of results) {
-      for (const [turn, result] of taken.entries()) {
-        const round = Math.floor(turn / turns);
-        for (const [quantity, value] of Object.entries(result)) {
+    for (const [name, rounds] of Object.entries(await this.alternate(entrants, measure, options))) {
+      for (const [round, turns] of rounds.entries()) {
+        for (const [quantity, value] of turns.flatMap((result) => Object.entries<number>(result))) {
           const means = ((samples[quantity] ??= {})[name] ??= []);
-          means[round] = (means[round] ?? 0) + value / turns;
+          means[round] = (means[round] ?? 0) + value / turns.length;
         }
       }
     }

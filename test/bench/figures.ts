@@ -27,6 +27,11 @@ export function median(samples: number[]): number {
   return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
 }
 
+/** The sample that this share of the others does not exceed. Infinite without samples, so that it meets no limit. */
+export function quantile(samples: number[], share: number): number {
+  return samples.toSorted((a, b) => a - b)[Math.floor(share * (samples.length - 1))] ?? Infinity;
+}
+
 export function judge({ samples, subject, goal }: Figure): Verdict {
   const own = samples[subject];
   if (!goal || !own) return {};

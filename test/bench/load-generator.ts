@@ -49,9 +49,8 @@ export interface FlowResult {
   delivered: number;
   /** Within the measured seconds, whenever they were sent. */
   arrived: number;
-  p50Ms: number;
-  p99Ms: number;
-  maxMs: number;
+  /** Of each delivered packet, if the flow was timed. */
+  delaysMs?: number[];
 }
 
 export interface RunOptions {

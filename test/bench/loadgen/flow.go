@@ -58,10 +58,9 @@ type flowResult struct {
 	Sent      int `json:"sent"`
 	Delivered int `json:"delivered"`
 	// Packets that arrived in the measured seconds, whenever they were sent.
-	Arrived int     `json:"arrived"`
-	P50     float64 `json:"p50Ms"`
-	P99     float64 `json:"p99Ms"`
-	Max     float64 `json:"maxMs"`
+	Arrived int `json:"arrived"`
+	// Of a timed flow's delivered packets.
+	Delays []float64 `json:"delaysMs,omitempty"`
 }
 
 type flow struct {
@@ -71,7 +70,6 @@ type flow struct {
 
 	sync.Mutex
 	flowResult
-	delays []time.Duration
 }
 
 var (
@@ -103,7 +101,7 @@ func arrive(packet []byte) {
 		if sent >= f.start {
 			f.Delivered++
 			if f.Timed {
-				f.delays = append(f.delays, at-sent)
+				f.Delays = append(f.Delays, (at-sent).Seconds()*1000)
 			}
 		}
 		f.Unlock()
@@ -166,15 +164,7 @@ func (f *flow) drained() bool {
 func (f *flow) result() flowResult {
 	f.Lock()
 	defer f.Unlock()
-	result := f.flowResult
-	if len(f.delays) > 0 {
-		slices.Sort(f.delays)
-		at := func(quantile float64) float64 {
-			return f.delays[int(quantile*float64(len(f.delays)-1))].Seconds() * 1000
-		}
-		result.P50, result.P99, result.Max = at(0.5), at(0.99), at(1)
-	}
-	return result
+	return f.flowResult
 }
 
 func fetchUntil(end time.Duration, url, token string) error {

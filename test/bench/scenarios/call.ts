@@ -1,7 +1,7 @@
 import { link, PROXY, type Lab } from '../../lab/index.js';
 import type { Bench, Scenario } from '../bench.js';
 import { OURS, PEERS, type ContenderName } from '../contenders.js';
-import type { Figure, Goal } from '../figures.js';
+import { quantile, type Figure, type Goal } from '../figures.js';
 import { LoadGenerator } from '../load-generator.js';
 
 const SIZE = 1100;
@@ -71,7 +71,7 @@ export const call: Scenario = {
           await generator.close(urgent);
           await generator.close(bulk);
           return {
-            delay: voice!.delivered > 0 ? voice!.p99Ms : Infinity,
+            delay: quantile(voice!.delaysMs ?? [], 0.99),
             loss: 100 * (1 - voice!.delivered / voice!.sent),
             mbit: (download!.arrived * SIZE * 8) / bench.seconds / 1e6,
           };

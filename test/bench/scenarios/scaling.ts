@@ -2,7 +2,7 @@ import type { Page, TunnelItem } from '../../../crds/admin-api.js';
 import { hostPort, PROXY, topology, type RunningProxy, type Topology } from '../../lab/index.js';
 import { costOfFlow, STANDARD_LOAD, WARM_UP, type Bench, type Scenario } from '../bench.js';
 import { OURS, type Contender } from '../contenders.js';
-import type { Figure } from '../figures.js';
+import { quantile, type Figure } from '../figures.js';
 import { DIRECTIONS, LoadGenerator } from '../load-generator.js';
 import { cores, onCores } from '../process-usage.js';
 
@@ -43,7 +43,7 @@ async function stalls(bench: Bench, generator: LoadGenerator, { proxy, group }: 
   const ping = { group, direction: 'echo', rate: 2000, size: 100, burst: 1, timed: true } as const;
   const { longest } = await bench.rounds(cases, async ({ fetch }) => {
     const [result] = await generator.run([ping], { seconds: bench.seconds, fetch });
-    return { longest: result!.maxMs };
+    return { longest: quantile(result!.delaysMs ?? [], 1) };
   });
   return cases.map(({ name, fetch }) => ({
     name: `longest round trip at 10,000 tunnels with ${name}, ms`,

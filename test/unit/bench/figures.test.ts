@@ -1,11 +1,17 @@
 import { expect, it } from 'vitest';
-import { judge, markdownTable, median, type Figure } from '../../bench/figures.js';
+import { judge, markdownTable, median, quantile, type Figure } from '../../bench/figures.js';
 
 const samples = { ours: [2, 9, 3], slow: [20, 20, 20], fast: [9, 10, 11] };
 const figure = (goal: Figure['goal']): Figure => ({ name: 'cost', samples, subject: 'ours', goal });
 
 it('takes the median of odd and even counts', () => {
   expect([median([5, 1, 30]), median([4, 10, 1, 2])]).toEqual([5, 3]);
+});
+
+it('takes a quantile from the samples, and an infinite one from none', () => {
+  const descending = Array.from({ length: 201 }, (_, index) => 200 - index);
+  expect([0, 0.5, 0.99, 1].map((share) => quantile(descending, share))).toEqual([0, 100, 198, 200]);
+  expect(quantile([], 0.99)).toBe(Infinity);
 });
 
 it('compares with the better peer, which depends on the bound', () => {
