@@ -1,9 +1,9 @@
 #!/usr/bin/env node
 import { isIP } from 'node:net';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { holdNursery } from '../crds/heap.js';
 import { VERSION } from '../crds/version.js';
 import { addClientCommands } from './client/commands.js';
-import { beginStartUp } from './heap.js';
 import type { ServeOptions } from './serve.js';
 
 function port(text: string): number {
@@ -19,7 +19,7 @@ function address(text: string): string {
 
 /** Imports late, so that the client's commands do not load the server's libraries. */
 async function serve(options: ServeOptions & { dryRun?: boolean }): Promise<void> {
-  beginStartUp();
+  holdNursery();
   const { ConfigError } = await import('./config/documents.js');
   try {
     if (options.dryRun) {

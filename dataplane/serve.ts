@@ -1,9 +1,9 @@
 /** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
 import { type AdminServer, replaceCertificate } from '../crds/admin-server.js';
 import { VERSION } from '../crds/version.js';
+import { limitGarbage, releaseNursery } from '../crds/heap.js';
 import { createAdminApi } from './admin/routes.js';
 import { type ConfigOptions, LiveConfig } from './config/live-config.js';
-import { endStartUp } from './heap.js';
 import { RunningProxy } from './running-proxy.js';
 import { createLog, flushLog, type Log } from './telemetry/log.js';
 import { ListenError } from './workers/listen-sockets.js';
@@ -54,7 +54,8 @@ async function run(options: ServeOptions, log: Log): Promise<void> {
   const { stopping, hurry } = watchSignals();
   try {
     await proxy.start(live.settings, adminPort);
-    endStartUp();
+    releaseNursery();
+    limitGarbage();
     live.follow(async (settings) => {
       replaceCertificate(admin, settings.config.tls);
       await proxy.apply(settings);

@@ -6,6 +6,7 @@ import type { KubeConfig } from '@kubernetes/client-node';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { pino } from 'pino';
 import { duration, milliseconds, objectName } from '../crds/fields.js';
+import { holdNursery, limitGarbage } from '../crds/heap.js';
 import { VERSION } from '../crds/version.js';
 
 function checked(valid: boolean, expected: string): void {
@@ -121,6 +122,9 @@ async function loadConfig(file: string | undefined, context: string | undefined)
 
 async function run(): Promise<void> {
   const flags = program.parse().opts();
+  // The operator mostly waits for the API server, so it can afford to collect often.
+  holdNursery();
+  limitGarbage();
   const config = await loadConfig(flags.kubeconfig, flags.context);
   const log = pino({
     level: flags.logLevel,
