@@ -17,6 +17,8 @@ const DATAGRAM_OVERHEAD: usize = size_of::<bytes::Bytes>();
 pub struct Backlog {
     /// An estimate, since the library does not say how much stream data it has yet to send.
     stream_bytes: u64,
+    /// The part of it that was written after the last packet went.
+    fresh_bytes: u64,
     sent_since_ack: u64,
     ack_serial: u64,
 }
@@ -28,6 +30,7 @@ pub fn datagram_bytes(quic: &mut Connection) -> u64 {
 impl Backlog {
     pub fn wrote(&mut self, bytes: usize) {
         self.stream_bytes += bytes as u64;
+        self.fresh_bytes += bytes as u64;
     }
 
     /// Handed to the library, and not yet sent.
@@ -41,6 +44,7 @@ impl Backlog {
             return; // Bare acknowledgements are never in flight.
         }
         self.sent_since_ack += bytes as u64;
+        self.fresh_bytes = 0;
         if self.stream_bytes == 0 {
             return;
         }
@@ -57,24 +61,60 @@ impl Backlog {
     }
 
     /// The bytes that the most urgent traffic may hand over now, and those that yielding traffic may.
-    /// Called after every attempt to send, with `idle` if that attempt found nothing, and after every
-    /// acknowledgement.
-    pub fn credit(&mut self, quic: &mut Connection, idle: bool) -> (i32, i32) {
+    /// Called after every attempt to send, and after every acknowledgement.
+    pub fn credit(&mut self, quic: &mut Connection) -> (i32, i32) {
         let controller = quic.congestion_state();
         let window = controller.window();
         let path = controller.clone_box().into_any().downcast::<Yielding>().expect("our own controller");
         if std::mem::replace(&mut self.ack_serial, path.acked.serial) != path.acked.serial {
             self.sent_since_ack = 0;
+            // The rest is the estimate's error. It grows with each packet, and would take all the credit.
+            if path.acked.drained {
+                self.stream_bytes = self.fresh_bytes;
+            }
         }
         let in_flight = path.acked.in_flight + self.sent_since_ack;
-        if idle && in_flight == 0 {
-            self.stream_bytes = 0;
-        }
         let paced = (window as f64 * BURST.div_duration_f64(quic.rtt())) as u64;
         let burst = paced.min(window).clamp(2 * u64::from(quic.current_mtu()), MAX_CREDIT);
         let waiting = self.waiting(quic);
         let credit = burst.saturating_sub(waiting);
         let yielding = path.yielding_window().saturating_sub(in_flight + waiting).min(credit);
         (credit as i32, yielding as i32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::test_pair::{MIB, Pair, deliver, receive};
+    use super::*;
+    use quinn_proto::Dir;
+
+    /// The client follows each acknowledgement with packets that need one, as window updates do.
+    #[test]
+    fn nothing_seems_to_wait_once_a_long_write_has_been_acknowledged() {
+        let Pair { mut client, mut server, mut now } = Pair::connect();
+        let mut backlog = Backlog::default();
+        let stream = server.1.streams().open(Dir::Uni).unwrap();
+        backlog.wrote(server.1.send_stream(stream).write(&vec![0; 8 * MIB]).unwrap());
+        let mut credit = 0;
+        for _ in 0..5000 {
+            now += Duration::from_millis(1);
+            if deliver(&mut client, &mut server, now) > 0 {
+                for _ in 0..2 {
+                    client.1.ping();
+                    deliver(&mut client, &mut server, now);
+                }
+            }
+            server.1.handle_timeout(now);
+            backlog.credit(&mut server.1);
+            let mut packet = Vec::new();
+            while let Some(transmit) = server.1.poll_transmit(now, 1, &mut packet) {
+                backlog.sent(&mut server.1, 0, transmit.size, transmit.size);
+                receive(&mut client, &std::mem::take(&mut packet), now);
+            }
+            credit = backlog.credit(&mut server.1).0;
+        }
+        assert!(client.1.stats().udp_rx.bytes > 8 * MIB as u64);
+        assert_eq!((backlog.waiting(&mut server.1), credit > 0), (0, true));
     }
 }

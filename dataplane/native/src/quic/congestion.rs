@@ -36,6 +36,8 @@ pub struct Acked {
     /// Changes with every acknowledgement.
     pub serial: u64,
     pub in_flight: u64,
+    /// The last attempt to send had found nothing left.
+    pub drained: bool,
 }
 
 #[derive(Clone)]
@@ -57,8 +59,8 @@ impl Controller for Yielding {
         self.delay.on_ack(now, sent, bytes);
     }
 
-    fn on_end_acks(&mut self, now: Instant, in_flight: u64, _app_limited: bool, _largest: Option<u64>) {
-        self.acked = Acked { serial: self.acked.serial + 1, in_flight };
+    fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, _largest: Option<u64>) {
+        self.acked = Acked { serial: self.acked.serial + 1, in_flight, drained: app_limited };
         self.delay.on_end_acks(now);
     }
 

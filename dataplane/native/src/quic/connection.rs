@@ -223,9 +223,9 @@ impl Connection {
         }
     }
 
-    pub fn publish(&mut self, link: &mut [i32], idle: bool) {
+    pub fn publish(&mut self, link: &mut [i32]) {
         if matches!(self.phase, Phase::Connected | Phase::Open) {
-            (link[CREDIT], link[YIELDING_CREDIT]) = self.backlog.credit(&mut self.quic, idle);
+            (link[CREDIT], link[YIELDING_CREDIT]) = self.backlog.credit(&mut self.quic);
             link[MAX_DATAGRAM] = self.quic.datagrams().max_size().unwrap_or(0) as i32;
         }
     }

@@ -230,7 +230,7 @@ impl Quic {
             let (now, link) = (context.now, &mut context.links[..]);
             self.visit(id, context.counts, |connection, _| {
                 connection.digest(now);
-                connection.publish(&mut link[id * LINK_WIDTH..][..LINK_WIDTH], false);
+                connection.publish(&mut link[id * LINK_WIDTH..][..LINK_WIDTH]);
             });
             self.note_news(id, context);
         }
@@ -317,7 +317,6 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
     if connection.holds_acknowledgement(context.now) {
         return;
     }
-    let mut idle = true;
     loop {
         if endpoint.is_full() {
             endpoint.flush(context.sender, context.counts);
@@ -325,9 +324,8 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
         if !endpoint.take_packets(connection, context.now, context.sender.offload) {
             break;
         }
-        idle = false;
     }
-    connection.publish(context.link(id), idle);
+    connection.publish(context.link(id));
 }
 
 #[cfg(test)]

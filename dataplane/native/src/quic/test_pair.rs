@@ -38,15 +38,19 @@ fn address() -> SocketAddr {
     "127.0.0.1:1".parse().unwrap()
 }
 
+pub fn receive(to: &mut End, packet: &[u8], now: Instant) {
+    let event = to.0.handle(now, address(), None, None, packet.into(), &mut Vec::new());
+    if let Some(DatagramEvent::ConnectionEvent(_, event)) = event {
+        to.1.handle_event(event);
+    }
+}
+
 /// Returns how many packets went.
 pub fn deliver(from: &mut End, to: &mut End, now: Instant) -> usize {
     from.1.handle_timeout(now);
     let (mut packet, mut count) = (Vec::new(), 0);
     while from.1.poll_transmit(now, 1, &mut packet).is_some() {
-        let event = to.0.handle(now, address(), None, None, packet[..].into(), &mut Vec::new());
-        if let Some(DatagramEvent::ConnectionEvent(_, event)) = event {
-            to.1.handle_event(event);
-        }
+        receive(to, &packet, now);
         packet.clear();
         count += 1;
     }
