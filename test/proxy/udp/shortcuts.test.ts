@@ -1,4 +1,5 @@
 /** The addon forwards a busy tunnel's packets by itself. A client, a target and the counters must not notice. */
+import { fileURLToPath } from 'node:url';
 import { describe, expect, it } from 'vitest';
 import { testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { bytes, varint, type Overrides, type Stream } from '../../peers/index.js';
@@ -12,6 +13,9 @@ const SIZE = 60;
 const ENOUGH = 1000;
 /** 10,000 packets a second. */
 const FLOOD = { mbit: 8, size: 100 };
+const LONG_WINDOWS = {
+  NODE_OPTIONS: `--require ${fileURLToPath(new URL('long-windows.cjs', import.meta.url))}`,
+};
 
 interface Dialect {
   fields?: Overrides;
@@ -34,9 +38,9 @@ const DIALECTS: [string, Dialect][] = [
   ],
 ];
 
-async function start(dialect = PLAIN) {
+async function start(dialect = PLAIN, env: Record<string, string> = LONG_WINDOWS) {
   const lab = testLab();
-  const stage = await loopbackStage(lab);
+  const stage = await loopbackStage(lab, { env });
   const connection = await stage.connect();
   const shortcuts = await stage.watch('masque_shortcut_packets_total');
   let serial = 0;
@@ -107,6 +111,16 @@ async function start(dialect = PLAIN) {
   return { ...stage, connection, open, onShortcuts, shortcuts };
 }
 
+/** A flood keeps its own pace, and so needs no longer windows. */
+async function floodOnShortcuts() {
+  const stage = await start(PLAIN, {});
+  const { stream, target, back } = await stage.open();
+  await stage.connection.tally();
+  await target.flood(back, FLOOD);
+  await stage.shortcuts.grown(ENOUGH);
+  return { ...stage, stream };
+}
+
 describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts', () => {
   it.each(DIALECTS)('keeps its payloads, marks and counts beside another, with %s', async (_, dialect) => {
     const { proxy, open, onShortcuts } = await start(dialect);
@@ -165,11 +179,7 @@ describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts
   });
 
   it('leaves them when it becomes urgent', async () => {
-    const { connection, open, onShortcuts, watch, shortcuts } = await start();
-    const { stream, target, back, toClient } = await open();
-    await onShortcuts(toClient);
-    await connection.tally();
-    await target.flood(back, FLOOD);
+    const { connection, stream, watch, shortcuts } = await floodOnShortcuts();
     const urgent = await watch('masque_scheduler_bytes_total', { urgency: 1 });
     await connection.priorityUpdate(stream.id, 'u=1');
     await urgent.grown(5 * ENOUGH * FLOOD.size);
@@ -179,11 +189,7 @@ describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts
   });
 
   it('leaves them for a bandwidth limit that a reload brings', async () => {
-    const { proxy, connection, open, onShortcuts, watch, shortcuts } = await start();
-    const { target, back, toClient } = await open();
-    await onShortcuts(toClient);
-    await connection.tally();
-    await target.flood(back, FLOOD);
+    const { proxy, watch, shortcuts } = await floodOnShortcuts();
     const drops = await watch('masque_dropped_packets_total', { reason: 'bandwidth' });
     proxy.rewrite({
       spec: { limits: { perIdentity: [{ identities: ['alice'], bitsPerSecond: 4_000_000 }] } },
