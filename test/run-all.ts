@@ -4,22 +4,18 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { CHECKOUT } from './tools/command.js';
-
-interface Counts {
-  passed: number;
-  failed: number;
-  skipped: number;
-}
+import { cargoOutcome, type Outcome, vitestOutcome } from './tools/outcomes.js';
 
 interface Step {
   name: string;
   command: string[];
   /** Left out, the step is one check. */
-  count?: (output: string) => Counts;
+  outcome?: (output: string) => Outcome;
 }
 
 const reports = fs.mkdtempSync(path.join(os.tmpdir(), 'masque-reports-'));
 const check = (name: string, command: string): Step => ({ name, command: command.split(' ') });
+const lastLines = (output: string) => output.trimEnd().split('\n').slice(-30).join('\n');
 const CRATE = '--manifest-path dataplane/native/Cargo.toml';
 
 function vitest(project: string, workers: number): Step {
@@ -28,21 +24,13 @@ function vitest(project: string, workers: number): Step {
   return {
     name: project,
     command: ['vitest', 'run', `--project=${project}`, `--maxWorkers=${workers}`, ...reporters],
-    count() {
-      const json = fs.existsSync(report) ? JSON.parse(fs.readFileSync(report, 'utf8')) : {};
-      const { numPassedTests = 0, numFailedTests = 0, numPendingTests = 0 } = json;
-      return { passed: numPassedTests, failed: numFailedTests, skipped: numPendingTests };
-    },
+    outcome: () => vitestOutcome(fs.existsSync(report) ? JSON.parse(fs.readFileSync(report, 'utf8')) : {}),
   };
 }
 
 const cargoTest: Step = {
   ...check('cargo-test', `cargo test --release --locked ${CRATE}`),
-  count(output) {
-    const [, passed = 0, failed = 0, ignored = 0] =
-      /(\d+) passed; (\d+) failed; (\d+) ignored/.exec(output) ?? [];
-    return { passed: Number(passed), failed: Number(failed), skipped: Number(ignored) };
-  },
+  outcome: cargoOutcome,
 };
 
 /**
@@ -70,7 +58,7 @@ const PHASES: Step[][][] = [
 ];
 
 /** A step that is alone prints as it goes; the others print when they end, so that their lines do not mix. */
-async function runStep({ name, command: [program, ...args], count }: Step, alone: boolean) {
+async function runStep({ name, command: [program, ...args], outcome }: Step, alone: boolean) {
   console.log(`--- ${name}: started`);
   const began = Date.now();
   const child = spawn(program!, args, { cwd: CHECKOUT, stdio: ['ignore', 'pipe', 'pipe'] });
@@ -84,12 +72,13 @@ async function runStep({ name, command: [program, ...args], count }: Step, alone
   const succeeded = (await new Promise((resolve) => child.on('close', resolve))) === 0;
   if (!alone) process.stdout.write(output);
 
-  const counts = count?.(output) ?? { passed: Number(succeeded), failed: 0, skipped: 0 };
+  const result = outcome?.(output) ?? { passed: Number(succeeded), failed: 0, skipped: 0, failures: [] };
   // A file that does not load, or a hook that throws, fails no test by name.
-  if (!succeeded) counts.failed ||= 1;
+  if (!succeeded) result.failed ||= 1;
+  if (!succeeded && result.failures.length === 0) result.failures.push(`${name}\n${lastLines(output)}`);
   const line = `${name}: ${succeeded ? 'ok' : 'FAILED'} in ${Math.round((Date.now() - began) / 1000)} s`;
   console.log(`--- ${line}`);
-  return { ...counts, line };
+  return { ...result, line };
 }
 
 const chosen = process.argv.slice(2);
@@ -100,7 +89,7 @@ if (unknown !== undefined) {
   process.exit(2);
 }
 
-const results: (Counts & { line: string })[] = [];
+const results: (Outcome & { line: string })[] = [];
 for (const phase of PHASES) {
   const lanes = phase
     .map((lane) => lane.filter((step) => chosen.length === 0 || chosen.includes(step.name)))
@@ -113,8 +102,10 @@ for (const phase of PHASES) {
 }
 fs.rmSync(reports, { recursive: true });
 
-const total = (key: keyof Counts) => results.reduce((sum, result) => sum + result[key], 0);
+const total = (key: 'passed' | 'failed' | 'skipped') => results.reduce((sum, result) => sum + result[key], 0);
 const skipped = total('skipped') > 0 ? `, ${total('skipped')} skipped` : '';
+// Said again, because a long log is often kept only from near its end.
+for (const failure of results.flatMap(({ failures }) => failures)) console.log(`\nFAILED: ${failure}`);
 console.log(`\n${results.map(({ line }) => line).join('\n')}\n`);
 console.log(`${total('passed')} passed, ${total('failed')} failed${skipped}`);
 process.exitCode = total('failed') > 0 ? 1 : 0;
