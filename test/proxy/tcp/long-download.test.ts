@@ -1,5 +1,6 @@
 /** Errors that grow with each packet show only after megabytes, and only where the window stays small. */
 import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import { TARGET, tcpTarget, testLab, waitFor } from '../../lab/vitest.js';
 import { tcpRequest } from '../../peers/index.js';
@@ -7,12 +8,15 @@ import { canRun } from '../../tools/guard.js';
 import { networkStage } from '../stage.js';
 
 const MIB = 1 << 20;
-const MEBIBYTES = 40;
+const MEBIBYTES = 16;
+const STEP = MIB / 4;
+/** Longer than the link's queue. */
+const PAUSE_MS = 70;
 
 it.runIf(canRun('a long download', 'root', 'go', 'python3'))(
-  'a long download over HTTP/3 and a slow link arrives whole',
+  'a long download over HTTP/3 and a slow link arrives whole, though the proxy is held up now and then',
   async () => {
-    const { net, connect } = await networkStage(testLab());
+    const { net, proxy, connect } = await networkStage(testLab());
     await net.access.a.shape({ mbit: 20, queueMs: 50 });
     const target = await tcpTarget(net.target, TARGET.ipv4, { serve: () => {} });
     const connection = await connect();
@@ -22,8 +26,13 @@ it.runIf(canRun('a long download', 'root', 'go', 'python3'))(
     await connection.tally();
 
     Readable.from(Array(MEBIBYTES).fill(Buffer.alloc(MIB))).pipe(socket);
-    for (let count = 1; count <= MEBIBYTES; count++)
-      await waitFor(`${count} MiB`, async () => (await received()) >= count * MIB);
+    for (let goal = STEP; goal <= MEBIBYTES * MIB; goal += STEP) {
+      await waitFor(`${goal} bytes`, async () => (await received()) >= goal);
+      // After a pause, the proxy finds all that it had sent acknowledged, and window updates that need an answer.
+      proxy.process.signal('SIGSTOP');
+      await sleep(PAUSE_MS);
+      proxy.process.signal('SIGCONT');
+    }
     expect(await received()).toBe(MEBIBYTES * MIB);
   },
   180_000,
