@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, it } from 'vitest';
-import { dnsServer, MASQUE, startProxy, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
+import { dnsServer, type Host, MASQUE, startProxy, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { scriptedClient } from '../../peers/index.js';
 import { FRAME, ipRequest, udpRequest } from '../../peers/wire.js';
 import { canRun } from '../../tools/guard.js';
@@ -14,22 +14,16 @@ metadata: {name: bare}
 spec: {workers: 1, targets: [{action: Allow, cidrs: [127.0.0.1]}]}
 `;
 
-function serveBare(lab = testLab(), ...args: string[]) {
+function serveBare(host: Host, ...args: string[]) {
+  const { lab } = host;
   const options = ['-f', lab.file('bare.yaml', BARE), '--state-dir', lab.directory(), '--bind', '127.0.0.1'];
-  return lab.loopback.spawn(process.execPath, [
-    MASQUE,
-    'serve',
-    ...options,
-    '--port=0',
-    '--admin-port=0',
-    ...args,
-  ]);
+  return host.spawn(process.execPath, [MASQUE, 'serve', ...options, '--port=0', '--admin-port=0', ...args]);
 }
 
 describe.runIf(canRun('the life cycle', 'go', 'python3'))('starting', () => {
   it('generates a certificate and a token that work, and logs only where they are', async () => {
     const lab = testLab();
-    const proxy = serveBare(lab);
+    const proxy = serveBare(lab.loopback);
     const { port, caFile, tokenFile } = JSON.parse((await proxy.waitForOutput(/^.*"listening".*$/m))[0]);
     const token = readFileSync(tokenFile, 'utf8').trim();
     const connection = await (
@@ -40,14 +34,17 @@ describe.runIf(canRun('the life cycle', 'go', 'python3'))('starting', () => {
     expect(proxy.stdout).toContain('"identity":"default"');
     expect(proxy.stdout + proxy.stderr).not.toContain(token);
   });
+});
 
+describe.runIf(canRun('clashes of ports', 'root'))('starting', () => {
   it('does not share the port of another proxy, and says which is taken', async () => {
-    const lab = testLab();
-    const { port, adminPort } = await startProxy(lab.loopback);
+    // On loopback, another test could hold the admin port's number on UDP.
+    const host = await testLab().host('node');
+    const { port, adminPort } = await startProxy(host, { bind: '127.0.0.1' });
     const clashes = [
-      [serveBare(lab, `--port=${port}`), `port ${port}/UDP is already in use`],
-      [serveBare(lab, `--port=${adminPort}`), `port ${adminPort}/TCP is already in use`],
-      [serveBare(lab, `--admin-port=${adminPort}`), 'change spec.admin.port'],
+      [serveBare(host, `--port=${port}`), `port ${port}/UDP is already in use`],
+      [serveBare(host, `--port=${adminPort}`), `port ${adminPort}/TCP is already in use`],
+      [serveBare(host, `--admin-port=${adminPort}`), 'change spec.admin.port'],
     ] as const;
     for (const [clash, message] of clashes) {
       expect([(await clash.exited).code, clash.stderr]).toEqual([1, expect.stringContaining(message)]);

@@ -1,11 +1,11 @@
 import { once } from 'node:events';
 import { describe, expect, it } from 'vitest';
 import { MEMORY_SHARE, RECLAIM_MS, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
-import { testLab, udpTarget, waitFor } from '../../lab/vitest.js';
+import { TARGET, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import type { Stream } from '../../peers/index.js';
 import { datagramCapsule, udpRequest } from '../../peers/wire.js';
 import { canRun } from '../../tools/guard.js';
-import { loopbackStage, type Stage } from '../stage.js';
+import { loopbackStage, networkStage, type Stage } from '../stage.js';
 import { ask, bearer, expectEcho, reconfigure } from './ask.js';
 
 const exceeded = ({ proxy }: Stage, limit: string) => proxy.metric('masque_limit_exceeded_total', { limit });
@@ -98,9 +98,12 @@ describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
     expect(await exceeded(stage, 'admin_token')).toBe(1);
     expect(await unfinished).toMatch(/^HTTP\/1.1 408/);
   });
+});
 
+// On loopback, their thousands of sockets would take ports that other tests count on.
+describe.runIf(canRun('limits on memory', 'root', 'go', 'python3'))('limits', () => {
   it('keep the proxy under a cap on memory, and a tunnel beside the offender working', async () => {
-    const stage = await loopbackStage(testLab(), { tokens: { offender: 'o' } });
+    const stage = await networkStage(testLab(), { tokens: { offender: 'o' } });
     const polite = await stage.udp();
     const resident = () => stage.proxy.metric('process_resident_memory_bytes');
     const memory = Math.round(((await resident()) + (24 << 20)) / MEMORY_SHARE);
@@ -108,7 +111,7 @@ describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
     await expectEcho(await stage.udp());
 
     // It stops reading a tunnel that its target floods, and opens tunnels for as long as it can.
-    const source = await udpTarget(stage.hosts.target, '127.0.0.1', { echo: false });
+    const source = await udpTarget(stage.hosts.target, TARGET.ipv4, { echo: false });
     const stalled = await (
       await stage.connect()
     ).tunnel({ ...udpRequest(source), ...bearer('o') }, { stalled: true });
@@ -122,7 +125,7 @@ describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
   });
 
   it('admit tunnels again once a crowd that took the memory has left', { timeout: 180_000 }, async () => {
-    const stage = await loopbackStage(testLab());
+    const stage = await networkStage(testLab());
     const resident = () => stage.proxy.metric('process_resident_memory_bytes');
     const before = await resident();
     const join = async () => {
