@@ -86,6 +86,16 @@ export class Process {
     this.child.kill(signal);
   }
 
+  /** Holds the program still until `work` has ended. */
+  async whilePaused(work: () => Promise<unknown>): Promise<void> {
+    this.signal('SIGSTOP');
+    try {
+      await work();
+    } finally {
+      this.signal('SIGCONT');
+    }
+  }
+
   /** Sends the signal, and SIGKILL if that has not ended the program within the grace period. */
   async stop(signal: NodeJS.Signals = 'SIGTERM', graceMs = 20_000): Promise<Exit> {
     this.signal(signal);

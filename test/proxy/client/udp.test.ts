@@ -84,14 +84,11 @@ describe.runIf(canRun('masque udp', 'python3', 'ss'))('masque udp', () => {
     await first.echo('takes the spare tunnel');
     const sender = await LocalSender.open(host, local);
     const burst = Array.from({ length: MAX_WAITING_PACKETS + 1 }, (_, n) => String(n));
-    proxy.process.signal('SIGSTOP');
-    try {
+    await proxy.process.whilePaused(async () => {
       for (const text of burst) sender.send(text);
       const unread = async () => (await host.sh(`ss -Huan 'sport = :${local.port}'`)).split(/ +/)[1];
       await waitFor('the client to read the burst', async () => (await unread()) === '0');
-    } finally {
-      proxy.process.signal('SIGCONT');
-    }
+    });
     await sender.replies.take('the first echo');
     await sender.echo('last');
     expect(sender.replies.items).toEqual(burst.slice(1, -1));

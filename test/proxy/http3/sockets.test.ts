@@ -87,14 +87,10 @@ describe.runIf(canRun('GSO', 'root', 'go', 'python3', 'cc'))('GSO', () => {
     ]);
     const { tunnel } = await openReturnPath(await connect(), echo);
     await waitFor('a whole burst to pass both ways', async () => {
-      // Stopped, the proxy finds the burst waiting and has something to batch.
-      const whileStopped = async (send: () => Promise<unknown>) => {
-        proxy.process.signal('SIGSTOP');
-        await send().finally(() => proxy.process.signal('SIGCONT'));
-      };
       await echo.drain();
       tunnel.connection.datagrams.items.length = 0;
-      await whileStopped(() =>
+      // Stopped, the proxy finds the burst waiting and has something to batch.
+      await proxy.process.whilePaused(() =>
         tunnel.connection.sendDatagrams(BURST.map((payload) => tunnel.datagramOf(payload))),
       );
       for (const payload of BURST) expect((await tunnel.datagram(2000)).payload).toEqual(payload);

@@ -29,9 +29,7 @@ it.runIf(canRun('a long download', 'root', 'go', 'python3'))(
     for (let goal = STEP; goal <= MEBIBYTES * MIB; goal += STEP) {
       await waitFor(`${goal} bytes`, async () => (await received()) >= goal);
       // After a pause, the proxy finds all that it had sent acknowledged, and window updates that need an answer.
-      proxy.process.signal('SIGSTOP');
-      await sleep(PAUSE_MS);
-      proxy.process.signal('SIGCONT');
+      await proxy.process.whilePaused(() => sleep(PAUSE_MS));
     }
     expect(await received()).toBe(MEBIBYTES * MIB);
   },

@@ -103,10 +103,7 @@ describe.runIf(canRun('ECN', 'root', 'go', 'python3'))('ECN', () => {
       }));
       const split = batches.flatMap(({ tos, data }) => Array(3).fill({ tos, data: data.subarray(0, 500) }));
       // Stopped, the proxy finds them all waiting and reads them in one batch.
-      stage.proxy.process.signal('SIGSTOP');
-      await target
-        .send(seen[0]!.from, [...MIXED, ...batches])
-        .finally(() => stage.proxy.process.signal('SIGCONT'));
+      await stage.proxy.process.whilePaused(() => target.send(seen[0]!.from, [...MIXED, ...batches]));
       for (const expected of [...MIXED, ...split].map(encode)) {
         const received = await (carrier === 'datagrams'
           ? connection.datagrams.take('a reply')

@@ -17,10 +17,8 @@ async function start(via: 'datagram' | 'capsule', options?: ProxyOptions) {
     ...stage,
     next: async () => (await (via === 'datagram' ? tunnel.datagram() : tunnel.datagramCapsule())).payload,
     /** Stopped, the proxy finds all the runs waiting. */
-    async send(...runs: Buffer[][]) {
-      stage.proxy.process.signal('SIGSTOP');
-      await stage.echo.send(back, runs.map(together)).finally(() => stage.proxy.process.signal('SIGCONT'));
-    },
+    send: (...runs: Buffer[][]) =>
+      stage.proxy.process.whilePaused(() => stage.echo.send(back, runs.map(together))),
   };
 }
 
