@@ -33,7 +33,12 @@ export const assignment = z.object({
   blocks: z.array(assignedBlock),
   /** Every range of the proxy's pools, on any node: the addresses of other clients. */
   clientCidrs: z.array(z.string()),
+  /** The cluster's node addresses, pod ranges and Service ranges, which the default policy closes. */
+  clusterCidrs: z.array(z.string()).optional(),
 });
+
+/** The reason of a warning that the pod cannot fetch a JWT issuer's keys. It makes the proxy not ready. */
+export const JWKS_UNREACHABLE = 'JwksUnreachable';
 
 export const podStatus = z.object({
   version: z.string(),
@@ -47,6 +52,8 @@ export const podStatus = z.object({
   blocks: z.array(assignedBlock.extend({ leased: z.string().regex(/^\d{1,39}$/) })),
   /** What on this node would break forwarding. The message holds the remedy. */
   problems: z.array(z.object({ reason: z.string(), message: z.string(), fatal: z.boolean() })),
+  /** What the pod has found that its configuration does not show, such as a JWKS URL that does not answer. */
+  warnings: z.array(z.object({ reason: z.string(), message: z.string() })).optional(),
   connections: z.number(),
   tunnels: z.number(),
 });
