@@ -14,7 +14,11 @@ defaults:
     shell: bash
 
 jobs:
+  check:
+    uses: ./.github/workflows/check.yaml
+
   build:
+    needs: check
     strategy:
       matrix:
         include:
