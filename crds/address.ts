@@ -87,3 +87,37 @@ export function covers(outer: Cidr, inner: Cidr): boolean {
 export function overlaps(a: Cidr, b: Cidr): boolean {
   return contains(a, b) || contains(b, a);
 }
+
+/** The fewest CIDRs that hold exactly the addresses from `first` to `last`, in order. */
+export function cidrsBetween(first: Address, last: Address): Cidr[] {
+  const cidrs: Cidr[] = [];
+  for (let { value } = first; value <= last.value; value += cidrSize(cidrs.at(-1)!)) {
+    let cidr = cidrAround({ version: first.version, value });
+    while (cidr.prefix > 0) {
+      const wider = cidrAround(cidr, cidr.prefix - 1);
+      if (wider.value !== value || lastAddress(wider).value > last.value) break;
+      cidr = wider;
+    }
+    cidrs.push(cidr);
+  }
+  return cidrs;
+}
+
+/** Reads what `parseCidr` does, or an inclusive range such as 192.0.2.10-192.0.2.99. The widest CIDR comes first. */
+export function parseRange(text: string): Cidr[] {
+  if (!text.includes('-')) return [parseCidr(text)];
+  const ends = text.split('-').map((end) => parseAddress(end.trim()));
+  const [first, last] = ends;
+  const quoted = JSON.stringify(text);
+  if (ends.length > 2 || !first || !last || first.version !== last.version) {
+    throw new RangeError(
+      `${quoted} is not a range of two addresses of one family, such as 192.0.2.10-192.0.2.99`,
+    );
+  }
+  if (first.value > last.value) {
+    throw new RangeError(
+      `${quoted} ends before it begins; did you mean ${formatAddress(last)}-${formatAddress(first)}?`,
+    );
+  }
+  return cidrsBetween(first, last).sort((a, b) => a.prefix - b.prefix);
+}
