@@ -3,7 +3,7 @@ import { isIP } from 'node:net';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { holdNursery } from '../crds/heap.js';
 import { VERSION } from '../crds/version.js';
-import { addClientCommands } from './client/commands.js';
+import { addClientCommands } from './cli/client-commands.js';
 import type { ServeOptions } from './serve.js';
 
 function port(text: string): number {

@@ -1,6 +1,3 @@
-/** What the client tells its user: events and errors on standard error, results on standard output. */
-import { printable } from '../../crds/terminal-text.js';
-
 /** A failure, with what to do next. `permanent` means that trying again unchanged cannot help. */
 export class ClientError extends Error {
   readonly exitCode: number = 1;
@@ -25,13 +22,4 @@ export class UsageError extends ClientError {
 
 export function messageOf(error: unknown): string {
   return (error instanceof Error ? error.message : String(error)).trim().replace(/\.$/, '');
-}
-
-export function report(event: string): void {
-  process.stderr.write(`${printable(event)}\n`);
-}
-
-export function reportError({ message, advice }: ClientError): void {
-  report(`${message}.`);
-  report(`  ${advice}`);
 }

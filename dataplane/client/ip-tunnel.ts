@@ -1,32 +1,18 @@
-/** `masque ip`: TUN -> the current lease's channel -> proxy, and back. The device outlives each tunnel. */
-import {
-  cidrAround,
-  formatCidr,
-  parseAddress,
-  parseCidr,
-  type Address,
-  type Cidr,
-} from '../../crds/address.js';
+/** A packet's way is TUN -> the current lease's channel -> proxy, and back. The device outlives each tunnel. */
+import { cidrAround, formatCidr, parseAddress, type Address, type Cidr } from '../../crds/address.js';
 import type { TunReceiver } from '../io/tun-queue.js';
 import { buildIcmpError } from '../ip/icmp.js';
-import { IpPacket, IPV6_MIN_MTU, MAX_PACKET } from '../ip/ip-packet.js';
-import { ClientError, messageOf, report, reportError, UsageError } from './client-error.js';
+import { IpPacket, IPV6_MIN_MTU } from '../ip/ip-packet.js';
+import { ClientError, messageOf } from './client-error.js';
 import { resolveProxy } from './dial.js';
 import { IpLease } from './ip-lease.js';
 import type { ProxyLink } from './proxy-link.js';
 import { cidrsOfRange } from './route-plan.js';
 import { runSession, type SessionUser } from './session.js';
-import { loadSettings, type ClientSettings, type TunnelFlags } from './settings.js';
+import type { ClientSettings } from './settings.js';
 import { TunDevice } from './tun-device.js';
 
-export interface IpFlags extends TunnelFlags {
-  readonly interface: string;
-  readonly route?: string[];
-  readonly routes: boolean;
-  readonly mtu?: string;
-}
-
-interface IpOptions {
+export interface IpOptions {
   readonly name: string;
   /** Undefined for those that the proxy advertises. */
   readonly routes?: readonly Cidr[];
@@ -121,13 +107,19 @@ class IpTunnel implements TunReceiver, SessionUser {
     this.lease = lease;
     this.narrowChecks = undefined;
     if (tooNarrow)
-      report('The path is too narrow for IPv6 in QUIC datagrams, so packets now go as capsules.');
+      this.settings.reporter.event(
+        'The path is too narrow for IPv6 in QUIC datagrams, so packets now go as capsules.',
+      );
     await this.configure();
     if (before !== undefined && before !== String(lease.addresses.map(formatCidr))) {
-      report(`The addresses have changed, so open connections will break. ${this.summary}`);
+      this.settings.reporter.event(
+        `The addresses have changed, so open connections will break. ${this.summary}`,
+      );
     }
     if (!this.options.routes && !lease.routes?.length) {
-      report('The proxy advertises no routes. Choose what goes through it with --route.');
+      this.settings.reporter.event(
+        'The proxy advertises no routes. Choose what goes through it with --route.',
+      );
     }
   }
 
@@ -174,30 +166,18 @@ class IpTunnel implements TunReceiver, SessionUser {
   private configureLater(): void {
     this.configure().catch((error: unknown) => {
       if (!(error instanceof ClientError)) throw error;
-      reportError(error);
+      this.settings.reporter.failure(error);
     });
   }
 }
 
-function readOptions(flags: IpFlags): IpOptions {
-  const largestMtu = Number(flags.mtu ?? MAX_PACKET);
-  if (!Number.isInteger(largestMtu) || largestMtu < IPV6_MIN_MTU || largestMtu > MAX_PACKET) {
-    throw new UsageError(
-      `${JSON.stringify(flags.mtu)} is not an MTU`,
-      `Give --mtu a number from ${IPV6_MIN_MTU} to ${MAX_PACKET}.`,
-    );
-  }
-  try {
-    const routes = flags.routes ? flags.route?.map(parseCidr) : [];
-    return { name: flags.interface, routes, largestMtu, capsulesOnly: flags.capsules };
-  } catch (error) {
-    throw new UsageError(messageOf(error), 'Give --route one CIDR; repeat the flag for more.');
-  }
-}
-
-export async function runIp(flags: IpFlags, stop: AbortSignal): Promise<void> {
-  const options = readOptions(flags);
-  const settings = loadSettings({ ...flags, ipTemplate: flags.template }, 'ip');
+/** Runs until `stop`. `onUp` is called once, with the device's name, addresses and MTU as a sentence. */
+export async function runIpTunnel(
+  settings: ClientSettings,
+  options: IpOptions,
+  stop: AbortSignal,
+  onUp: (summary: string) => void,
+): Promise<void> {
   await TunDevice.requireFree(options.name);
   const tunnel = new IpTunnel(settings, options);
   try {
@@ -205,7 +185,7 @@ export async function runIp(flags: IpFlags, stop: AbortSignal): Promise<void> {
     const resolved = await Promise.all(settings.proxies.map((proxy) => resolveProxy(proxy).catch(() => [])));
     await tunnel.onResolved(resolved.flat());
     const { signal: broken } = tunnel.broken;
-    await runSession(settings, tunnel, AbortSignal.any([stop, broken]), () => console.log(tunnel.summary));
+    await runSession(settings, tunnel, AbortSignal.any([stop, broken]), () => onUp(tunnel.summary));
     broken.throwIfAborted();
   } finally {
     tunnel.device.close();

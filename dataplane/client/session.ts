@@ -1,6 +1,6 @@
 /** Keeps one link to some proxy alive: failover between endpoints, backoff, and the move on GOAWAY. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ClientError, report, reportError } from './client-error.js';
+import { ClientError } from './client-error.js';
 import { dial, resolveProxy } from './dial.js';
 import { ProxyLink } from './proxy-link.js';
 import type { ClientSettings, Proxy } from './settings.js';
@@ -40,9 +40,11 @@ async function linkTo(
     link.close();
     throw error;
   }
-  report(`Connected to ${proxy.authority} over HTTP/${link.version}.`);
+  settings.reporter.event(`Connected to ${proxy.authority} over HTTP/${link.version}.`);
   if (link.version !== versions[0]) {
-    report(`  HTTP/3 did not get through, so UDP port ${proxy.port} may be blocked. Open it for less delay.`);
+    settings.reporter.event(
+      `  HTTP/3 did not get through, so UDP port ${proxy.port} may be blocked. Open it for less delay.`,
+    );
   }
   return link;
 }
@@ -63,7 +65,7 @@ export async function linkToAny(
       if (!(error instanceof ClientError) || stop.aborted || error.exitCode !== 1) throw error;
       permanent &&= error.permanent;
       if (tried === proxies.length) throw new ClientError(error.message, error.advice, permanent);
-      reportError(error);
+      settings.reporter.failure(error);
     }
   }
 }
@@ -92,18 +94,20 @@ export async function runSession(
       const end = await link.ended;
       if (stop.aborted) return;
       const { authority } = link.proxy;
-      report(end.draining ? `${authority} is shutting down; moving.` : `Lost ${authority}: ${end.reason}.`);
+      settings.reporter.event(
+        end.draining ? `${authority} is shutting down; moving.` : `Lost ${authority}: ${end.reason}.`,
+      );
       // The same proxy may still keep our address, unless it is the one that is leaving.
       next = settings.proxies.indexOf(link.proxy) + (end.draining ? 1 : 0);
       if (performance.now() - since >= STABLE_AFTER_MS) failures = 0;
     } catch (error) {
       if (stop.aborted) return;
       if (!link || !(error instanceof ClientError) || error.permanent) throw error;
-      reportError(error);
+      settings.reporter.failure(error);
     }
     if (failures++ === 0) continue;
     const delay = backoffMs(failures - 1);
-    report(`Trying again in ${(delay / 1000).toFixed(1)} s.`);
+    settings.reporter.event(`Trying again in ${(delay / 1000).toFixed(1)} s.`);
     await sleep(delay, undefined, { signal: stop }).catch(() => {});
   }
 }

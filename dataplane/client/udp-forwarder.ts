@@ -1,24 +1,22 @@
 /**
- * `masque udp`: local socket -> the sender's own tunnel -> proxy -> target, and back. Each local sender
+ * A packet's way is local socket -> the sender's own tunnel -> proxy -> target, and back. Each local sender
  * has a tunnel, so that the target tells them apart and each reply finds its way.
  */
-import { printable } from '../../crds/terminal-text.js';
 import { ECN_MASK, type Endpoint, type PacketReceiver } from '../io/packet.js';
 import { UdpSocket } from '../io/udp-socket.js';
 import type { ClientChannel } from '../tunnels/client-channel.js';
-import { ClientError, messageOf, report, reportError, UsageError } from './client-error.js';
-import { withDeadline } from './first-success.js';
-import { formatEndpoint, parseListen, parseTarget } from './host-port.js';
+import { ClientError, messageOf } from './client-error.js';
+import { formatEndpoint } from './host-port.js';
 import type { ClientReceiver, ProxyLink } from './proxy-link.js';
 import { RefusedError } from './refusal.js';
 import { udpRequest } from './requests.js';
-import { linkToAny, runSession, type SessionUser } from './session.js';
-import { loadSettings, type ClientSettings, type TunnelFlags } from './settings.js';
+import { runSession, type SessionUser } from './session.js';
+import type { ClientSettings, Reporter } from './settings.js';
 
-export interface UdpFlags extends TunnelFlags {
-  readonly listen?: string;
+export interface UdpOptions {
+  readonly target: Endpoint;
   readonly ecn?: boolean;
-  readonly send?: string;
+  readonly capsulesOnly?: boolean;
 }
 
 /** Under a proxy's usual 1024 streams. A resolver uses a new port for each query, so the oldest gives way. */
@@ -29,7 +27,6 @@ export const MAX_WAITING_PACKETS = 64;
 const SWEEP_INTERVAL_MS = 120_000;
 /** A sender that was refused does not ask again for each packet. */
 const RETRY_AFTER_MS = 1000;
-const REPLY_TIMEOUT_MS = 10_000;
 
 interface Sender {
   readonly id: number;
@@ -79,6 +76,7 @@ class UdpForwarder implements PacketReceiver, SessionUser {
   constructor(
     local: Endpoint,
     private readonly open: (tunnel: UdpTunnel) => Promise<ClientChannel>,
+    private readonly reporter: Reporter,
   ) {
     this.socket = UdpSocket.bind(local, this);
     setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
@@ -148,7 +146,7 @@ class UdpForwarder implements PacketReceiver, SessionUser {
     if (!link.usable) return;
     sender.waiting = [];
     setTimeout(() => tunnel.close(), RETRY_AFTER_MS);
-    if (this.isNews(error.message)) reportError(error);
+    if (this.isNews(error.message)) this.reporter.failure(error);
   }
 
   private admit(id: number): Sender {
@@ -177,70 +175,40 @@ class UdpForwarder implements PacketReceiver, SessionUser {
   }
 
   private warnOnce(message: string): void {
-    if (this.isNews(message)) report(message);
+    if (this.isNews(message)) this.reporter.event(message);
   }
 }
 
-async function sendOne(settings: ClientSettings, target: Endpoint, flags: UdpFlags, stop: AbortSignal) {
-  const payload = Buffer.from(flags.send ?? '');
-  let onReply: (reply: string) => void;
-  const reply = new Promise<string>((resolve) => (onReply = resolve));
-  const receiver: ClientReceiver = {
-    onDatagram: (context, bytes, start, end) => context === 0 && onReply(bytes.toString('utf8', start, end)),
-    onClose() {},
-  };
-  const attach = async (link: ProxyLink): Promise<void> => {
-    const head = udpRequest(link.proxy, settings, target, flags.ecn);
-    const channel = await link.openChannel(head, receiver, { capsulesOnly: flags.capsules });
-    if (channel.send(0, payload, 0, payload.length, 0)) return;
-    throw new UsageError(
-      `${payload.length} bytes do not fit in a datagram of ${channel.maxPayload(0)}`,
-      'Send less, or use --capsules.',
-    );
-  };
-  const link = await linkToAny(settings, { attach }, stop);
-  const silent = (): ClientError =>
-    new ClientError(
-      `The tunnel opened, but ${formatEndpoint(target)} did not reply`,
-      'Check that something listens there, and that it answers such a packet.',
-    );
-  try {
-    const lost = link.ended.then(({ draining }) => (draining ? reply : Promise.reject(silent())));
-    const text = await withDeadline(Promise.race([reply, lost]), REPLY_TIMEOUT_MS, silent);
-    process.stdout.write(`${text.replace(/\n$/, '').split('\n').map(printable).join('\n')}\n`);
-  } finally {
-    link.close();
-  }
-}
-
-export async function runUdp(targetText: string, flags: UdpFlags, stop: AbortSignal): Promise<void> {
-  const target = parseTarget(targetText);
-  const local = parseListen(flags.listen ?? '0');
-  const settings = loadSettings({ ...flags, udpTemplate: flags.template }, 'udp');
-  if (flags.send !== undefined) return sendOne(settings, target, flags, stop);
-
+/** Runs until `stop`. `onListening` is called once, with the bound address, when the first tunnel is open. */
+export async function forwardUdp(
+  settings: ClientSettings,
+  local: Endpoint,
+  { target, ecn, capsulesOnly }: UdpOptions,
+  stop: AbortSignal,
+  onListening: (bound: Endpoint) => void,
+): Promise<void> {
   let withoutEcn: ProxyLink | undefined;
   const open = async (tunnel: UdpTunnel): Promise<ClientChannel> =>
-    tunnel.link.openChannel(udpRequest(tunnel.link.proxy, settings, target, flags.ecn), tunnel, {
-      capsulesOnly: flags.capsules,
+    tunnel.link.openChannel(udpRequest(tunnel.link.proxy, settings, target, ecn), tunnel, {
+      capsulesOnly,
       onOpen(channel) {
         tunnel.channel = channel;
-        if (!flags.ecn || channel.ecn || withoutEcn === tunnel.link) return;
+        if (!ecn || channel.ecn || withoutEcn === tunnel.link) return;
         withoutEcn = tunnel.link;
-        report(`${tunnel.link.proxy.authority} does not offer ECN: packets will travel unmarked.`);
+        settings.reporter.event(
+          `${tunnel.link.proxy.authority} does not offer ECN: packets will travel unmarked.`,
+        );
       },
     });
 
   let forwarder: UdpForwarder;
   try {
-    forwarder = new UdpForwarder(local, open);
+    forwarder = new UdpForwarder(local, open, settings.reporter);
   } catch (error) {
     throw new ClientError(
       `Cannot listen on ${formatEndpoint(local)}: ${messageOf(error)}`,
       'Choose a free port and an address of this machine with --listen. Ports under 1024 need root.',
     );
   }
-  await runSession(settings, forwarder, stop, () =>
-    console.log(`Forwarding ${formatEndpoint(forwarder.socket.local)} to ${formatEndpoint(target)}`),
-  );
+  await runSession(settings, forwarder, stop, () => onListening(forwarder.socket.local));
 }

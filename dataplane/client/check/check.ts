@@ -1,23 +1,14 @@
-/** `masque check`: connects over each HTTP version, probes, and reports. */
+/** Connects to a proxy over one HTTP version, and tries each feature on that connection. */
 import { networkInterfaces } from 'node:os';
 import { cidrAround, contains, parseAddress } from '../../../crds/address.js';
-import { printableJson } from '../../../crds/terminal-text.js';
 import type { HttpVersion } from '../../http/request-stream.js';
 import { ClientError } from '../client-error.js';
 import { dial, resolveProxy } from '../dial.js';
 import { tcpEcho, udpEcho } from '../echo-target.js';
-import { parseTarget } from '../host-port.js';
 import { ProxyLink } from '../proxy-link.js';
-import { loadSettings, type ClientSettings, type Proxy, type ProxyFlags } from '../settings.js';
-import { formatReport, judge, no, parseRequirements, unknown, VERSIONS, type Findings } from './findings.js';
-import { probeLink, type Target, type Targets } from './probes.js';
-
-export interface CheckFlags extends ProxyFlags {
-  readonly udpTarget?: string;
-  readonly tcpTarget?: string;
-  readonly require?: string;
-  readonly json?: boolean;
-}
+import type { ClientSettings, Proxy } from '../settings.js';
+import { no, unknown, type Findings } from './findings.js';
+import { probeLink, type Targets } from './probes.js';
 
 /**
  * Our address on the network that we share with the proxy, if there is one. To a proxy further away, an
@@ -47,7 +38,7 @@ async function probeWithEchoes(link: ProxyLink, settings: ClientSettings, given:
   }
 }
 
-async function probeVersion(
+export async function probeVersion(
   proxy: Proxy,
   version: HttpVersion,
   settings: ClientSettings,
@@ -79,31 +70,4 @@ async function probeVersion(
   } finally {
     link.close();
   }
-}
-
-export async function runCheck(
-  url: string | undefined,
-  flags: CheckFlags,
-  stop: AbortSignal,
-): Promise<number> {
-  const required = parseRequirements(flags.require);
-  const named = (text?: string): Target | undefined =>
-    text ? { ...parseTarget(text), own: false } : undefined;
-  const targets = { udp: named(flags.udpTarget), tcp: named(flags.tcpTarget) };
-  const settings = loadSettings({ ...flags, proxy: url ? [url, ...(flags.proxy ?? [])] : flags.proxy });
-  const versions = settings.http === 'auto' ? VERSIONS : [settings.http];
-
-  const reports = [];
-  for (const proxy of settings.proxies) {
-    const findings = await Promise.all(
-      versions.map(async (version) => [version, await probeVersion(proxy, version, settings, targets, stop)]),
-    );
-    if (stop.aborted) return 1;
-    const report = judge(proxy.authority, Object.fromEntries(findings), required);
-    if (!flags.json) process.stdout.write(`${reports.length > 0 ? '\n' : ''}${formatReport(report)}`);
-    reports.push(report);
-  }
-  const ok = reports.every((report) => report.ok);
-  if (flags.json) process.stdout.write(printableJson({ ok, proxies: reports }));
-  return ok ? 0 : 1;
 }

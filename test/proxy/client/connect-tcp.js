@@ -3,7 +3,7 @@
 import { parseTarget } from '../../../dist/dataplane/client/host-port.js';
 import { tcpRequest } from '../../../dist/dataplane/client/requests.js';
 import { linkToAny } from '../../../dist/dataplane/client/session.js';
-import { loadSettings } from '../../../dist/dataplane/client/settings.js';
+import { loadSettings } from '../../../dist/dataplane/cli/client-flags.js';
 
 const [flags, target, text] = process.argv.slice(2);
 const settings = loadSettings(JSON.parse(flags));

@@ -6,7 +6,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { formatCidr } from '../../../crds/address.js';
 import { IpLease } from '../../../dataplane/client/ip-lease.js';
 import { ProxyLink } from '../../../dataplane/client/proxy-link.js';
-import { loadSettings } from '../../../dataplane/client/settings.js';
+import { loadSettings } from '../../../dataplane/cli/client-flags.js';
 import { connectTls } from '../../../dataplane/http/tls-client.js';
 import { createAuthority, Inbox, waitFor } from '../../lab/vitest.js';
 import { bytes, datagramCapsule, tlv } from '../../peers/index.js';

@@ -5,7 +5,7 @@ import { describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { parseRequirements } from '../../../dataplane/client/check/findings.js';
 import { parseListen, parseProxyUrl, parseTarget } from '../../../dataplane/client/host-port.js';
-import { loadSettings, priorityField, type ProxyFlags } from '../../../dataplane/client/settings.js';
+import { loadSettings, priorityField, type ProxyFlags } from '../../../dataplane/cli/client-flags.js';
 import { createAuthority, MASQUE, suiteLab } from '../../lab/vitest.js';
 
 const lab = suiteLab();

@@ -1,12 +1,13 @@
 /** The client's command line. Each action loads its own modules, so that `masque serve` pays for none. */
 import { Option, type Command, type CommanderError } from 'commander';
-import type { CheckFlags } from './check/check.js';
-import { ClientError, reportError } from './client-error.js';
-import type { IpFlags } from './ip-tunnel.js';
-import type { UdpFlags } from './udp-forwarder.js';
+import { ClientError } from '../client/client-error.js';
+import type { CheckFlags } from './check.js';
+import type { IpFlags } from './ip.js';
+import { standardError } from './standard-error.js';
+import type { UdpFlags } from './udp.js';
 
 /** Time for the last packets, which tell the proxy that we left, to reach the socket. */
-const FAREWELL_MS = 50;
+const EXIT_DELAY_MS = 50;
 
 const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
@@ -55,10 +56,10 @@ async function run(command: (stop: AbortSignal) => Promise<number | void>): Prom
     process.exitCode = (await command(stop.signal)) ?? 0;
   } catch (error) {
     if (!(error instanceof ClientError)) throw error;
-    reportError(error);
+    standardError.failure(error);
     process.exitCode = error.exitCode;
   }
-  setTimeout(() => process.stdout.write('', () => process.exit()), FAREWELL_MS);
+  setTimeout(() => process.stdout.write('', () => process.exit()), EXIT_DELAY_MS);
 }
 
 export function addClientCommands(program: Command): void {
@@ -70,7 +71,7 @@ export function addClientCommands(program: Command): void {
     .addOption(new Option('--send <text>', 'send one packet, print the reply and exit').conflicts('listen'))
     .addHelpText('after', '\nExample:\n  masque udp --config client.yaml --listen 5353 dns.example.com:53')
     .action((target: string, flags: UdpFlags) =>
-      run(async (stop) => (await import('./udp-forwarder.js')).runUdp(target, flags, stop)),
+      run(async (stop) => (await import('./udp.js')).runUdp(target, flags, stop)),
     );
 
   withTunnelOptions(program.command('ip'))
@@ -80,7 +81,7 @@ export function addClientCommands(program: Command): void {
     .option('--no-routes', 'add no routes')
     .option('--mtu <bytes>', "the device's MTU at most (default: as large as the tunnel carries)")
     .addHelpText('after', '\nExample:\n  sudo masque ip --config client.yaml --route 10.0.0.0/8')
-    .action((flags: IpFlags) => run(async (stop) => (await import('./ip-tunnel.js')).runIp(flags, stop)));
+    .action((flags: IpFlags) => run(async (stop) => (await import('./ip.js')).runIp(flags, stop)));
 
   withProxyOptions(program.command('check'))
     .description('probe a MASQUE proxy and report what works on each HTTP version')
@@ -93,6 +94,6 @@ export function addClientCommands(program: Command): void {
     .option('--json', 'print JSON')
     .addHelpText('after', '\nExit code: 0 if a tunnel works and so does all that is required, 1 if not.')
     .action((url: string | undefined, flags: CheckFlags) =>
-      run(async (stop) => (await import('./check/check.js')).runCheck(url, flags, stop)),
+      run(async (stop) => (await import('./check.js')).runCheck(url, flags, stop)),
     );
 }
