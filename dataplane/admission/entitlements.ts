@@ -1,13 +1,15 @@
 /** What one version of the configuration lets an identity have: how many tunnels, how fast, how urgent. */
 import type { Limits } from '../../crds/limits.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
-import { type CompiledSelector, selects, type Target } from '../policy/selector.js';
-import { compileSelector } from '../policy/target-policy.js';
+import { type CompiledSelector, requestTest, selects, type Target } from '../policy/selector.js';
+import { compileSelectors } from '../policy/target-policy.js';
 import { Bandwidth } from '../scheduler/bandwidth.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import { limitCounter } from '../telemetry/counters.js';
 import { overLimit } from './refusal.js';
 import type { ConnectionRecord, Registry, Usage } from './registry.js';
+
+type IdentityLimits = Limits['perIdentity'][number];
 
 const NO_RULE: PriorityPolicy = {};
 
@@ -17,21 +19,24 @@ const connectionsOfIdentity = limitCounter('identity_connections');
 
 export class Entitlements {
   private readonly limits: Limits;
+  private readonly perIdentity: { selector: CompiledSelector; limits: IdentityLimits }[];
   private readonly priorities: { selector: CompiledSelector; policy: PriorityPolicy }[];
 
   constructor(spec: MasqueProxySpec) {
     this.limits = spec.limits;
-    this.priorities = spec.priorities.rules.map((rule) => {
+    this.perIdentity = spec.limits.perIdentity.flatMap((limits) =>
+      compileSelectors(limits).map((selector) => ({ selector, limits })),
+    );
+    this.priorities = spec.priorities.rules.flatMap((rule) => {
       const { urgency, datagramUrgency, incremental, mostUrgent } = rule;
-      return {
-        selector: compileSelector(rule),
-        policy: { urgency, datagramUrgency, incremental, mostUrgent },
-      };
+      const policy = { urgency, datagramUrgency, incremental, mostUrgent };
+      return compileSelectors(rule).map((selector) => ({ selector, policy }));
     });
   }
 
-  limitsOf(identity: string): Limits['perIdentity'][number] {
-    return this.limits.perIdentity.find(({ identities }) => identities?.includes(identity) ?? true) ?? {};
+  limitsOf(identity: string): IdentityLimits {
+    const selected = requestTest(identity);
+    return this.perIdentity.find(({ selector }) => selected(selector))?.limits ?? {};
   }
 
   /** Throws `Refused` unless there is room for one more tunnel. */

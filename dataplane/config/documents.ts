@@ -14,6 +14,7 @@ import {
 } from 'yaml';
 import type { z } from 'zod';
 import { explainIssues, type FieldPath, formatPath } from '../../crds/schema-errors.js';
+import { isSelectorPath } from '../../crds/selectors.js';
 
 /** For the user to mend. Its message has a line for each problem, with the file and line where there is one. */
 export class ConfigError extends Error {}
@@ -56,8 +57,13 @@ export class SourceDocument {
     return new SourceDocument(value, (path) => this.locate([...prefix, ...path]));
   }
 
+  /** `file:line: field: message` */
+  describe(path: FieldPath, message: string): string {
+    return [this.where(path), formatPath(path), message].filter(Boolean).join(': ');
+  }
+
   error(path: FieldPath, message: string): ConfigError {
-    return new ConfigError([this.where(path), formatPath(path), message].filter(Boolean).join(': '));
+    return new ConfigError(this.describe(path, message));
   }
 
   /** Throws a ConfigError with every problem. */
@@ -65,7 +71,7 @@ export class SourceDocument {
     const result = schema.safeParse(this.value);
     if (result.success) return result.data;
     const problems = explainIssues(schema, this.value, result.error);
-    throw new ConfigError(problems.map(({ path, message }) => this.error(path, message).message).join('\n'));
+    throw new ConfigError(problems.map(({ path, message }) => this.describe(path, message)).join('\n'));
   }
 }
 
@@ -98,12 +104,20 @@ function offsetOf(document: Document.Parsed, path: FieldPath): number {
   return offset;
 }
 
-/** `tls:` with nothing after it means "left out", as it does to the API server. */
-function withoutNulls(value: unknown): unknown {
-  if (Array.isArray(value)) return value.map(withoutNulls);
+/**
+ * `tls:` with nothing after it means "left out", as it does to the API server. A selector that is left out
+ * matches everything, so there it means an empty list.
+ */
+function withoutNulls(value: unknown, path: FieldPath = []): unknown {
   if (typeof value !== 'object' || value === null) return value;
-  const entries = Object.entries(value).filter(([, field]) => field !== null);
-  return Object.fromEntries(entries.map(([key, field]) => [key, withoutNulls(field)]));
+  if (Array.isArray(value)) return value.map((item, index) => withoutNulls(item, [...path, index]));
+  const entries: [string, unknown][] = [];
+  for (const [key, field] of Object.entries(value)) {
+    if (typeof field !== 'object') entries.push([key, field]);
+    else if (field !== null) entries.push([key, withoutNulls(field, [...path, key])]);
+    else if (isSelectorPath([...path, key])) entries.push([key, []]);
+  }
+  return Object.fromEntries(entries);
 }
 
 function textOf({ name, bytes }: SourceFile): string {

@@ -33,7 +33,8 @@ export function readDeclared(files: FollowedFiles, options: ConfigOptions): Decl
 function readAssignment(files: FollowedFiles): Assignment | undefined {
   const [document] = files.read().flatMap(parseDocuments);
   const assignment = document?.parse(assignmentSchema);
-  for (const cidr of assignment ? [...assignment.clientCidrs, ...assignment.blocks.map((b) => b.cidr)] : []) {
+  const { clientCidrs, clusterCidrs = [], blocks } = assignment ?? UNASSIGNED;
+  for (const cidr of [...clientCidrs, ...clusterCidrs, ...blocks.map((block) => block.cidr)]) {
     try {
       parseCidr(cidr);
     } catch (error) {
@@ -41,6 +42,10 @@ function readAssignment(files: FollowedFiles): Assignment | undefined {
     }
   }
   return assignment;
+}
+
+function logWarnings(log: Log, { warnings }: DeclaredConfig): void {
+  for (const reason of warnings) log.warn({ reason }, 'the configuration may not mean what was intended');
 }
 
 export class LiveConfig {
@@ -64,6 +69,7 @@ export class LiveConfig {
   static async load(options: ConfigOptions, log: Log): Promise<LiveConfig> {
     const manifests = new FollowedFiles(options.filename);
     const { config, files } = await fillIn(readDeclared(manifests, options), options);
+    logWarnings(log, config);
     const assignmentFile = options.assignment ? new FollowedFiles([options.assignment]) : undefined;
     const assigned = (assignmentFile && readAssignment(assignmentFile)) ?? UNASSIGNED;
     return new LiveConfig(options, log, manifests, assignmentFile, config, assigned, files);
@@ -94,9 +100,11 @@ export class LiveConfig {
   }
 
   private settingsWith(config: ProxyConfig): Settings {
-    if (this.assignmentFile) return { config, assignment: this.assigned };
+    const clusterCidrs = [...config.clusterCidrs, ...(this.assigned.clusterCidrs ?? [])];
+    if (this.assignmentFile) return { config, assignment: { ...this.assigned, clusterCidrs } };
     const blocks = [...config.ownBlocks];
-    return { config, assignment: { revision: 0, blocks, clientCidrs: blocks.map(({ cidr }) => cidr) } };
+    const clientCidrs = blocks.map(({ cidr }) => cidr);
+    return { config, assignment: { revision: 0, blocks, clientCidrs, clusterCidrs } };
   }
 
   private enqueue(update: () => Promise<void>): void {
@@ -109,6 +117,7 @@ export class LiveConfig {
       const { config, files } = await fillIn(declared, this.options);
       await this.apply?.(this.settingsWith(config));
       this.config = config;
+      logWarnings(this.log, config);
       this.error = undefined;
       this.log.info({ revision: config.revision || undefined, ...files }, 'configuration applied');
     } catch (error) {

@@ -2,7 +2,8 @@
 import type { JsonWebKey, X509Certificate } from 'node:crypto';
 import { z } from 'zod';
 import { addressPoolSpec } from '../../crds/address-pool.js';
-import { type Cidr, formatCidr, overlaps, parseCidr } from '../../crds/address.js';
+import { type Cidr, formatCidr, overlaps, parseRange } from '../../crds/address.js';
+import { readDelivered } from '../../crds/delivered-config.js';
 import {
   type KeyPair,
   readCertificates,
@@ -12,8 +13,9 @@ import {
   readTokens,
 } from '../../crds/key-material.js';
 import { type MasqueProxySpec, masqueProxySpec } from '../../crds/masque-proxy.js';
-import { type AssignedBlock, CONFIG_REVISION_ANNOTATION } from '../../crds/pod-contract.js';
+import type { AssignedBlock } from '../../crds/pod-contract.js';
 import { didYouMean, type FieldPath } from '../../crds/schema-errors.js';
+import { specOddities } from '../../crds/spec-warnings.js';
 import { checkDnsServer } from '../admission/dns-settings.js';
 import { PathTemplate } from '../wire/uri-template.js';
 import { ConfigError, type SourceDocument } from './documents.js';
@@ -34,6 +36,10 @@ export interface DeclaredConfig {
   readonly jwtKeys?: readonly JsonWebKey[];
   /** Each range of its pools as one block, where no operator assigns blocks. */
   readonly ownBlocks: readonly AssignedBlock[];
+  /** The cluster's node addresses, pod ranges and Service ranges, where an operator gives them. */
+  readonly clusterCidrs: readonly string[];
+  /** What has no plain meaning, and how it is read instead. Each names its file, line and field. */
+  readonly warnings: readonly string[];
 }
 
 export interface ProxyConfig extends DeclaredConfig {
@@ -90,16 +96,18 @@ function blocksOfPools(proxy: Manifest, names: string[], pools: Manifest[]): Ass
     if (namespaces && !namespaces.includes(namespace)) {
       throw proxy.document.error(reference, `the pool does not list the namespace ${namespace}`);
     }
-    return cidrs.map(parseCidr).map((cidr, index) => {
-      const clash = ranges.find((range) => overlaps(range.cidr, cidr));
-      if (clash) {
-        const message = `overlaps ${formatCidr(clash.cidr)} of the pool ${clash.pool}`;
-        throw document.error(['spec', 'cidrs', index], message);
-      }
-      ranges.push({ cidr, pool });
-      const text = formatCidr(cidr);
-      return { id: `${pool}/${text}`, cidr: text, pool, egress, draining: disabled };
-    });
+    return cidrs
+      .flatMap((text, index) => parseRange(text).map((cidr) => ({ cidr, index })))
+      .map(({ cidr, index }) => {
+        const clash = ranges.find((range) => overlaps(range.cidr, cidr));
+        if (clash) {
+          const message = `overlaps ${formatCidr(clash.cidr)} of the pool ${clash.pool}`;
+          throw document.error(['spec', 'cidrs', index], message);
+        }
+        ranges.push({ cidr, pool });
+        const text = formatCidr(cidr);
+        return { id: `${pool}/${text}`, cidr: text, pool, egress, draining: disabled };
+      });
   });
 }
 
@@ -124,7 +132,11 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
   const manifests = documents.flatMap(manifestsIn);
   const ofKind = (kind: string): Manifest[] => manifests.filter((manifest) => manifest.kind === kind);
   const proxy = chooseProxy(ofKind('MasqueProxy'), options.name);
-  const { spec } = proxy.document.parse(proxyManifest);
+  const { spec, revision, clusterCidrs } = readDelivered(
+    proxy.annotations,
+    proxy.document.parse(proxyManifest).spec,
+  );
+  const warnings = specOddities(spec).map(({ path, message }) => proxy.document.describe(path, message));
   checkSpec(proxy.document, spec);
   if (options.managed) requireFilledIn(proxy.document, spec);
 
@@ -140,8 +152,10 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
   return {
     name: proxy.name,
     namespace: proxy.namespace ?? 'default',
-    revision: String(proxy.annotations[CONFIG_REVISION_ANNOTATION] ?? ''),
+    revision,
     spec,
+    clusterCidrs,
+    warnings,
     tls: tls && keyPairIn(tls),
     adminToken: secret(spec.admin.tokenSecretName, 'admin', 'tokenSecretName')?.read('token', readToken),
     tokens: secret(tokens?.secretName, 'auth', 'tokens', 'secretName')?.readAll(readTokens),

@@ -1,11 +1,4 @@
-import {
-  addressToBytes,
-  lastAddress,
-  parseCidr,
-  type Address,
-  type Cidr,
-  type IpVersion,
-} from '../../crds/address.js';
+import { cidrSize, parseCidr, type Address, type Cidr, type IpVersion } from '../../crds/address.js';
 
 /** Both ends are included. */
 export interface AddressRange {
@@ -22,6 +15,11 @@ type Span = readonly [start: bigint, end: bigint];
 
 function place({ version, value }: Address): bigint {
   return version === 4 ? value : value + IPV6_BASE;
+}
+
+function spanOf(cidr: Cidr): Span {
+  const start = place(cidr);
+  return [start, start + cidrSize(cidr)];
 }
 
 function compareAt(a: Uint8Array, atA: number, b: Uint8Array, atB: number, length: number): number {
@@ -44,7 +42,7 @@ export class AddressSet {
   private constructor(private readonly spans: readonly Span[]) {}
 
   static of(cidrs: readonly Cidr[]): AddressSet {
-    return AddressSet.merge(cidrs.map((cidr) => [place(cidr), place(lastAddress(cidr)) + 1n]));
+    return AddressSet.merge(cidrs.map(spanOf));
   }
 
   static parse(...cidrs: string[]): AddressSet {
@@ -53,7 +51,7 @@ export class AddressSet {
 
   private static merge(spans: Span[]): AddressSet {
     const merged: [bigint, bigint][] = [];
-    for (const [start, end] of spans.sort(([a], [b]) => Number(a - b))) {
+    for (const [start, end] of spans.sort((a, b) => (a[0] < b[0] ? -1 : Number(a[0] > b[0])))) {
       const previous = merged.at(-1);
       if (!previous || start > previous[1]) merged.push([start, end]);
       else if (end > previous[1]) previous[1] = end;
@@ -66,7 +64,8 @@ export class AddressSet {
   }
 
   union(other: AddressSet): AddressSet {
-    return AddressSet.merge([...this.spans, ...other.spans]);
+    if (this.empty || other.empty) return this.empty ? other : this;
+    return AddressSet.merge(this.spans.concat(other.spans));
   }
 
   minus(other: AddressSet): AddressSet {
@@ -88,6 +87,20 @@ export class AddressSet {
 
   intersect(other: AddressSet): AddressSet {
     return this.minus(this.minus(other));
+  }
+
+  /** Whether it holds every address of the CIDR. */
+  encloses(cidr: Cidr): boolean {
+    const [start, end] = spanOf(cidr);
+    const span = this.firstEndingAfter(start);
+    return span !== undefined && span[0] <= start && end <= span[1];
+  }
+
+  /** Whether it holds any address of the CIDR. */
+  overlaps(cidr: Cidr): boolean {
+    const [start, end] = spanOf(cidr);
+    const span = this.firstEndingAfter(start);
+    return span !== undefined && span[0] < end;
   }
 
   /** In order, IPv4 first. */
@@ -112,11 +125,28 @@ export class AddressSet {
     return false;
   }
 
+  private firstEndingAfter(position: bigint): Span | undefined {
+    let low = 0;
+    for (let high = this.spans.length; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (this.spans[middle]![1] > position) high = middle;
+      else low = middle + 1;
+    }
+    return this.spans[low];
+  }
+
   private bounds(version: IpVersion): Buffer {
-    return Buffer.concat(
-      this.ranges()
-        .filter((range) => range.version === version)
-        .flatMap(({ first, last }) => [first, last].map((value) => addressToBytes({ version, value }))),
-    );
+    const ranges = this.ranges().filter((range) => range.version === version);
+    const bytes = Buffer.alloc(ranges.length * (version === 4 ? 8 : 32));
+    let at = 0;
+    const write = (value: bigint): number =>
+      version === 4
+        ? bytes.writeUInt32BE(Number(value), at)
+        : bytes.writeBigUInt64BE(BigInt.asUintN(64, value), bytes.writeBigUInt64BE(value >> 64n, at));
+    for (const { first, last } of ranges) {
+      at = write(first);
+      at = write(last);
+    }
+    return bytes;
   }
 }

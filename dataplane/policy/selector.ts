@@ -1,14 +1,17 @@
 /** What a target rule or a priority rule applies to, as plain data that a worker can be sent. */
 import { contains, type Address, type Cidr } from '../../crds/address.js';
+import { matchesAny, type Patterns } from './patterns.js';
 import { unmap } from './wrapped-address.js';
 
 export type PortRange = readonly [first: number, last: number];
 
 /** A field that is left out matches everything; one that is given must match. */
 export interface CompiledSelector {
-  readonly identities?: readonly string[];
+  /** In the form of `normalIdentity`, or all in lower case with `anyCase`. */
+  readonly identities?: Patterns;
+  readonly anyCase?: boolean;
   /** In the form of `normalHost`. */
-  readonly hosts?: readonly string[];
+  readonly hosts?: Patterns;
   readonly cidrs?: readonly Cidr[];
   readonly ports?: readonly PortRange[];
   readonly protocols?: readonly number[];
@@ -28,9 +31,11 @@ export function normalHost(host: string): string {
   return host.toLowerCase().replace(/\.$/, '');
 }
 
-/** `*.example.com` is every name below example.com, at any depth, and `*` is every name. */
-function matchesHost(pattern: string, host: string): boolean {
-  return pattern === '*' || (pattern.startsWith('*.') ? host.endsWith(pattern.slice(1)) : host === pattern);
+/** The domain of an e-mail address has no case (RFC 5321 section 2.4). */
+export function normalIdentity(identity: string): string {
+  const at = identity.lastIndexOf('@');
+  if (at < 0) return identity;
+  return identity.slice(0, at) + identity.slice(at).replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 }
 
 export function inPortRanges(ranges: readonly PortRange[], port: number): boolean {
@@ -40,11 +45,17 @@ export function inPortRanges(ranges: readonly PortRange[], port: number): boolea
   return false;
 }
 
-/** The part of a selector that is the same for every packet of a tunnel. */
-export function selectsRequest(selector: CompiledSelector, identity: string, host?: string): boolean {
-  const { identities, hosts } = selector;
-  if (identities && !identities.includes(identity)) return false;
-  return !hosts || (host !== undefined && hosts.some((pattern) => matchesHost(pattern, normalHost(host))));
+/** A test of the part of a selector that is the same for every packet of a tunnel. */
+export function requestTest(identity: string, host?: string): (selector: CompiledSelector) => boolean {
+  const [lower, normal] = [identity.toLowerCase(), normalIdentity(identity)];
+  const name = host && normalHost(host);
+  const hasIdentity = (patterns: Patterns, anyCase?: boolean): boolean =>
+    anyCase
+      ? matchesAny(patterns, lower)
+      : matchesAny(patterns, identity) || (normal !== identity && matchesAny(patterns, normal));
+  return ({ identities, anyCase, hosts }) =>
+    (!identities || hasIdentity(identities, anyCase)) &&
+    (!hosts || (name !== undefined && matchesAny(hosts, name)));
 }
 
 export function selects(selector: CompiledSelector, target: Target): boolean {
@@ -52,7 +63,7 @@ export function selects(selector: CompiledSelector, target: Target): boolean {
   const { port, protocol } = target;
   const address = cidrs && target.address && unmap(target.address);
   return (
-    selectsRequest(selector, target.identity, target.host) &&
+    requestTest(target.identity, target.host)(selector) &&
     (!cidrs || (address !== undefined && cidrs.some((cidr) => contains(cidr, address)))) &&
     (!ports || (port !== undefined && inPortRanges(ports, port))) &&
     (!protocols || (protocol !== undefined && protocols.includes(protocol)))

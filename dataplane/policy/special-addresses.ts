@@ -41,6 +41,9 @@ export const GLOBAL = AddressSet.parse('0.0.0.0/0', '2000::/3', '64:ff9b::/96')
     ),
   );
 
+/** GKE's default range for Services. It is public address space, which inside a cluster leads to the cluster. */
+export const KNOWN_CLUSTER_RANGES: readonly Cidr[] = [parseCidr('34.118.224.0/20')];
+
 /** No rule opens these. To a socket, the unspecified address is one more name for the node. */
 export const UNSPECIFIED = AddressSet.parse('0.0.0.0/8', '::');
 

@@ -1,8 +1,8 @@
 /** The target policy in the form that judges packets. Pure, and the same in every thread. */
-import { covers, type Cidr, type IpVersion } from '../../crds/address.js';
+import type { Cidr, IpVersion } from '../../crds/address.js';
 import { AddressSet } from './address-set.js';
-import { inPortRanges, selectsRequest, type CompiledSelector } from './selector.js';
-import { GLOBAL, GUARDED, LOOPBACK, UNSPECIFIED } from './special-addresses.js';
+import { inPortRanges, requestTest, type CompiledSelector } from './selector.js';
+import { GLOBAL, GUARDED, KNOWN_CLUSTER_RANGES, LOOPBACK, UNSPECIFIED } from './special-addresses.js';
 import { unwrap } from './wrapped-address.js';
 
 /** The port of a protocol that has none. A rule with `ports` does not match it. */
@@ -17,10 +17,18 @@ export interface CompiledRule extends CompiledSelector {
   readonly allow: boolean;
 }
 
+/** An address at which the node receives packets. */
+export interface NodeCidr extends Cidr {
+  /** The interface that holds it. */
+  readonly device?: string;
+}
+
 /** Everything that a verdict depends on. */
 export interface PolicySnapshot {
   readonly rules: readonly CompiledRule[];
-  readonly nodeCidrs: readonly Cidr[];
+  readonly nodeCidrs: readonly NodeCidr[];
+  /** The cluster's nodes, pods and Services. Like private addresses, they are closed until a rule opens them. */
+  readonly clusterCidrs?: readonly Cidr[];
   readonly clientCidrs: readonly Cidr[];
   readonly adminPort: number;
 }
@@ -28,6 +36,9 @@ export interface PolicySnapshot {
 interface Rule extends CompiledRule {
   readonly addresses: AddressSet;
 }
+
+/** In IPVS mode, kube-proxy binds the address of every Service to this interface. */
+const SERVICE_DEVICE = 'kube-ipvs0';
 
 const TCP = 6;
 const inner = Buffer.alloc(4);
@@ -38,9 +49,24 @@ function appliesTo(rule: Rule, protocol: number, port: number): boolean {
   return port === ANY_PORT ? rule.allow : inPortRanges(rule.ports, port);
 }
 
+/** What a run of rules opens, and what it leaves to no later rule. Halving keeps the cost near linear. */
+function combine(rules: readonly Rule[]): { open: AddressSet; decided: AddressSet } {
+  if (rules.length <= 1) {
+    const decided = rules[0]?.addresses ?? AddressSet.NONE;
+    return { open: rules[0]?.allow ? decided : AddressSet.NONE, decided };
+  }
+  const half = rules.length >>> 1;
+  const [earlier, later] = [combine(rules.slice(0, half)), combine(rules.slice(half))];
+  return {
+    open: earlier.open.union(later.open.minus(earlier.decided)),
+    decided: earlier.decided.union(later.decided),
+  };
+}
+
 /** The rules that select one identity and host name, ending with the default policy. */
 export class TargetFilter {
-  private readonly reachableByProtocol = new Map<number, AddressSet>();
+  /** By the rules that apply, which most protocols have in common. */
+  private readonly reachableByRules = new Map<string, AddressSet>();
 
   constructor(private readonly rules: readonly Rule[]) {}
 
@@ -57,16 +83,13 @@ export class TargetFilter {
 
   /** The addresses at which some port of this protocol is open. Wrapped ones may yet be refused. */
   reachable(protocol: number): AddressSet {
-    let open = this.reachableByProtocol.get(protocol);
+    const port = PORT_PROTOCOLS.includes(protocol) ? ANY_PORT : NO_PORT;
+    const applying = this.rules.map((rule) => appliesTo(rule, protocol, port));
+    const key = applying.map(Number).join('');
+    let open = this.reachableByRules.get(key);
     if (!open) {
-      const port = PORT_PROTOCOLS.includes(protocol) ? ANY_PORT : NO_PORT;
-      open = this.rules
-        .filter((rule) => appliesTo(rule, protocol, port))
-        .reduceRight(
-          (later, { allow, addresses }) => (allow ? later.union(addresses) : later.minus(addresses)),
-          AddressSet.NONE,
-        );
-      this.reachableByProtocol.set(protocol, open);
+      ({ open } = combine(this.rules.filter((_, index) => applying[index])));
+      this.reachableByRules.set(key, open);
     }
     return open;
   }
@@ -97,42 +120,103 @@ export class TargetFilter {
 /** Clients choose host names, and so how many combinations of rules are asked for. Past it, start afresh. */
 const MAX_CACHED_FILTERS = 256;
 
+/** Spares a change of policy one pass over the rules for each tunnel. Past it, start afresh. */
+const MAX_CACHED_REQUESTS = 4096;
+
 /**
  * A broad Allow rule is written with other people's hosts in mind. So it passes over the guarded addresses
  * (the node's own, loopback, link-local, multicast, other clients), unless one of its CIDRs lies wholly
- * inside such a range. The admin port is closed whatever the rules say.
+ * inside such a range.
+ *
+ * A Service's address that is bound on the node leads, at other ports, to the node itself. So it is guarded
+ * too, but also opens to a CIDR that holds no address of the node's own, as the Service range never does.
  */
-export class TargetFilters {
-  private readonly rules: readonly Rule[];
-  private readonly cache = new Map<string, TargetFilter>();
+class Guard {
+  readonly all: AddressSet;
+  /** Every address at which the node receives packets. */
+  readonly local: AddressSet;
+  private readonly own: AddressSet;
+  private readonly services: AddressSet;
 
-  constructor({ rules, nodeCidrs, clientCidrs, adminPort }: PolicySnapshot) {
-    const guardedCidrs = [...GUARDED, ...nodeCidrs, ...clientCidrs];
-    const guarded = AddressSet.of(guardedCidrs);
-    const addressesOf = ({ allow, cidrs }: CompiledRule): AddressSet => {
-      const listed = cidrs ? AddressSet.of(cidrs) : AddressSet.ALL;
-      if (!allow) return listed;
-      const named = cidrs?.filter((cidr) => guardedCidrs.some((range) => covers(range, cidr))) ?? [];
-      return listed.minus(guarded).union(AddressSet.of(named));
-    };
-    const node = AddressSet.of([...LOOPBACK, ...nodeCidrs]);
-    this.rules = [
+  constructor({ nodeCidrs, clientCidrs }: PolicySnapshot) {
+    this.own = AddressSet.of([...LOOPBACK, ...nodeCidrs.filter(({ device }) => device !== SERVICE_DEVICE)]);
+    const bound = AddressSet.of(nodeCidrs.filter(({ device }) => device === SERVICE_DEVICE));
+    const others = AddressSet.of([...GUARDED, ...clientCidrs]).union(this.own);
+    this.services = bound.minus(others);
+    this.local = this.own.union(bound);
+    this.all = others.union(bound);
+  }
+
+  /** The guarded addresses that an Allow rule with these CIDRs opens. */
+  openedBy(cidrs: readonly Cidr[]): AddressSet {
+    const touching = cidrs.filter((cidr) => this.all.overlaps(cidr));
+    const named = AddressSet.of(touching.filter((cidr) => this.all.encloses(cidr)));
+    const besideNode = AddressSet.of(touching.filter((cidr) => !this.own.overlaps(cidr)));
+    return named.union(besideNode.intersect(this.services));
+  }
+}
+
+/** The node's addresses that some rule opens, which its firewall must let through from clients. */
+export function openedOnNode(snapshot: PolicySnapshot): AddressSet {
+  const listed = snapshot.rules.flatMap(({ allow, cidrs }) => (allow && cidrs) || []);
+  return new Guard(snapshot).openedBy(listed).intersect(AddressSet.of(snapshot.nodeCidrs));
+}
+
+/** Cheap to make, because a worker forwards nothing meanwhile: a rule's addresses are worked out on first use. */
+export class TargetFilters {
+  private readonly guard: Guard;
+  private readonly before: readonly Rule[];
+  private readonly fallback: Rule;
+  private readonly prepared: (Rule | undefined)[] = [];
+  private readonly byRules = new Map<string, TargetFilter>();
+  private readonly byRequest = new Map<string, TargetFilter>();
+
+  constructor(private readonly snapshot: PolicySnapshot) {
+    const { clusterCidrs = [], adminPort } = snapshot;
+    this.guard = new Guard(snapshot);
+    this.before = [
       { allow: false, addresses: UNSPECIFIED },
-      { allow: false, addresses: node, protocols: [TCP], ports: [[adminPort, adminPort]] },
-      ...rules.map((rule) => ({ ...rule, addresses: addressesOf(rule) })),
-      { allow: true, addresses: GLOBAL.minus(guarded) },
+      { allow: false, addresses: this.guard.local, protocols: [TCP], ports: [[adminPort, adminPort]] },
     ];
+    const cluster = AddressSet.of([...KNOWN_CLUSTER_RANGES, ...clusterCidrs]);
+    this.fallback = { allow: true, addresses: GLOBAL.minus(this.guard.all).minus(cluster) };
   }
 
   for(identity: string, host?: string): TargetFilter {
-    const selected = this.rules.map((rule) => selectsRequest(rule, identity, host));
-    const key = selected.map(Number).join('');
-    let filter = this.cache.get(key);
+    // A host name has no space.
+    const request = `${host ?? ''} ${identity}`;
+    let filter = this.byRequest.get(request);
     if (!filter) {
-      if (this.cache.size >= MAX_CACHED_FILTERS) this.cache.clear();
-      filter = new TargetFilter(this.rules.filter((_, index) => selected[index]));
-      this.cache.set(key, filter);
+      if (this.byRequest.size >= MAX_CACHED_REQUESTS) this.byRequest.clear();
+      const selected = requestTest(identity, host);
+      const indexes: number[] = [];
+      this.snapshot.rules.forEach((rule, index) => selected(rule) && indexes.push(index));
+      filter = this.filterOf(indexes);
+      this.byRequest.set(request, filter);
     }
     return filter;
+  }
+
+  private filterOf(indexes: number[]): TargetFilter {
+    const key = indexes.join();
+    let filter = this.byRules.get(key);
+    if (!filter) {
+      if (this.byRules.size >= MAX_CACHED_FILTERS) {
+        this.byRules.clear();
+        this.byRequest.clear();
+      }
+      const rules = indexes.map(
+        (index) => (this.prepared[index] ??= this.prepare(this.snapshot.rules[index]!)),
+      );
+      filter = new TargetFilter([...this.before, ...rules, this.fallback]);
+      this.byRules.set(key, filter);
+    }
+    return filter;
+  }
+
+  private prepare({ allow, cidrs, ports, protocols }: CompiledRule): Rule {
+    const listed = cidrs ? AddressSet.of(cidrs) : AddressSet.ALL;
+    const addresses = allow ? listed.minus(this.guard.all).union(this.guard.openedBy(cidrs ?? [])) : listed;
+    return { allow, cidrs, ports, protocols, addresses };
   }
 }

@@ -2,7 +2,9 @@
 import { addressToBytes, parseCidr, type Address } from '../../crds/address.js';
 import { parsePortRange, parseProtocol } from '../../crds/fields.js';
 import type { Selector, TargetRule } from '../../crds/masque-proxy.js';
-import { normalHost, type CompiledSelector, type Target } from './selector.js';
+import { readSelector } from '../../crds/selectors.js';
+import { compilePatterns } from './patterns.js';
+import { normalIdentity, type CompiledSelector, type Target } from './selector.js';
 import {
   NO_PORT,
   TargetFilters,
@@ -11,18 +13,24 @@ import {
   type TargetFilter,
 } from './target-filter.js';
 
-export function compileSelector({ identities, hosts, cidrs, ports, protocols }: Selector): CompiledSelector {
-  return {
-    identities,
-    hosts: hosts?.map(normalHost),
+/** A rule matches what any of the results does. A Deny rule takes an identity in any case. */
+export function compileSelectors(written: Selector, denying = false): CompiledSelector[] {
+  const normal = denying ? (identity: string): string => identity.toLowerCase() : normalIdentity;
+  return readSelector(written, denying).map(({ identities, hosts, cidrs, ports, protocols }) => ({
+    identities: identities && compilePatterns(identities.map(normal)),
+    anyCase: denying,
+    hosts: hosts && compilePatterns(hosts),
     cidrs: cidrs?.map(parseCidr),
     ports: ports?.map(parsePortRange),
     protocols: protocols?.map(parseProtocol),
-  };
+  }));
 }
 
 export function compileRules(rules: readonly TargetRule[]): CompiledRule[] {
-  return rules.map((rule) => ({ ...compileSelector(rule), allow: rule.action === 'Allow' }));
+  return rules.flatMap((rule) => {
+    const allow = rule.action === 'Allow';
+    return compileSelectors(rule, !allow).map((selector) => ({ ...selector, allow }));
+  });
 }
 
 export class TargetPolicy {

@@ -85,7 +85,7 @@ it("follows a pod's volumes as the kubelet swaps them", async () => {
   expect(live.settings.assignment.blocks).toEqual([]);
 
   const blocks = [{ id: 'u', cidr: '10.77.0.0/26', pool: 'p', egress: 'Routed', draining: false }];
-  const assignment = { revision: 7, blocks, clientCidrs: ['10.77.0.0/16'] };
+  const assignment = { revision: 7, blocks, clientCidrs: ['10.77.0.0/16'], clusterCidrs: ['2600:1::/56'] };
   project(downward, { 'a.json': JSON.stringify(assignment) });
   expect((await next()).assignment).toEqual(assignment);
 

@@ -12,7 +12,7 @@ import {
   watchNodeAddresses,
 } from '../../../dataplane/policy/node-addresses.js';
 import { selects } from '../../../dataplane/policy/selector.js';
-import { compileRules, compileSelector, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
+import { compileRules, compileSelectors, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
 import { unmap } from '../../../dataplane/policy/wrapped-address.js';
 
 // Everything here is a pure function: no packet is sent to any of these addresses.
@@ -152,7 +152,7 @@ describe('rules', () => {
   });
 
   it('select host names exactly or below a wildcard, in any case', () => {
-    const selector = compileSelector({ hosts: ['*.Example.com', 'one.test.'] });
+    const selector = compileSelectors({ hosts: ['*.Example.com', 'one.test.'] })[0]!;
     const hosts = [
       'a.b.example.com',
       'A.EXAMPLE.COM.',
@@ -228,7 +228,7 @@ describe('routes', () => {
         for (const host of hosts) {
           for (const [protocol, port] of [[1], [6, 53], [17, 80], [17, 81], [253]] as [number, number?][]) {
             const target = { identity: 'alice', address: parseAddress(`192.168.0.${host}`)!, protocol, port };
-            const allowed = rules.find((each) => selects(compileSelector(each), target))?.action === 'Allow';
+            const allowed = compileRules(rules).find((each) => selects(each, target))?.allow === true;
             const { value } = target.address;
             const covering = routes.filter(
               (route) =>

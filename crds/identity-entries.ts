@@ -1,0 +1,32 @@
+/** Reads an entry of `identities`. An identity can be any text, so the entry as written always counts. */
+
+export interface IdentityReading {
+  /** `*` stands for any run of characters. None at all means that the entry has no plain meaning. */
+  readonly patterns: string[];
+  readonly fault?: string;
+}
+
+/** The identity in a form that names one exactly: `CN=ann`, `mailto:ann@example.com`, `@example.com`. */
+function plainForm(text: string): string {
+  const bare = text.replace(/^(?:\/?CN ?= ?(?=[^,/=]+$)|mailto:|(?:URI|DNS|email):(?!\/\/))/i, '');
+  const address = /<([^<>\s]+@[^<>\s]+)>$/.exec(bare)?.[1] ?? bare;
+  return /^@[^@\s]+\.[^@\s]+$/.test(address) ? `*${address}` : address;
+}
+
+export function readIdentityEntry(entry: string, denying: boolean): IdentityReading {
+  const text = entry.replace(/\p{Cf}/gu, '').trim();
+  if (text === '') return { patterns: [], fault: 'is blank' };
+  const asWritten = [entry, text];
+  const commonName = /(?:^|[,/] ?)CN ?= ?([^,/]+)/i.exec(text)?.[1]!.trim();
+  if (commonName && plainForm(text) !== commonName) {
+    const fault = "is a distinguished name, but a certificate's identity is its common name alone";
+    return { patterns: denying ? [...asWritten, commonName] : asWritten, fault };
+  }
+  // "Smith, Ann" may be one person, and an Allow rule must not admit another who is called Ann.
+  const pieces = text.split(/\s*[,;\n]\s*/).filter(Boolean);
+  if (pieces.length > 1) {
+    const fault = 'may be one identity or several; give each an entry of its own';
+    return { patterns: denying ? [...asWritten, ...pieces.map(plainForm)] : asWritten, fault };
+  }
+  return { patterns: [...asWritten, plainForm(text)] };
+}

@@ -1,0 +1,101 @@
+/**
+ * Reads a selector as its author meant it, and gives it back in plain forms: names in `hosts`, addresses in
+ * `cidrs`, ports in `ports`. What has no plain meaning takes the closed reading, with a warning: in a Deny
+ * rule it matches everything, and anywhere else nothing.
+ */
+import { covers, parseCidr } from './address.js';
+import { parsePortRange } from './fields.js';
+import { type HostMatch, readHostEntry } from './host-entries.js';
+import { readIdentityEntry } from './identity-entries.js';
+import type { Selector } from './masque-proxy.js';
+import { type FieldPath, formatPath } from './schema-errors.js';
+
+export const SELECTOR_FIELDS = ['identities', 'cidrs', 'hosts', 'ports', 'protocols'] as const;
+export type SelectorField = (typeof SELECTOR_FIELDS)[number];
+
+const SELECTOR_PATH = new RegExp(
+  String.raw`(^|\.)spec\.(namespaces|(targets|priorities\.rules|limits\.perIdentity)\[\d+\]\.(${SELECTOR_FIELDS.join('|')}))$`,
+);
+
+/** Whether this field of a manifest is a list that, left out, stands for everything. */
+export function isSelectorPath(path: FieldPath): boolean {
+  return SELECTOR_PATH.test(formatPath(path));
+}
+
+/** `path` leads from the rule to the field or entry. */
+export type Warn = (path: FieldPath, message: string) => void;
+
+const unique = <T>(values: T[]): T[] => [...new Set(values)];
+
+/** Undefined stands for every identity. */
+function readIdentities(entries: string[], denying: boolean, warn: Warn): string[] | undefined {
+  const patterns = entries.flatMap((entry, index) => {
+    const { patterns, fault } = readIdentityEntry(entry, denying);
+    const blank = patterns.length === 0;
+    const [ifDenying, otherwise] = blank
+      ? ['the rule denies every identity', 'it matches no identity']
+      : ['the rule denies each reading', 'it is matched as written'];
+    if (fault) {
+      warn(['identities', index], `${JSON.stringify(entry)} ${fault}, so ${denying ? ifDenying : otherwise}`);
+    }
+    return blank && denying ? ['*'] : patterns;
+  });
+  return patterns.some((pattern) => /^\*+$/.test(pattern)) ? undefined : unique(patterns);
+}
+
+/** Undefined stands for every target, with a name or without. */
+function readHosts(entries: string[], denying: boolean, warn: Warn): HostMatch[] | undefined {
+  const readings = entries.flatMap((entry, index) =>
+    readHostEntry(entry, denying).map(({ matches, fault }) => {
+      const denied = matches.length > 0 ? 'the rule denies the whole host' : 'the rule denies every host';
+      const effect = denying ? denied : 'it matches no host';
+      if (fault) warn(['hosts', index], `${JSON.stringify(entry)} ${fault}, so ${effect}`);
+      return matches;
+    }),
+  );
+  return denying && readings.some((matches) => matches.length === 0) ? undefined : readings.flat();
+}
+
+/** Two CIDRs that overlap are nested, so what they share is the smaller one. */
+function sharedCidrs(some: string[], others: string[] | undefined): string[] {
+  const within = (inner: string[], outer: string[]): string[] => {
+    const ranges = outer.map(parseCidr);
+    return inner.filter((text) => {
+      const cidr = parseCidr(text);
+      return ranges.some((range) => covers(range, cidr));
+    });
+  };
+  return unique(others ? [...within(some, others), ...within(others, some)] : some);
+}
+
+/** A selector's fields must all match, so the addresses among its hosts, and each port, need one apiece. */
+function spreadHosts(selector: Selector, matches: HostMatch[]): Selector[] {
+  const ranges = selector.ports?.map(parsePortRange);
+  return unique(matches.map(({ port }) => port)).flatMap((port) => {
+    if (port && ranges && !ranges.some(([first, last]) => first <= port && port <= last)) return [];
+    const group = matches.filter((match) => match.port === port);
+    const names = unique(group.flatMap(({ name }) => name ?? []));
+    const cidrs = group.flatMap(({ cidr }) => cidr ?? []);
+    const narrowed = port ? { ...selector, ports: [port] } : selector;
+    return [
+      ...(names.length > 0 ? [{ ...narrowed, hosts: names }] : []),
+      ...(cidrs.length > 0 ? [{ ...narrowed, cidrs: sharedCidrs(cidrs, selector.cidrs) }] : []),
+    ];
+  });
+}
+
+/** The rule matches what any of the results does. With no result, it matches nothing. */
+export function readSelector(written: Selector, denying: boolean, warn: Warn = () => {}): Selector[] {
+  const emptied = SELECTOR_FIELDS.filter((field) => written[field]?.length === 0);
+  for (const field of emptied) {
+    const effect = denying ? `the rule denies all ${field}` : 'the rule matches nothing';
+    warn([field], `is empty, so ${effect}; fill it in, or remove the rule`);
+  }
+  const given = <T>(list: T[] | undefined): T[] | undefined => (list?.length ? list : undefined);
+  const identities = given(written.identities) && readIdentities(written.identities!, denying, warn);
+  const hosts = given(written.hosts) && readHosts(written.hosts!, denying, warn);
+  if ((emptied.length > 0 && !denying) || identities?.length === 0) return [];
+  const { cidrs, ports, protocols } = written;
+  const selector = { identities, cidrs: given(cidrs), ports: given(ports), protocols: given(protocols) };
+  return hosts ? spreadHosts(selector, hosts) : [selector];
+}
