@@ -6,9 +6,9 @@ import {
   type ResponseHead,
 } from '../http/request-stream.js';
 import { DatagramChannel } from './datagram-channel.js';
-import { PAYLOAD_ONLY } from './framing/choose-framing.js';
 import { ContextFraming } from './framing/context-framing.js';
 import { negotiateEcn } from './framing/ecn-contexts.js';
+import { PAYLOAD_ONLY } from './framing/framing.js';
 import { TunnelPriorities } from './tunnel-priorities.js';
 import type { Channel, ChannelReceiver } from './tunnel.js';
 

@@ -10,11 +10,13 @@ const PLAIN_FIELDS: Fields = { 'capsule-protocol': '?1' };
 /** RFC 9297, 9298 and 9484: a quarter stream ID or a DATAGRAM capsule, then a context ID. */
 export class ContextFraming implements Framing {
   readonly datagramIds: readonly number[];
-  readonly contextIds: readonly number[];
+  contextIds: readonly number[];
   readonly ecn: boolean;
   protected readonly datagramCapsule: number = DATAGRAM_CAPSULE;
   /** Whether a context ID is on the wire. */
   protected numbered = true;
+  /** The contexts that were added while the tunnel ran. */
+  private added?: Set<number>;
 
   /** `streamId` is undefined where there are no QUIC datagrams. `contexts` are the tunnel's own. */
   constructor(
@@ -33,7 +35,21 @@ export class ContextFraming implements Framing {
 
   contextId(context: number, tos: number): number {
     if (!this.numbered) return context === 0 ? 0 : -1;
-    return context === 0 && this.ecnContexts ? this.ecnContexts.contextOf(tos) : context;
+    if (context === 0) return this.ecnContexts ? this.ecnContexts.contextOf(tos) : 0;
+    return this.has(context) ? context : -1;
+  }
+
+  addContext(context: number): boolean {
+    if (this.contextIds.includes(context)) return false;
+    (this.added ??= new Set()).add(context);
+    this.contextIds = [...this.contextIds, context];
+    return true;
+  }
+
+  removeContext(context: number): boolean {
+    if (!this.added?.delete(context)) return false;
+    this.contextIds = this.contextIds.filter((id) => id !== context);
+    return true;
   }
 
   carriesPayload(capsuleType: number): boolean {
@@ -65,7 +81,7 @@ export class ContextFraming implements Framing {
       context = readVarint(bytes, start);
       start = payload;
     }
-    if (context !== 0 && !this.contexts.includes(context)) {
+    if (context !== 0 && !this.has(context)) {
       if (context !== this.ecnContexts?.byteContext) tos = this.ecnContexts?.tosOf(context);
       else tos = start < end && bytes[start]! <= ECN_MASK ? bytes[start++] : undefined;
       if (tos === undefined) return false;
@@ -77,6 +93,10 @@ export class ContextFraming implements Framing {
 
   readCapsule(type: number, bytes: Buffer, start: number, end: number, receiver: PayloadReceiver): boolean {
     return this.readDatagram(type, bytes, start, end, receiver);
+  }
+
+  private has(context: number): boolean {
+    return this.contexts.includes(context) || this.added?.has(context) === true;
   }
 
   private writeContext(out: Buffer, at: number, id: number, tos: number): number {

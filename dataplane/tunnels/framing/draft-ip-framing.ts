@@ -1,5 +1,4 @@
 import type { Fields } from '../../http/request-stream.js';
-import { limitCounter } from '../../telemetry/counters.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { FieldReader, encodeVarints } from '../../wire/varint.js';
 import { ContextFraming } from './context-framing.js';
@@ -12,11 +11,11 @@ const ICMP_CONTEXT = 1;
 /** Each is remembered, because none may be registered twice. */
 export const MAX_REGISTERED_CONTEXTS = 128;
 
-const tooManyContexts = limitCounter('registered_contexts');
-
 /** The method CONNECT-IP, on h3-datagram-02: datagrams have no context ID until the client registers one. */
 export class DraftIpFraming extends ContextFraming {
   readonly capsuleTypes = [REGISTER_CONTEXT, REGISTER_NO_CONTEXT];
+  /** Called before the stream is aborted for passing MAX_REGISTERED_CONTEXTS. */
+  onTooManyContexts?: () => void;
   protected override readonly datagramCapsule = DATAGRAM;
   protected override numbered = false;
   private readonly registered = new Set<number>();
@@ -39,7 +38,7 @@ export class DraftIpFraming extends ContextFraming {
       throw new MalformedError(`context ${context} is the proxy's, or is already registered`);
     }
     if (this.registered.add(context).size > MAX_REGISTERED_CONTEXTS) {
-      tooManyContexts.add();
+      this.onTooManyContexts?.();
       throw new MalformedError('too many contexts are registered');
     }
     const first = !this.numbered;

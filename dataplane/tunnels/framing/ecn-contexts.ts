@@ -2,14 +2,11 @@
 import { type InnerList, type List, parseList, serializeItem, serializeList } from 'structured-headers';
 import type { Fields } from '../../http/request-stream.js';
 import { ECN_MASK } from '../../io/packet.js';
-import { limitCounter } from '../../telemetry/counters.js';
 import { isClientId, readItem } from './framing.js';
 
 const WORKING_GROUP_FIELD = 'ecn-dscp-context-id';
 /** DSCP values that one tunnel may give contexts to. A field with more is ignored. */
 export const MAX_DSCP_VALUES = 16;
-
-const tooManyValues = limitCounter('ecn_contexts');
 
 /** A DSCP value, and the contexts of its four codepoints in the order of their bits. */
 type Assignment = [dscp: number, notEct: number, ect1: number, ect0: number, ce: number];
@@ -30,8 +27,12 @@ export function ecnRequestFields(): Fields {
 }
 
 /** What the fields ask for, or undefined. A DSCP value that is not allowed becomes 0. */
-export function negotiateEcn(fields: Fields, allowedDscp: readonly number[]): EcnContexts | undefined {
-  const assignments = readAssignments(fields[WORKING_GROUP_FIELD]);
+export function negotiateEcn(
+  fields: Fields,
+  allowedDscp: readonly number[],
+  onTooManyValues?: () => void,
+): EcnContexts | undefined {
+  const assignments = readAssignments(fields[WORKING_GROUP_FIELD], onTooManyValues);
   if (assignments) return contextPerCodepoint(assignments, allowedDscp);
   const context = readItem(fields.ecn)?.[0];
   if (!isClientId(context) || context === 0) return undefined;
@@ -68,7 +69,7 @@ function workingGroupFields(assignments: Assignment[]): Fields {
   return { [WORKING_GROUP_FIELD]: serializeList(list) };
 }
 
-function readAssignments(field: string | undefined): Assignment[] | undefined {
+function readAssignments(field: string | undefined, onTooManyValues?: () => void): Assignment[] | undefined {
   if (!field) return undefined;
   let list: List;
   try {
@@ -77,7 +78,7 @@ function readAssignments(field: string | undefined): Assignment[] | undefined {
   } catch {
     return undefined;
   }
-  if (list.length > MAX_DSCP_VALUES) return void tooManyValues.add();
+  if (list.length > MAX_DSCP_VALUES) return void onTooManyValues?.();
   const assignments = list.map(([items]) => (Array.isArray(items) ? items.map(([value]) => value) : []));
   if (assignments.length === 0 || !assignments.every(isAssignment)) return undefined;
   const distinct = (values: number[]): boolean => new Set(values).size === values.length;

@@ -2,13 +2,21 @@ import { parseItem } from 'structured-headers';
 import type { Item } from 'structured-headers';
 import type { Fields } from '../../http/request-stream.js';
 import type { HeadWriter } from '../../io/quic-connection.js';
-import type { ChannelReceiver } from '../tunnel.js';
 
-export type PayloadReceiver = Pick<ChannelReceiver, 'onDatagram'>;
+export interface PayloadReceiver {
+  /**
+   * An HTTP Datagram, however it travelled, without its context ID. The contexts of an ECN extension
+   * arrive as context 0 with `tos` set; without one, `tos` is 0.
+   */
+  onDatagram(context: number, bytes: Buffer, start: number, end: number, tos: number): void;
+}
+
+/** The contexts that most tunnels start with. */
+export const PAYLOAD_ONLY: readonly number[] = [0];
 
 /**
- * How one dialect puts a payload, with its context and traffic class, on the wire. A tunnel's contexts are
- * 0 and, in flow forwarding, 1; on the wire ECN may turn context 0 into several.
+ * How one dialect puts a payload, with its context and traffic class, on the wire. A tunnel starts with
+ * context 0 and, in flow forwarding, 1; on the wire ECN may turn context 0 into several.
  */
 export interface Framing extends HeadWriter {
   /** The first integers of this tunnel's QUIC datagrams. None if it may use only its stream. */
@@ -20,6 +28,10 @@ export interface Framing extends HeadWriter {
   readonly fields: Fields;
   /** The context on the wire for this payload, or -1 if it has none. */
   contextId(context: number, tos: number): number;
+  /** Adds a context while the tunnel runs. False if its ID is in use. Absent in a dialect without contexts. */
+  addContext?(context: number): boolean;
+  /** False, and nothing changes, unless `addContext` added it. */
+  removeContext?(context: number): boolean;
   /** Whether capsules of this type carry payloads. */
   carriesPayload(capsuleType: number): boolean;
   /** Writes all that precedes a payload of `length` bytes on the stream, and returns where that ends. */

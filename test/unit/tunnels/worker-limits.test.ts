@@ -11,10 +11,8 @@ import { limitCounter } from '../../../dataplane/telemetry/counters.js';
 import { TunnelCounters } from '../../../dataplane/telemetry/tunnel-counters.js';
 import { openClientChannel } from '../../../dataplane/tunnels/client-channel.js';
 import { MAX_UNREAD_CAPSULE_BYTES } from '../../../dataplane/tunnels/datagram-channel.js';
-import {
-  DraftIpFraming,
-  MAX_REGISTERED_CONTEXTS,
-} from '../../../dataplane/tunnels/framing/draft-ip-framing.js';
+import { chooseFraming } from '../../../dataplane/tunnels/framing/choose-framing.js';
+import { MAX_REGISTERED_CONTEXTS } from '../../../dataplane/tunnels/framing/draft-ip-framing.js';
 import {
   MAX_EARLY_BYTES,
   MAX_EARLY_BYTES_IN_WORKER,
@@ -133,7 +131,8 @@ describe('the limit on', () => {
   });
 
   it('registered contexts aborts the stream', () => {
-    const framing = new DraftIpFraming(0, [0], undefined);
+    const grant: any = { kind: 'ip', draft: true };
+    const framing: any = chooseFraming(grant, {}, newStream(), masqueProxySpec.parse({}).ecn);
     for (let i = 0; i < MAX_REGISTERED_CONTEXTS; i++) framing.onCapsule(0, encodeVarints(2 * i));
     expect(() => framing.onCapsule(0, encodeVarints(1000))).toThrow('too many contexts');
     expect(limitCounter('registered_contexts').value).toBe(1);
