@@ -12,6 +12,10 @@ import {
   timingSafeEqual,
   X509Certificate,
 } from 'node:crypto';
+import { createSecureContext } from 'node:tls';
+import { EXTENSION, fieldsOf, MIN_RSA_BITS, signsTls } from './certificate-fields.js';
+import { htpasswdEntries, isPasswordHash, MAX_BCRYPT_COST, schemeOf } from './password-hashes.js';
+import { pemBlocks } from './pem.js';
 
 export interface KeyPair {
   /** The chain in PEM, leaf first. */
@@ -21,19 +25,26 @@ export interface KeyPair {
   readonly notAfter: Date;
 }
 
-/** The least that the TLS libraries of the proxy and of browsers accept. */
-const MIN_RSA_BITS = 2048;
-const TLS_CURVES = ['prime256v1', 'secp384r1'];
+/** Told of what is odd but can run. The message quotes no secret. */
+export type Warn = (message: string) => void;
 
-/** The blocks with a matching label, rewritten without the carriage returns and indents of editors. */
-function pemBlocks(text: string, label: RegExp): string[] {
-  return [...text.matchAll(/-----BEGIN ([A-Z0-9 ]+)-----([\s\S]*?)-----END \1-----/g)]
-    .filter(([, name]) => label.test(name!))
-    .map(([, name, body]) => {
-      const lines = body!.replace(/\s+/g, '').match(/.{1,64}/g) ?? [];
-      return [`-----BEGIN ${name}-----`, ...lines, `-----END ${name}-----`, ''].join('\n');
-    });
-}
+/** What rustls, which serves HTTP/3, signs with. OpenSSL takes these and more. */
+const SERVER_RSA_BITS = [2048, 3072, 4096];
+const MIN_RSA_EXPONENT = 65_537n;
+/** rustls refuses to serve a certificate that marks any other as critical. */
+const SERVER_EXTENSIONS = [
+  EXTENSION.keyUsage,
+  EXTENSION.subjectAltName,
+  EXTENSION.basicConstraints,
+  EXTENSION.nameConstraints,
+  EXTENSION.crlDistributionPoints,
+  EXTENSION.extendedKeyUsage,
+];
+/** Such a key stays in its set, which may hold no other. The verifier refuses its signatures. */
+const TOO_SHORT = `has fewer than ${MIN_RSA_BITS} bits`;
+const JWK_TYPES = ['RSA', 'EC', 'OKP'];
+/** A user's name is an identity, which is no longer than a Secret's key. */
+const USER_NAME = /^.{1,253}$/;
 
 export function readCertificates(pem: string): X509Certificate[] {
   const blocks = pemBlocks(pem, /^CERTIFICATE$/);
@@ -63,11 +74,6 @@ function readPrivateKey(pem: string): KeyObject {
   }
 }
 
-function signsTls({ asymmetricKeyType: type, asymmetricKeyDetails: details }: KeyObject): boolean {
-  if (type === 'rsa') return (details?.modulusLength ?? 0) >= MIN_RSA_BITS;
-  return type === 'ed25519' || (type === 'ec' && TLS_CURVES.includes(details?.namedCurve ?? ''));
-}
-
 /** Takes the chain in any order, and the key as PKCS#1, SEC1 or PKCS#8. */
 export function readKeyPair(cert: string, key: string): KeyPair {
   const chain = readCertificates(cert);
@@ -84,6 +90,36 @@ export function readKeyPair(cert: string, key: string): KeyPair {
   };
 }
 
+function checkForQuic(leaf: X509Certificate): void {
+  const { modulusLength: bits, publicExponent } = leaf.publicKey.asymmetricKeyDetails ?? {};
+  if (bits && !SERVER_RSA_BITS.includes(bits + (bits % 2))) {
+    throw new Error(`the RSA key has ${bits} bits, and HTTP/3 needs one of ${SERVER_RSA_BITS.join(', ')}`);
+  }
+  if (publicExponent && publicExponent < MIN_RSA_EXPONENT) {
+    throw new Error(`the RSA key's exponent is ${publicExponent}, and HTTP/3 needs ${MIN_RSA_EXPONENT}`);
+  }
+  const { version, extensions } = fieldsOf(leaf);
+  if (version !== 3) {
+    throw new Error(`the certificate is X.509 version ${version}; issue it again with a subjectAltName`);
+  }
+  if ([...extensions].some(([id, { critical }]) => critical && !SERVER_EXTENSIONS.includes(id))) {
+    throw new Error('the certificate has a critical extension that HTTP/3 cannot serve');
+  }
+}
+
+/** A pair for the proxy to serve: checked by OpenSSL, and by what is known of rustls without loading it. */
+export function readServerKeyPair(cert: string, key: string): KeyPair {
+  const pair = readKeyPair(cert, key);
+  checkForQuic(new X509Certificate(pair.cert));
+  try {
+    createSecureContext({ cert: pair.cert, key: pair.key });
+  } catch (error) {
+    const reason = error instanceof Error && 'reason' in error ? error.reason : error;
+    throw new Error(`HTTP/2 and HTTP/1.1 cannot serve the certificate: ${reason}`, { cause: error });
+  }
+  return pair;
+}
+
 export function generateToken(): string {
   return randomBytes(32).toString('base64url');
 }
@@ -96,18 +132,46 @@ export function readToken(text: string): string {
   return token;
 }
 
-/** From identity to token. */
-export function readTokens(data: Record<string, string>): Map<string, string> {
-  const owners = new Map<string, string>();
-  for (const [identity, text] of Object.entries(data)) {
-    const token = naming(identity, () => readToken(text));
-    const other = owners.get(token);
-    if (other !== undefined) {
-      throw new Error(`${JSON.stringify(other)} and ${JSON.stringify(identity)} have the same token`);
+/** What one key of the Secret gives: a token or a hash for that key, or the users of an htpasswd file. */
+function entriesOf(key: string, text: string, warn: Warn): [identity: string, secret: string][] {
+  const users = htpasswdEntries(text);
+  const entries = users ?? [[key, naming(key, () => readToken(text))]];
+  return entries.filter(([identity, secret], index) => {
+    const where = `key ${JSON.stringify(key)}${users ? `, entry ${index + 1}` : ''}`;
+    if (users && !USER_NAME.test(identity)) {
+      warn(`${where}: the user name is empty or too long, so it admits nobody`);
+      return false;
     }
-    owners.set(token, identity);
+    if (schemeOf(secret) || !(users || isPasswordHash(secret))) return true;
+    const known = `bcrypt up to cost ${MAX_BCRYPT_COST}, apr1 or SHA-1`;
+    warn(`${where}: the password hash is not ${known}, so it admits nobody; make one with \`htpasswd -nB\``);
+    return false;
+  });
+}
+
+/** From identity to token, or to a password hash that `schemeOf` knows. */
+export function readTokens(data: Record<string, string>, warn: Warn = () => {}): Map<string, string> {
+  const secrets = new Map<string, string>();
+  const owners = new Map<string, string>();
+  for (const [key, text] of Object.entries(data)) {
+    for (const [identity, secret] of entriesOf(key, text, warn)) {
+      const hasOwnKey = identity !== key && Object.hasOwn(data, identity);
+      if (hasOwnKey || secrets.has(identity)) {
+        warn(
+          `key ${JSON.stringify(key)}: ${JSON.stringify(identity)} is defined elsewhere, and ignored here`,
+        );
+        continue;
+      }
+      const other = owners.get(secret);
+      if (other !== undefined) {
+        throw new Error(`${JSON.stringify(other)} and ${JSON.stringify(identity)} have the same token`);
+      }
+      // A password comes with its user's name, so two users may share one.
+      if (!isPasswordHash(secret)) owners.set(secret, identity);
+      secrets.set(identity, secret);
+    }
   }
-  return new Map([...owners].map(([token, identity]) => [identity, token]));
+  return secrets;
 }
 
 /** Tokens are compared by digest, so the time that it takes says nothing of their length or content. */
@@ -119,7 +183,7 @@ export function sameToken(a: string, b: string): boolean {
   return timingSafeEqual(tokenDigest(a), tokenDigest(b));
 }
 
-function readJwks(text: string): JsonWebKey[] {
+function readJwks(text: string, warn: Warn): JsonWebKey[] {
   let parsed: JsonWebKey & { keys?: JsonWebKey[] };
   try {
     parsed = JSON.parse(text);
@@ -127,11 +191,26 @@ function readJwks(text: string): JsonWebKey[] {
     throw new Error('the JWKS is not valid JSON');
   }
   const keys = Array.isArray(parsed.keys) ? parsed.keys : [parsed];
-  for (const key of keys) {
-    if (key?.d !== undefined || key?.kty === 'oct') throw new Error('the JWKS must hold only public keys');
-    publicJwk({ key, format: 'jwk' });
+  // RFC 7517 section 5: a key that is not understood is ignored, and the rest of its set is used.
+  return keys.filter((key, index) => {
+    if (key?.d !== undefined || key?.priv !== undefined || key?.kty === 'oct') {
+      throw new Error('the JWKS must hold only public keys');
+    }
+    const problem = jwkProblem(key);
+    if (problem) warn(`JWK ${index + 1} ${problem}, so it admits nobody`);
+    return !problem || problem === TOO_SHORT;
+  });
+}
+
+/** Why no JWT can be verified with this key, if none can. */
+export function jwkProblem(key: JsonWebKey | null): string | undefined {
+  if (!key || !JWK_TYPES.includes(key.kty ?? '')) return 'has an unknown kty';
+  try {
+    const { modulusLength = Infinity } = createPublicKey({ key, format: 'jwk' }).asymmetricKeyDetails ?? {};
+    return modulusLength < MIN_RSA_BITS ? TOO_SHORT : undefined;
+  } catch {
+    return 'is damaged or on an unknown curve';
   }
-  return keys;
 }
 
 function publicJwk(source: Parameters<typeof createPublicKey>[0]): JsonWebKey {
@@ -143,16 +222,20 @@ function publicJwk(source: Parameters<typeof createPublicKey>[0]): JsonWebKey {
 }
 
 /** Each value is a JWKS, one JWK, or public keys or certificates in PEM. */
-export function readJwtKeys(data: Record<string, string>): JsonWebKey[] {
+export function readJwtKeys(data: Record<string, string>, warn: Warn = () => {}): JsonWebKey[] {
   const keys = Object.entries(data).flatMap(([name, text]) =>
     naming(name, () => {
-      if (text.trim().startsWith('{')) return readJwks(text.trim());
+      const warnOfKey: Warn = (message) => warn(`key ${JSON.stringify(name)}: ${message}`);
+      if (text.trim().startsWith('{')) return readJwks(text.trim(), warnOfKey);
       const blocks = pemBlocks(text, /PUBLIC KEY$|^CERTIFICATE$/);
       if (blocks.length === 0) throw new Error('expected a JWKS, or a public key in PEM');
-      return blocks.map(publicJwk);
+      const keys = blocks.map(publicJwk);
+      for (const problem of keys.map(jwkProblem))
+        if (problem) warnOfKey(`a key ${problem}, so it admits nobody`);
+      return keys;
     }),
   );
-  if (keys.length === 0) throw new Error('it holds no key');
+  if (keys.length === 0) throw new Error('it holds no key that can verify a JWT');
   return keys;
 }
 

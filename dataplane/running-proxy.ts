@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseCidr } from '../crds/address.js';
 import { milliseconds } from '../crds/fields.js';
+import { JWKS_UNREACHABLE, type PodStatus } from '../crds/pod-contract.js';
 import { AccessLog } from './admission/access-log.js';
 import { Admission, compileAdmissionRules } from './admission/admission.js';
 import { Authenticator } from './admission/authenticator.js';
@@ -43,6 +44,7 @@ export class RunningProxy {
   private readonly pressure: Pressure;
   private readonly admission: Admission;
   private readonly revocation: Revocation;
+  private readonly standingWarnings = new Map<string, string>();
   private remoteKeys?: RemoteKeys;
   private stopWatchingNode?: () => void;
   private clientCidrs = '';
@@ -84,6 +86,19 @@ export class RunningProxy {
 
   get ready(): boolean {
     return this.started && !this.draining && this.supervisor.running > 0 && this.ip.ready;
+  }
+
+  get warnings(): NonNullable<PodStatus['warnings']> {
+    const warnings = [...this.standingWarnings].map(([reason, message]) => ({ reason, message }));
+    const message = this.remoteKeys?.problem;
+    return message ? [{ reason: JWKS_UNREACHABLE, message }, ...warnings] : warnings;
+  }
+
+  /** Logs a warning once and keeps it in the pod's status. Without a message, withdraws that reason's. */
+  warn(reason: string, message?: string): void {
+    if (message === undefined) return void this.standingWarnings.delete(reason);
+    if (message !== this.standingWarnings.get(reason)) this.log.warn({ reason }, message);
+    this.standingWarnings.set(reason, message);
   }
 
   /** No request is read before the policy knows every address and port that it must guard. */

@@ -22,6 +22,7 @@ function statusOf(proxy: RunningProxy, configError: string | undefined): PodStat
     configRevision: proxy.config.revision,
     configError,
     ...proxy.ip.status(),
+    warnings: proxy.warnings,
     connections: proxy.supervisor.connectionCounts.total,
     tunnels: proxy.registry.tunnels.size,
   };

@@ -1,14 +1,20 @@
 /** Finds who a request is from. One Authenticator stands for one version of the configuration. */
 import { createHmac, randomBytes } from 'node:crypto';
+import type { RevocationList } from '../../crds/client-trust.js';
+import { isPasswordHash } from '../../crds/password-hashes.js';
 import type { DeclaredConfig } from '../config/proxy-config.js';
 import type { Fields } from '../http/request-stream.js';
+import { inSlices } from '../time-slices.js';
 import { CertificateVerifier } from './client-certificates.js';
 import type { Credential, Verdict } from './credential.js';
 import type { JwtVerifier } from './jwt.js';
+import { Passwords } from './passwords.js';
 import { Refused } from './refusal.js';
 import type { RemoteKeys } from './remote-keys.js';
 
-type AuthConfig = Pick<DeclaredConfig, 'spec' | 'tokens' | 'clientCas' | 'jwtKeys'>;
+type AuthConfig = Pick<DeclaredConfig, 'spec' | 'tokens' | 'clientCas' | 'jwtKeys'> & {
+  readonly revocationLists?: readonly RevocationList[];
+};
 
 const ANONYMOUS: Credential = { kind: 'anonymous', identity: 'anonymous', expiresAt: Infinity };
 /** One answer for a wrong token and for a wrong name, so that it gives no identity away. */
@@ -24,13 +30,23 @@ function digestOf(token: string): string {
   return createHmac('sha256', DIGEST_KEY).update(token).digest('base64');
 }
 
+/** It outlives each Authenticator, so that a reload makes nobody's password be checked again. */
+const passwords = new Passwords(digestOf);
+
+interface Given {
+  readonly token: string;
+  readonly user?: string;
+  /** With the spaces around it, which a token cannot have. */
+  readonly password?: string;
+}
+
 /** `Bearer` (RFC 6750) or `Basic` (RFC 7617). `bare` also takes a token with no scheme. */
-function parseCredentials(value: string, bare: boolean): { token: string; user?: string } | undefined {
+function parseCredentials(value: string, bare: boolean): Given | undefined {
   const [, scheme, rest = ''] = /^(Bearer|Basic)[ \t]+(.*)$/i.exec(value.trim()) ?? [];
   if (!scheme) return bare ? { token: value.trim() } : undefined;
   if (scheme.toLowerCase() === 'bearer') return { token: rest };
   const [, user, token] = /^([^:]*):(.*)$/s.exec(Buffer.from(rest, 'base64').toString()) ?? [];
-  return token === undefined ? undefined : { user, token: token.trim() };
+  return token === undefined ? undefined : { user, token: token.trim(), password: token };
 }
 
 function unexpired(verdict: Verdict): Verdict {
@@ -40,21 +56,18 @@ function unexpired(verdict: Verdict): Verdict {
 
 export class Authenticator {
   private readonly tokens = new Map<string, Credential>();
+  private readonly hashes = new Map<string, Credential & { kind: 'password' }>();
   private readonly certificates?: CertificateVerifier;
   private readonly ownHeader?: string;
   /** Empty where no credential travels in a header. */
   private readonly headers: string[];
 
-  /** Accepts no JWT; `create` does. */
+  /** Accepts no token, password or JWT; one from `create` does. */
   constructor(
     private readonly config: AuthConfig,
     private readonly jwt?: JwtVerifier,
   ) {
-    for (const [identity, token] of config.tokens ?? []) {
-      const digest = digestOf(token);
-      this.tokens.set(digest, { kind: 'token', identity, digest, expiresAt: Infinity });
-    }
-    this.certificates = config.clientCas && new CertificateVerifier(config.clientCas);
+    this.certificates = config.clientCas && new CertificateVerifier(config.clientCas, config.revocationLists);
     this.ownHeader = config.spec.auth.header?.toLowerCase();
     const headers = [...(this.ownHeader ? [this.ownHeader] : []), 'proxy-authorization', 'authorization'];
     this.headers = config.tokens || jwt ? [...new Set(headers)] : [];
@@ -62,10 +75,12 @@ export class Authenticator {
 
   static async create(config: AuthConfig, remoteKeys?: RemoteKeys): Promise<Authenticator> {
     const { jwt } = config.spec.auth;
-    if (!jwt) return new Authenticator(config);
     // A proxy without JWTs does not spend memory on their library.
-    const { JwtVerifier } = await import('./jwt.js');
-    return new Authenticator(config, new JwtVerifier(jwt, remoteKeys ?? { keys: config.jwtKeys }));
+    const verifier =
+      jwt && new (await import('./jwt.js')).JwtVerifier(jwt, remoteKeys ?? { keys: config.jwtKeys });
+    const authenticator = new Authenticator(config, verifier);
+    await inSlices(config.tokens ?? [], ([identity, secret]) => authenticator.add(identity, secret));
+    return authenticator;
   }
 
   /**
@@ -103,12 +118,23 @@ export class Authenticator {
     });
   }
 
+  private add(identity: string, secret: string): void {
+    if (isPasswordHash(secret)) {
+      this.hashes.set(identity, { kind: 'password', identity, hash: secret, expiresAt: Infinity });
+    } else {
+      const digest = digestOf(secret);
+      this.tokens.set(digest, { kind: 'token', identity, digest, expiresAt: Infinity });
+    }
+  }
+
   private async verifyAgain(credential: Credential): Promise<Verdict | undefined> {
     switch (credential.kind) {
       case 'anonymous':
         return this.config.spec.auth.anonymous ? credential : undefined;
       case 'token':
         return this.tokens.get(credential.digest);
+      case 'password':
+        return this.hashes.get(credential.identity)?.hash === credential.hash ? credential : undefined;
       case 'certificate':
         return this.certificates?.verify(credential.chain);
       case 'jwt':
@@ -122,6 +148,10 @@ export class Authenticator {
     let verdict: Verdict = this.tokens.get(digestOf(given.token)) ?? UNKNOWN_TOKEN;
     if (verdict === UNKNOWN_TOKEN && this.jwt && JWT_SHAPE.test(given.token)) {
       verdict = unexpired(await this.jwt.verify(given.token));
+    }
+    const hashed = this.hashes.get(given.user ?? '');
+    if (hashed && 'rejected' in verdict && given.password) {
+      if (await passwords.matches(hashed.identity, given.password, hashed.hash)) return hashed;
     }
     return given.user && 'identity' in verdict && given.user !== verdict.identity ? UNKNOWN_TOKEN : verdict;
   }

@@ -1,35 +1,29 @@
 /**
- * TLS has verified a client's chain, but against the CAs of that moment. A connection outlives them,
- * so each request is checked against the CAs of now.
+ * The one verdict on a client's certificate. TLS, on QUIC and on TCP, has proved only that the client holds
+ * the leaf's key. A connection outlives the CAs and CRLs of its handshake, so each request is judged anew.
  */
 import { createHash, X509Certificate } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
+import type { RevocationList } from '../../crds/client-trust.js';
+import { CertificatePaths, commonNameOf } from './certificate-paths.js';
 import { isIdentity, type Verdict } from './credential.js';
 
 const CACHED_CHAINS = 4096;
+/** A certificate that is not valid yet may be so soon. */
+const REJECTION_LIFETIME_MS = 5000;
 /** Longer than any real chain; it bounds the signatures that one request can make us check. */
 const MAX_CHAIN_LENGTH = 8;
 
-function issued(issuer: X509Certificate, subject: X509Certificate): boolean {
-  return subject.checkIssued(issuer) && subject.verify(issuer.publicKey);
-}
-
-/** The certificates from `subject` up to a CA. A client may have added any certificate to `presented`. */
-function pathToCa(
-  subject: X509Certificate,
-  presented: X509Certificate[],
-  cas: readonly X509Certificate[],
-): X509Certificate[] | undefined {
-  if (cas.some((ca) => ca.raw.equals(subject.raw) || issued(ca, subject))) return [subject];
-  const issuer = presented.find((candidate) => candidate.ca && issued(candidate, subject));
-  const others = presented.filter((candidate) => candidate !== issuer);
-  const rest = issuer && pathToCa(issuer, others, cas);
-  return rest && [subject, ...rest];
+function parse(der: Uint8Array): X509Certificate {
+  const certificate = new X509Certificate(der);
+  // Node tries PEM first, and so would read another's certificate that is quoted inside this one.
+  if (!certificate.raw.equals(der)) throw new Error('not one certificate in DER');
+  return certificate;
 }
 
 /** The common name, or else the first URI, DNS name or e-mail address, as SPIFFE and cert-manager issue. */
 function identityOf(leaf: X509Certificate): unknown {
-  const [commonName] = [leaf.toLegacyObject().subject?.CN].flat();
+  const commonName = commonNameOf(leaf);
   if (commonName) return commonName;
   // Node writes a value as JSON where it holds a comma or a quote.
   const name = /(?:^|, )(?:URI|DNS|email):("(?:[^"\\]|\\.)*"|[^,]*)/.exec(leaf.subjectAltName ?? '')?.[1];
@@ -38,24 +32,38 @@ function identityOf(leaf: X509Certificate): unknown {
 
 export class CertificateVerifier {
   private readonly verdicts = new LRUCache<string, Verdict>({ max: CACHED_CHAINS });
+  private readonly paths: CertificatePaths;
 
-  constructor(private readonly cas: readonly X509Certificate[]) {}
+  constructor(
+    cas: readonly X509Certificate[],
+    private readonly lists: readonly RevocationList[] = [],
+  ) {
+    this.paths = new CertificatePaths(cas, lists);
+  }
 
-  /** `chain` is in DER, leaf first. The caller checks the expiry. */
-  verify(chain: readonly Uint8Array[]): Verdict {
-    const key = createHash('sha256').update(Buffer.concat(chain)).digest('base64');
-    const verdict = this.verdicts.get(key) ?? this.judge(chain);
-    this.verdicts.set(key, verdict);
+  /** `presented` is in DER, leaf first. The caller checks the expiry of a remembered verdict. */
+  verify(presented: readonly Uint8Array[]): Verdict {
+    const chain = presented.slice(0, MAX_CHAIN_LENGTH);
+    const key = chain.map((der) => createHash('sha256').update(der).digest('base64')).join();
+    const known = this.verdicts.get(key);
+    if (known) return known;
+    const verdict = this.judge(chain);
+    this.verdicts.set(key, verdict, 'rejected' in verdict ? { ttl: REJECTION_LIFETIME_MS } : {});
     return verdict;
   }
 
   private judge(chain: readonly Uint8Array[]): Verdict {
-    const [leaf, ...presented] = chain.slice(0, MAX_CHAIN_LENGTH).map((der) => new X509Certificate(der));
-    const path = pathToCa(leaf!, presented, this.cas);
-    if (!path) return { rejected: 'the client certificate is not from a trusted CA' };
-    const identity = identityOf(leaf!);
-    if (!isIdentity(identity)) return { rejected: 'the client certificate names no identity' };
-    const expiresAt = Math.min(...path.map((certificate) => Date.parse(certificate.validTo)));
-    return { kind: 'certificate', identity, expiresAt, chain };
+    if (this.lists.some(({ entries }) => !entries)) return { rejected: "the proxy's CRL is unreadable" };
+    try {
+      const [leaf, ...others] = chain.map(parse);
+      const path = this.paths.find(leaf!, others, Date.now());
+      if ('rejected' in path) return path;
+      const identity = identityOf(leaf!);
+      if (!isIdentity(identity)) return { rejected: 'the client certificate names no identity' };
+      const expiresAt = Math.min(...path.map(({ certificate }) => Date.parse(certificate.validTo)));
+      return { kind: 'certificate', identity, expiresAt, chain };
+    } catch {
+      return { rejected: 'the client certificate is malformed' };
+    }
   }
 }

@@ -2,6 +2,7 @@
 export type Credential = { readonly identity: string; readonly expiresAt: number } & (
   | { readonly kind: 'anonymous' }
   | { readonly kind: 'token'; readonly digest: string }
+  | { readonly kind: 'password'; readonly hash: string }
   | { readonly kind: 'jwt'; readonly token: string }
   | { readonly kind: 'certificate'; readonly chain: readonly Uint8Array[] }
 );
