@@ -8,6 +8,8 @@ import { filesAt, readFiles, type SourceFile, STANDARD_INPUT } from './documents
 const POLL_MS = 400;
 /** A file must stand still for this long, so that half of a slow write is not taken for the whole. */
 const SETTLE_MS = 100;
+/** A read can fail for want of a descriptor or of memory, which passes with no change to the file. */
+const RETRY_MS = 1000;
 
 function isStream(location: string): boolean {
   if (location === STANDARD_INPUT) return true;
@@ -32,6 +34,7 @@ export class FollowedFiles {
   private readonly streams = new Map<string, SourceFile[]>();
   private readonly locations: string[];
   private readVersion = '';
+  private retryAt = Infinity;
   private timer?: NodeJS.Timeout;
 
   constructor(locations: readonly string[]) {
@@ -41,16 +44,31 @@ export class FollowedFiles {
 
   read(): SourceFile[] {
     this.readVersion = this.version();
-    return this.locations.flatMap((location) => this.streams.get(location) ?? readFiles([location]));
+    this.retryAt = Infinity;
+    try {
+      return this.locations.flatMap((location) => this.streams.get(location) ?? readFiles([location]));
+    } catch (error) {
+      // A file that is missing has a new version when it comes.
+      if (this.locations.every((location) => this.streams.has(location) || fs.existsSync(location)))
+        this.retry();
+      throw error;
+    }
   }
 
-  /** Calls `onChange` whenever the files differ from what `read` last saw. */
+  /** Has `follow` report a change soon, even without one: what was read could not be used for now. */
+  retry(): void {
+    this.retryAt = performance.now() + RETRY_MS;
+  }
+
+  /** Calls `onChange` whenever the files differ from what `read` last saw, and again after a failed read. */
   follow(onChange: () => void): void {
     const poll = (previous: string): void => {
       const current = this.version();
       const settling = current !== this.readVersion && current !== previous;
       this.timer = setTimeout(poll, settling ? SETTLE_MS : POLL_MS, current);
-      if (current !== this.readVersion && !settling) onChange();
+      if (settling || (current === this.readVersion && performance.now() < this.retryAt)) return;
+      this.retryAt = Infinity;
+      onChange();
     };
     poll(this.readVersion);
   }
