@@ -37,7 +37,7 @@ const RSA_PSS = '2a864886f70d01010a';
 /** The parameters of RSA-PSS begin with its hash, unless that is SHA-1. */
 const PSS_WITH_SHA2 = /^a0..30..06096086480165030402/;
 
-const UNTRUSTED: Rejection = { rejected: 'the client certificate is not from a trusted CA' };
+export const NOT_YET_VALID = 'is not valid yet';
 
 export function commonNameOf(certificate: X509Certificate): string | undefined {
   return [certificate.toLegacyObject().subject?.CN].flat()[0];
@@ -61,7 +61,7 @@ function maxPathLength({ extensions }: CertificateFields): number {
 /** What is wrong with a certificate wherever it stands in a path. */
 function ownProblem({ certificate, fields }: Link, now: number): string | undefined {
   if (!(Date.parse(certificate.validTo) > now)) return 'has expired';
-  if (!(Date.parse(certificate.validFrom) <= now)) return 'is not valid yet';
+  if (!(Date.parse(certificate.validFrom) <= now)) return NOT_YET_VALID;
   if (hasWeakKey(certificate)) return 'has a weak key';
   if ([...fields.extensions].some(([id, { critical }]) => critical && !KNOWN_EXTENSIONS.includes(id))) {
     return 'has an unknown critical extension';
@@ -127,7 +127,7 @@ export class CertificatePaths {
     const pinned = this.anchors.find(({ certificate }) => certificate.raw.equals(leaf.raw));
     if (pinned) return this.rejectionOf([pinned], true, now) ?? [pinned];
 
-    let rejection = UNTRUSTED;
+    let rejection: Rejection = { rejected: 'the client certificate is not from a trusted CA' };
     const unreached = new Set([leaf, ...presented.filter(({ ca }) => ca)]);
     const paths: Path[] = this.anchors
       .filter(({ certificate, fields }) => actsAsAnchor(certificate, fields))

@@ -5,12 +5,12 @@
 import { createHash, X509Certificate } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { RevocationList } from '../../crds/client-trust.js';
-import { CertificatePaths, commonNameOf } from './certificate-paths.js';
+import { CertificatePaths, commonNameOf, NOT_YET_VALID } from './certificate-paths.js';
 import { isIdentity, type Verdict } from './credential.js';
 
 const CACHED_CHAINS = 4096;
-/** A certificate that is not valid yet may be so soon. */
-const REJECTION_LIFETIME_MS = 5000;
+/** How long a certificate that is not valid yet is remembered as such. */
+const RECHECK_MS = 5000;
 /** Longer than any real chain; it bounds the signatures that one request can make us check. */
 const MAX_CHAIN_LENGTH = 8;
 
@@ -48,7 +48,8 @@ export class CertificateVerifier {
     const known = this.verdicts.get(key);
     if (known) return known;
     const verdict = this.judge(chain);
-    this.verdicts.set(key, verdict, 'rejected' in verdict ? { ttl: REJECTION_LIFETIME_MS } : {});
+    const passing = 'rejected' in verdict && verdict.rejected.endsWith(NOT_YET_VALID);
+    this.verdicts.set(key, verdict, passing ? { ttl: RECHECK_MS } : {});
     return verdict;
   }
 
