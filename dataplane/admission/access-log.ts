@@ -15,7 +15,7 @@ const openedCounter = (kind: string, version: string) =>
 const refusalCounter = (status: number, error: string) =>
   counter('masque_refusals_total', { status: String(status), error });
 
-// A rate needs a series that exists before its first event.
+// Each series starts at 0, since Prometheus's rate() misses the event that creates a series.
 for (const kind of TUNNEL_KINDS) for (const version of HTTP_VERSIONS) openedCounter(kind, version);
 refusalCounter(400, 'http_request_error');
 refusalCounter(403, 'destination_ip_prohibited');
@@ -84,7 +84,7 @@ export class AccessLog {
     this.refusals.write('info', { httpVersion, identity, status, error, ...revealing }, 'refused');
   }
 
-  /** For whatever else a peer's behaviour makes worth saying. */
+  /** Logs any other line that a peer can cause, under the same rate limit as refusals. */
   notice(level: 'debug' | 'warn' | 'error', fields: object, message: string): void {
     this.notices.write(level, fields, this.discreet(message));
   }

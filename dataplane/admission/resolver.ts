@@ -20,10 +20,10 @@ export const MAX_LOOKUPS_PER_CONNECTION = 128;
 /** Whatever one identity asks for, half are left to the others. */
 export const MAX_LOOKUPS_PER_IDENTITY = MAX_LOOKUPS / 2;
 const CACHED_NAMES = 8192;
-/** More addresses of a family than anyone would try. */
+/** Addresses of one family that are kept from an answer: more than a tunnel would try. */
 const ADDRESSES_PER_FAMILY = 8;
 const MAX_TTL_MS = 3_600_000;
-/** For "no such name", and for an answer that lacks a family because its query failed. */
+/** How long to cache "no such name", or an answer that lacks a family because its query failed. */
 const SHORT_TTL_MS = 5000;
 /** Once one family has answered, how long to wait for the other. Some servers drop AAAA queries. */
 const OTHER_FAMILY_MS = 250;
@@ -49,7 +49,7 @@ export interface Resolution {
   readonly addresses: readonly string[];
 }
 
-/** Whoever asks, so that no one of them holds every lookup. */
+/** A connection that asks for names. Its lookups are counted, so that one client cannot hold them all. */
 export interface Asker {
   lookups: number;
 }

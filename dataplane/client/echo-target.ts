@@ -7,7 +7,7 @@ import { UdpSocket } from '../io/udp-socket.js';
 export function udpEcho(local: Endpoint): UdpSocket {
   const socket: UdpSocket = UdpSocket.bind(local, {
     onPacket: (bytes, start, end, tos) => socket.sendTo(socket.sender, bytes, start, end, tos),
-    // A sender that has gone is no concern of an echo.
+    // An error here means that a sender has gone. The echo goes on for the others.
     onError() {},
   });
   return socket;
@@ -16,7 +16,7 @@ export function udpEcho(local: Endpoint): UdpSocket {
 export async function tcpEcho(address: string): Promise<{ local: Endpoint; close(): void }> {
   const server = net.createServer((socket) => socket.on('error', () => {}).pipe(socket));
   await once(server.listen(0, address), 'listening');
-  // A server that listens on TCP has an address, not a path.
+  // `address()` is a string only for a unix socket.
   const { port } = server.address() as net.AddressInfo;
   return { local: { address, port }, close: () => server.close() };
 }

@@ -17,7 +17,7 @@ import type { ClientReceiver, ProxyLink } from './proxy-link.js';
 import { ipRequest } from './requests.js';
 import type { ClientSettings } from './settings.js';
 
-/** Most proxies assign unasked, and some close the tunnel when they are asked. So we wait this long first. */
+/** The wait before ADDRESS_REQUEST: most proxies assign unasked, and some close the tunnel when asked. */
 const UNASKED_WAIT_MS = 1500;
 const ANSWER_WAIT_MS = 5000;
 

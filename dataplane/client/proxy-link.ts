@@ -26,7 +26,7 @@ export interface LinkEnd {
 
 export type ClientReceiver = ChannelReceiver & { onClose(error?: Error): void };
 
-/** What a response that starts capsules must not have (RFC 9297 section 3.2). */
+/** Fields that a response must not have if capsules follow it (RFC 9297 section 3.2). */
 function capsuleProtocolFault({ status, fields }: ResponseHead): string | undefined {
   if (status >= 204 && status <= 206) return `status ${status}, which cannot open a tunnel`;
   const field = ['content-length', 'content-type', 'transfer-encoding'].find((name) => name in fields);
@@ -39,11 +39,11 @@ export class ProxyLink {
   readonly remote: Endpoint;
   /** Resolves when the link should be replaced. */
   readonly ended: Promise<LinkEnd>;
-  /** False once it has. */
+  /** False once `ended` has resolved. */
   usable = true;
   private resolveEnded: (end: LinkEnd) => void = () => {};
   private readonly connections = new Set<ClientConnection>();
-  /** The connection that takes the next request. On HTTP/1.1 each takes one only. */
+  /** The connection that takes the next request. An HTTP/1.1 connection takes only one. */
   private ready?: ClientConnection;
   private readonly closed = new AbortController();
 

@@ -6,10 +6,10 @@ import { printable } from '../../crds/terminal-text.js';
 import { TokenBucket } from '../../crds/token-bucket.js';
 import { limitCounter } from './counters.js';
 
-/** Of the lines that anyone can cause, such as refusals: enough to see a cause, too few to fill a disk. */
+/** The rate of lines that anyone can cause, such as refusals: enough to see a cause, too few to fill a disk. */
 export const PEER_LINES_PER_SECOND = 20;
 export const PEER_LINE_BURST = 200;
-/** What waits for a slow reader: the access lines of about 20,000 tunnels that close at once. */
+/** The most output kept for a slow reader: the access lines of about 20,000 tunnels that close at once. */
 export const LOG_BUFFER_BYTES = 8 << 20;
 const FLUSH_TIMEOUT_MS = 2000;
 
@@ -19,11 +19,11 @@ const droppedLines = limitCounter('log_buffer');
 export type Log = Logger;
 
 export function createLog(level: string, output: Writable = process.stdout): Log {
-  // Tunnels outlive whoever reads the log.
+  // A closed standard output must not end the process and its tunnels.
   output.on('error', () => droppedLines.add());
   const write = (line: string): void => {
     if (output.writableLength + line.length > LOG_BUFFER_BYTES) droppedLines.add();
-    // JSON leaves the controls beyond ASCII as they are, and a terminal would obey them.
+    // JSON does not escape control characters beyond ASCII, and a terminal would obey them.
     else output.write(`${printable(line.trimEnd())}\n`);
   };
   const formatters = { level: (label: string) => ({ level: label }) };

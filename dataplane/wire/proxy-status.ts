@@ -13,7 +13,7 @@ import type { Refusal } from '../workers/messages.js';
 
 const PROXY_NAME = new Token('masque-operator');
 
-/** Details may quote a request. This holds a sentence and a host name, and keeps every response small. */
+/** `details` may quote a request, so it is cut to this length: enough for a sentence and a host name. */
 const MAX_TEXT_LENGTH = 400;
 
 export interface ProxyStatus {

@@ -4,13 +4,13 @@ import { readVarint, varintEnd } from './varint.js';
 export type Treatment = 'whole' | 'pieces' | 'skip';
 
 export interface TlvHandler {
-  /** Answer `whole` only for a length that may be allocated. */
+  /** `whole` makes the reader allocate `length` bytes, so check the peer's length before answering it. */
   begin(type: number, length: number): Treatment;
-  /** The bytes are lent for the call. */
+  /** The bytes are valid only during the call. */
   onValue(type: number, bytes: Buffer, start: number, end: number): void;
 }
 
-/** Two integers of eight bytes. */
+/** The longest type and length: two variable-length integers of eight bytes. */
 const MAX_HEAD = 16;
 
 /** Reads HTTP/3 frames and capsules, which are both a type, a length and a value, split anywhere. */

@@ -1,4 +1,7 @@
-/** QUIC's variable-length integers (RFC 9000 section 16). Values past 2^53 are rounded, and match no id. */
+/**
+ * QUIC's variable-length integers (RFC 9000 section 16).
+ * Values past 2^53 lose precision, but no ID in use is that large.
+ */
 import { MalformedError } from './malformed.js';
 
 /** The length of the integer that begins with this byte. */

@@ -43,7 +43,7 @@ function fromFailure(kind: keyof typeof TARGET_ADVICE, error: unknown): Finding 
 
 type UdpOutcome = UdpObservation | Finding;
 
-/** Silence is the carrier's fault only if the target is known to answer. */
+/** A probe without a reply counts against the proxy only if the target is known to answer. */
 function judgeCarrier(outcome: UdpOutcome, targetAnswers: boolean): Finding {
   if ('result' in outcome) return outcome;
   if (outcome.answered) return yes('the target answered');
@@ -114,7 +114,7 @@ async function probeTcp(link: ProxyLink, settings: ClientSettings, target?: Targ
         resolve(finding);
       };
       const timer = setTimeout(finish, ECHO_TIMEOUT_MS, silent);
-      // What to say to a stranger's server is not known.
+      // Only our own echo is sent data: we do not know what protocol another server speaks.
       if (!target.own) return finish(yes('the proxy connected to the target; nothing was sent'));
       stream.receiver = {
         ...IGNORE_STREAM,
