@@ -1,9 +1,9 @@
 /** What a scenario is, and what it is given to run with. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { topology, type Lab, type NamespaceHost, type ProxyOptions } from '../lab/index.js';
-import { startContender, type Contender, type ContenderName } from './contenders.js';
+import { EARLIER, startContender, type Contender, type ContenderName } from './contenders.js';
 import type { Figure } from './figures.js';
-import { LoadGenerator, type Flow } from './load-generator.js';
+import { LoadGenerator, type Flow, type FlowResult, type RunOptions } from './load-generator.js';
 import { cpuDuring } from './process-usage.js';
 
 export interface Scenario {
@@ -21,6 +21,8 @@ export interface BenchOptions {
   contenders: string[];
   /** The `node` that runs our proxy and client. */
   node: string;
+  /** The `masque` of the contender `earlier`. */
+  earlierProgram?: string;
   cases?: RegExp;
   printPids?: boolean;
 }
@@ -52,7 +54,8 @@ export class Bench {
   }
 
   async start(name: ContenderName, host: NamespaceHost, options?: ProxyOptions): Promise<Contender> {
-    const contender = await startContender(name, host, { node: this.node, ...options });
+    const program = name === EARLIER ? this.options.earlierProgram : undefined;
+    const contender = await startContender(name, host, { node: this.node, program, ...options });
     if (this.options.printPids) console.error(`pid of ${name}: ${contender.pid}`);
     return contender;
   }
@@ -116,11 +119,21 @@ export const WARM_UP = { seconds: 3 };
 /** A proxy has been idle since its last turn. The load runs this long before it counts. */
 export const LEAD_IN_SECONDS = 0.25;
 
+/** Runs a load, and gives the CPU time that the proxy takes once the lead-in is over. */
+export async function cpuUnderLoad(
+  generator: LoadGenerator,
+  pid: number,
+  flows: Flow[],
+  options: RunOptions,
+): Promise<[seconds: number, results: FlowResult[]]> {
+  const running = generator.run(flows, { warmUp: LEAD_IN_SECONDS, ...options });
+  await Promise.race([running, sleep(1000 * LEAD_IN_SECONDS)]);
+  return cpuDuring(pid, () => running);
+}
+
 /** Runs one flow, and charges all of the proxy's CPU time to the packets that were delivered. */
 export async function costOfFlow(generator: LoadGenerator, pid: number, flow: Flow, seconds: number) {
-  const running = generator.run([flow], { warmUp: LEAD_IN_SECONDS, seconds });
-  await Promise.race([running, sleep(1000 * LEAD_IN_SECONDS)]);
-  const [cpu, [result]] = await cpuDuring(pid, () => running);
+  const [cpu, [result]] = await cpuUnderLoad(generator, pid, [flow], { seconds });
   const { sent, delivered } = result!;
   return {
     microseconds: (1e6 * cpu) / delivered,

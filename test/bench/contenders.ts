@@ -15,9 +15,11 @@ import { loadgenProgram, type Dial } from './load-generator.js';
 import { cores, onCores } from './process-usage.js';
 
 export const OURS = 'masque';
+/** Our proxy as of the commit that `--against` names. */
+export const EARLIER = 'earlier';
 export const PEERS = ['masque-go', 'envoy'] as const;
 /** `kernel` is a relay of bare UDP: the least that forwarding through sockets can cost. */
-export type ContenderName = typeof OURS | (typeof PEERS)[number] | 'kernel';
+export type ContenderName = typeof OURS | typeof EARLIER | (typeof PEERS)[number] | 'kernel';
 
 export interface Contender {
   name: string;
@@ -47,7 +49,8 @@ export async function startContender(
     stop: () => process.stop('SIGKILL'),
   });
   switch (name) {
-    case OURS: {
+    case OURS:
+    case EARLIER: {
       const proxy = await startProxy(host, { under, ...options });
       return { ...running(proxy, { token: proxy.token }), proxy };
     }

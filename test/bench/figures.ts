@@ -13,6 +13,10 @@ export interface Figure {
   samples: Record<string, number[]>;
   subject: string;
   goal?: Goal;
+  /** For a cost that has no goal: the ratio to the least of these columns is still given. */
+  versus?: string[];
+  /** For a cost that must not exceed that of the commit that `--against` names. */
+  mustNotRise?: boolean;
   note?: string;
 }
 
@@ -32,16 +36,38 @@ export function quantile(samples: number[], share: number): number {
   return samples.toSorted((a, b) => a - b)[Math.floor(share * (samples.length - 1))] ?? Infinity;
 }
 
-export function judge({ samples, subject, goal }: Figure): Verdict {
+export function judge({ samples, subject, goal, versus = goal?.versus }: Figure): Verdict {
   const own = samples[subject];
-  if (!goal || !own) return {};
-  const atMost = goal.bound === 'at most';
-  const meets = (value: number) => (atMost ? value <= goal.value : value >= goal.value);
-  if (!goal.versus) return { holds: meets(median(own)) };
-  const peers = goal.versus.flatMap((column) => (samples[column] ? [median(samples[column])] : []));
+  if (!own) return {};
+  const atMost = goal?.bound !== 'at least';
+  const verdict = (value: number): Verdict =>
+    goal ? { holds: atMost ? value <= goal.value : value >= goal.value } : {};
+  if (!versus) return verdict(median(own));
+  const peers = versus.flatMap((column) => (samples[column] ? [median(samples[column])] : []));
   if (peers.length === 0) return {};
   const ratio = median(own) / (atMost ? Math.min(...peers) : Math.max(...peers));
-  return peers.length < goal.versus.length ? { ratio } : { ratio, holds: meets(ratio) };
+  return peers.length < versus.length ? { ratio } : { ratio, ...verdict(ratio) };
+}
+
+export function withoutColumn(figure: Figure, column: string): Figure {
+  const others = Object.entries(figure.samples).filter(([name]) => name !== column);
+  return { ...figure, samples: Object.fromEntries(others) };
+}
+
+/**
+ * Sets each figure's subject beside the column `earlier`. The ratio is taken within each round, where both
+ * met the machine at much the same pace. A figure that is zero in some round, such as loss, has no ratio.
+ */
+export function compareWith(earlier: string, figures: Figure[]): Figure[] {
+  return figures.flatMap(({ name, samples, subject, mustNotRise }): Figure[] => {
+    const [now, before] = [samples[subject], samples[earlier]];
+    if (!now || !before) return [];
+    const ratio = `${subject} ÷ ${earlier}`;
+    const compared = { [subject]: now, [earlier]: before };
+    if (before.every((value) => value > 0)) compared[ratio] = now.map((value, i) => value / before[i]!);
+    const goal: Goal | undefined = mustNotRise ? { bound: 'at most', value: 1 } : undefined;
+    return [{ name, samples: compared, subject: ratio, goal }];
+  });
 }
 
 const digits = new Intl.NumberFormat('en', { maximumSignificantDigits: 3, maximumFractionDigits: 3 });

@@ -42,6 +42,19 @@ export interface Flow {
   burst: number;
   /** Whether to measure delays. */
   timed?: boolean;
+  /** Each tunnel sends at a phase of its own. Otherwise the bursts are evenly spaced. */
+  outOfStep?: boolean;
+  /** The client answers each burst with one packet of this size, which counts as part of the flow. */
+  answerSize?: number;
+}
+
+/** HTTP/3 tunnels that open, carry one echo and close. Each of the group's connections has one at a time. */
+export interface ShortTunnels {
+  group: string;
+  /** Tunnels a second in all. Left out, each follows the last at once. */
+  rate?: number;
+  /** Dials a connection for each tunnel, and closes it afterwards. */
+  newConnections?: boolean;
 }
 
 export interface FlowResult {
@@ -56,6 +69,8 @@ export interface FlowResult {
 export interface RunOptions {
   seconds: number;
   warmUp?: number;
+  /** Adds a last result, in which `sent` counts the echoes that were tried and `delivered` the tunnels. */
+  shortTunnels?: ShortTunnels;
   /** Fetched ten times a second meanwhile. */
   fetch?: { url: string; token: string };
 }

@@ -1,58 +1,97 @@
 /** `npm run bench`. Markdown goes to standard output and progress to standard error. See docs/performance.md. */
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import os from 'node:os';
 import { Argument, Command, InvalidArgumentError, Option } from 'commander';
 import { Lab } from '../lab/index.js';
+import { CHECKOUT } from '../tools/command.js';
 import { mustHave } from '../tools/guard.js';
 import { IMAGE_NODE, nodeRelease } from '../tools/node.js';
 import { Bench } from './bench.js';
-import { OURS, PEERS } from './contenders.js';
-import { judge, markdownTable } from './figures.js';
+import { checkoutCommit, earlierProgram, isTuned } from './builds.js';
+import { EARLIER, OURS, PEERS } from './contenders.js';
+import { compareWith, judge, markdownTable, withoutColumn } from './figures.js';
+import { withSection } from './manual-page.js';
 import { stolenSeconds } from './process-usage.js';
 import { call } from './scenarios/call.js';
 import { cpu } from './scenarios/cpu.js';
 import { ip } from './scenarios/ip.js';
 import { latency } from './scenarios/latency.js';
+import { calls, mixed } from './scenarios/many-users.js';
 import { memory } from './scenarios/memory.js';
 import { operator } from './scenarios/operator.js';
 import { saturation } from './scenarios/saturation.js';
 import { scaling } from './scenarios/scaling.js';
+import { connections, tunnels } from './scenarios/short-tunnels.js';
 import { streams } from './scenarios/streams.js';
 
-const SCENARIOS = [cpu, call, saturation, latency, ip, streams, memory, scaling, operator];
+const SCENARIOS = [
+  calls,
+  mixed,
+  tunnels,
+  connections,
+  cpu,
+  call,
+  saturation,
+  latency,
+  ip,
+  streams,
+  memory,
+  scaling,
+  operator,
+];
 const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'kernel'];
+const PAGE = 'docs/performance.md';
 
 function positive(text: string): number {
   if (Number(text) > 0) return Number(text);
   throw new InvalidArgumentError('It must be a number above 0.');
 }
 
+function count(text: string): number {
+  if (/^[1-9]\d*$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('It must be a whole number above 0.');
+}
+
 const command = new Command('npm run bench --')
   .addArgument(new Argument('[scenarios...]', 'left out, all').choices(SCENARIOS.map(({ name }) => name)))
   .addOption(new Option('--contenders <names...>', 'left out, all').choices(CONTENDERS))
+  .option('--against <commit>', `also run our proxy as of this commit, as the contender '${EARLIER}'`)
   .option(
     '--cases <pattern>',
     "only the cases whose names match, such as 'client'",
     (text) => new RegExp(text),
   )
-  .option('--rounds <count>', 'measurements of each figure', positive, 5)
+  .option('--rounds <count>', 'measurements of each figure', count, 5)
   .option('--seconds <seconds>', "of each measurement, instead of the scenario's own", positive)
   .option('--node <version>', "of the Node.js under our proxy and client, by default the image's", IMAGE_NODE)
   .option('--json <file>', 'also write every sample to this file')
+  .option('--write', `also put each scenario's tables into ${PAGE}`)
   .option('--print-pids', "print each proxy's process ID as it starts, for perf")
   .parse();
-const given = command.opts<{ node: string; json?: string; seconds?: number }>();
+const given = command.opts<{
+  node: string;
+  rounds: number;
+  contenders?: string[];
+  against?: string;
+  json?: string;
+  seconds?: number;
+  write?: boolean;
+}>();
 const chosen = SCENARIOS.filter(({ name }) => command.args.length === 0 || command.args.includes(name));
 
 mustHave('npm run bench', 'root', 'go', 'python3', 'taskset');
+const tuned = isTuned();
+const { against } = given;
 const options = {
-  contenders: CONTENDERS,
-  rounds: 5,
   ...given,
+  contenders: [...(given.contenders ?? CONTENDERS), ...(against ? [EARLIER] : [])],
+  earlierProgram:
+    against && (await earlierProgram(against, tuned).catch((error: Error) => command.error(error.message))),
   node: `${await nodeRelease(given.node)}/node`,
 };
 const machine = `${os.availableParallelism()} cores of ${os.cpus()[0]?.model}, Linux ${os.release()}, Node ${given.node}`;
-console.log(`${machine}. Each figure is the median of ${options.rounds}, with the least and the most.`);
+const build = `${await checkoutCommit()}, ${tuned ? 'tuned' : 'not tuned'}`;
+const flags = `--rounds ${given.rounds}${given.seconds ? ` --seconds ${given.seconds}` : ''}`;
 
 const results: Record<string, object[]> = {};
 for (const scenario of chosen) {
@@ -60,10 +99,24 @@ for (const scenario of chosen) {
   const [started, stolenBefore] = [Date.now(), stolenSeconds()];
   try {
     const tables = await scenario.run(new Bench(lab, { seconds: scenario.seconds, ...options }));
-    const printed = tables.filter((table) => table.length > 0).map(markdownTable);
-    console.log(`\n### ${scenario.title} (\`${scenario.name}\`)\n\n${printed.join('\n\n')}`);
+    const section = [
+      `### ${scenario.title} (\`${scenario.name}\`)`,
+      ...tables
+        .filter((table) => table.length > 0)
+        .map((table) => markdownTable(table.map((figure) => withoutColumn(figure, EARLIER)))),
+      `${build}, with \`${flags}\`, on ${machine}.`,
+    ].join('\n\n');
+    console.log(`${section}\n`);
+    const compared = compareWith(EARLIER, tables.flat());
+    if (compared.length > 0) console.log(`Against ${against}, built alike:\n\n${markdownTable(compared)}\n`);
+    if (given.write) {
+      const file = `${CHECKOUT}/${PAGE}`;
+      const order = SCENARIOS.map(({ name }) => name);
+      writeFileSync(file, withSection(readFileSync(file, 'utf8'), section, order));
+    }
     results[scenario.name] = tables.flat().map((figure) => ({ ...figure, ...judge(figure) }));
-    if (options.json) writeFileSync(options.json, `${JSON.stringify({ machine, results }, null, 2)}\n`);
+    if (options.json)
+      writeFileSync(options.json, `${JSON.stringify({ machine, build, against, results }, null, 2)}\n`);
   } catch (error) {
     console.error(`${scenario.name} failed:`, error);
     process.exitCode = 1;

@@ -38,6 +38,8 @@ export interface ProxyOptions extends ProxyManifests {
   env?: Record<string, string>;
   /** The `node` to run it with, by default our own. */
   node?: string;
+  /** The `masque` to run, by default the checkout's. */
+  program?: string;
 }
 
 /** What a client needs to know of any proxy, ours or a peer. */
@@ -92,10 +94,10 @@ export class RunningProxy implements ProxyEndpoint {
 
   /** Starts the program. After a stop, it comes back on the same ports. */
   async start(): Promise<void> {
-    const { spec, under = [], args = [], env, node = process.execPath } = this.options;
+    const { spec, under = [], args = [], env, node = process.execPath, program = MASQUE } = this.options;
     const bind = this.options.bind ?? (this.host instanceof NamespaceHost ? undefined : '127.0.0.1');
     const [file, ...rest] = [
-      ...[...under, node, MASQUE, 'serve', '-f', this.manifestFile],
+      ...[...under, node, program, 'serve', '-f', this.manifestFile],
       ...(spec?.port ? [] : ['--port', String(this.port)]),
       ...(spec?.admin?.port ? [] : ['--admin-port', String(this.adminPort)]),
       ...(bind ? ['--bind', bind] : []),

@@ -1,9 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"io"
+	"math/rand/v2"
 	"net/http"
 	"os"
 	"slices"
@@ -17,8 +20,8 @@ import (
 
 // A packet begins with its kind, the id of its flow (in a hello, of its tunnel), and when it was sent.
 const (
-	kindHello, kindOneWay, kindEcho  = 0, 1, 2
-	idOffset, timeOffset, headerSize = 1, 5, 13
+	kindHello, kindOneWay, kindAsksAnswer, kindEcho = 0, 1, 2, 3
+	idOffset, timeOffset, headerSize                = 1, 5, 13
 )
 
 const (
@@ -42,10 +45,16 @@ type flowOptions struct {
 	Burst int
 	// Keep each packet's delay.
 	Timed bool
+	// Each tunnel sends at a phase of its own. Otherwise the bursts are evenly spaced.
+	OutOfStep bool
+	// The client answers each burst with one packet of this size, which counts as part of the flow.
+	AnswerSize int
 }
 
 type runCommand struct {
 	Flows []flowOptions
+	// Opened and closed beside the flows. Their result comes after those of the flows.
+	ShortTunnels *shortTunnelOptions
 	// Seconds of load before the measured ones.
 	WarmUp  float64
 	Seconds float64
@@ -86,7 +95,8 @@ func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Se
 
 func idOf(packet []byte) uint32 { return binary.BigEndian.Uint32(packet[idOffset:]) }
 
-func arrive(packet []byte) {
+// arrive counts a packet, and gives the answer that it asks for, if any.
+func arrive(packet []byte) (answer []byte) {
 	at := now()
 	lastArrival.Store(int64(at))
 	for _, f := range *running.Load() {
@@ -98,17 +108,44 @@ func arrive(packet []byte) {
 		if at >= f.start && at < f.end {
 			f.Arrived++
 		}
+		if packet[0] == kindAsksAnswer {
+			answer = slices.Clone(packet[:f.AnswerSize])
+			answer[0] = kindOneWay
+		}
 		if sent >= f.start {
 			f.Delivered++
+			if answer != nil {
+				f.Sent++
+			}
 			if f.Timed {
 				f.Delays = append(f.Delays, (at-sent).Seconds()*1000)
 			}
 		}
 		f.Unlock()
 	}
+	return answer
 }
 
-// send spaces the bursts evenly. It waits on a timerfd, since Go's own timers round up to a millisecond.
+// schedule gives the time of each turn's burst, and the order in which the tunnels take their turns.
+func (f *flow) schedule(tunnels int) (timeOf func(turn int) time.Duration, order []int) {
+	begin, interval := now(), seconds(float64(f.Burst)/f.Rate)
+	period, phases := time.Duration(tunnels)*interval, make([]time.Duration, tunnels)
+	// Every contender meets the same phases, and the two directions have different ones.
+	random := rand.New(rand.NewPCG(uint64(crc32.ChecksumIEEE([]byte(f.Direction))), 0))
+	for i := range phases {
+		phases[i] = time.Duration(i) * interval
+		if f.OutOfStep {
+			phases[i] = time.Duration(random.Int64N(int64(period)))
+		}
+		order = append(order, i)
+	}
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(phases[a], phases[b]) })
+	return func(turn int) time.Duration {
+		return begin + time.Duration(turn/tunnels)*period + phases[order[turn%tunnels]]
+	}, order
+}
+
+// send keeps to the schedule. It waits on a timerfd, since Go's own timers round up to a millisecond.
 func (f *flow) send(g *group) error {
 	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK)
 	if err != nil {
@@ -118,10 +155,10 @@ func (f *flow) send(g *group) error {
 	defer timer.Close()
 
 	burst, expirations := make([]byte, f.Burst*f.Size), make([]byte, 8)
-	interval := seconds(float64(f.Burst) / f.Rate)
-	for due, turn := now(), 0; due < f.end && now() < f.end+catchUp; {
-		for until := min(now(), due+catchUp, f.end); due <= until; due, turn = due+interval, turn+1 {
-			if err := f.sendBurst(g, g.tunnels[turn%len(g.tunnels)], burst); err != nil {
+	timeOf, order := f.schedule(len(g.tunnels))
+	for due, turn := timeOf(0), 0; due < f.end && now() < f.end+catchUp; {
+		for until := min(now(), due+catchUp, f.end); due <= until; due, turn = timeOf(turn+1), turn+1 {
+			if err := f.sendBurst(g, g.tunnels[order[turn%len(order)]], burst); err != nil {
 				return err
 			}
 		}
@@ -146,8 +183,13 @@ func (f *flow) sendBurst(g *group, t *tunnel, burst []byte) error {
 		binary.BigEndian.PutUint32(packet[idOffset:], f.id)
 		binary.BigEndian.PutUint64(packet[timeOffset:], uint64(at))
 	}
+	if f.AnswerSize > 0 {
+		burst[len(burst)-f.Size] = kindAsksAnswer
+	}
 	if at >= f.start {
+		f.Lock()
 		f.Sent += f.Burst
+		f.Unlock()
 	}
 	if f.Direction == "to_client" {
 		return g.target.sendBurst(burst, f.Size, *t.source.Load())
@@ -197,15 +239,27 @@ func run(c runCommand) ([]flowResult, error) {
 		if groups[options.Group] == nil || options.Size < headerSize {
 			return nil, fmt.Errorf("flow %+v needs an open group and at least %d bytes", options, headerSize)
 		}
+		if options.AnswerSize != 0 && (options.Direction != "to_client" || options.AnswerSize < headerSize || options.AnswerSize > options.Size) {
+			return nil, fmt.Errorf("flow %+v: only a client answers, with %d bytes up to the flow's size", options, headerSize)
+		}
 		lastID++
 		flows = append(flows, &flow{flowOptions: options, id: lastID, start: start, end: end})
 	}
 	running.Store(&flows)
-	expectDatagramsOf(flows[0].Size)
+	if len(flows) > 0 {
+		expectDatagramsOf(flows[0].Size)
+	}
 
 	var senders errgroup.Group
 	for _, f := range flows {
 		senders.Go(func() error { return f.send(groups[f.Group]) })
+	}
+	var short flowResult
+	if c.ShortTunnels != nil {
+		senders.Go(func() (err error) {
+			short, err = c.ShortTunnels.run(start, end)
+			return err
+		})
 	}
 	if c.Fetch != nil {
 		senders.Go(func() error { return fetchUntil(end, c.Fetch.URL, c.Fetch.Token) })
@@ -219,6 +273,9 @@ func run(c runCommand) ([]flowResult, error) {
 	var results []flowResult
 	for _, f := range flows {
 		results = append(results, f.result())
+	}
+	if c.ShortTunnels != nil {
+		results = append(results, short)
 	}
 	return results, nil
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -57,6 +58,7 @@ type tunnel struct {
 
 // Tunnels to one target socket.
 type group struct {
+	proxy       proxyOptions
 	connections []connection
 	tunnels     []*tunnel
 	target      *udpSocket
@@ -87,7 +89,7 @@ func dial(proxy proxyOptions) (connection, error) {
 }
 
 func openGroup(c openCommand, targets targetHost) (err error) {
-	g := &group{connections: make([]connection, c.Connections)}
+	g := &group{proxy: c.Proxy, connections: make([]connection, c.Connections)}
 	for range c.Connections * c.Tunnels {
 		g.tunnels = append(g.tunnels, &tunnel{answered: make(chan struct{}, 1)})
 	}
@@ -122,32 +124,41 @@ func (g *group) connect(c openCommand, i int) (err error) {
 	g.connections[i] = conn
 	// Neighbours in g.tunnels are on different connections, so a flow's bursts go round them in turn.
 	for index := i; index < len(g.tunnels); index += c.Connections {
-		if g.tunnels[index].toTarget, err = conn.openUDP(g.target.address(), c.Priority, g.atClient); err != nil {
+		t := g.tunnels[index]
+		if t.toTarget, err = conn.openUDP(g.target.address(), c.Priority, t.atClient); err != nil {
 			return err
 		}
-		if err := g.greet(index); err != nil {
+		// The hello also shows the target where to send.
+		hello := make([]byte, headerSize)
+		binary.BigEndian.PutUint32(hello[idOffset:], uint32(index))
+		if _, err := t.echo(hello); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// greet proves that a tunnel works both ways, and shows the target where to send.
-func (g *group) greet(index int) error {
-	t := g.tunnels[index]
-	hello := make([]byte, headerSize)
-	binary.BigEndian.PutUint32(hello[idOffset:], uint32(index))
+// echo sends a packet again and again until t.answered is signalled, and gives how often it was sent.
+func (t *tunnel) echo(packet []byte) (tries int, err error) {
 	for deadline := time.Now().Add(openTimeout); time.Now().Before(deadline); {
-		if err := t.toTarget(hello, headerSize); err != nil {
-			return err
+		tries++
+		if err := t.toTarget(packet, len(packet)); err != nil {
+			return tries, err
 		}
 		select {
 		case <-t.answered:
-			return nil
+			return tries, nil
 		case <-time.After(200 * time.Millisecond):
 		}
 	}
-	return fmt.Errorf("tunnel %d opened but carries nothing", index)
+	return tries, errors.New("a tunnel opened but carries nothing")
+}
+
+func (t *tunnel) signalAnswer() {
+	select {
+	case t.answered <- struct{}{}:
+	default:
+	}
 }
 
 func (g *group) atTarget(packet []byte, from netip.AddrPort) {
@@ -162,14 +173,11 @@ func (g *group) atTarget(packet []byte, from netip.AddrPort) {
 	_ = g.target.sendBurst(packet, len(packet), from) // A failure shows as loss.
 }
 
-func (g *group) atClient(packet []byte) {
-	if packet[0] != kindHello {
-		arrive(packet)
-		return
-	}
-	select {
-	case g.tunnels[idOf(packet)].answered <- struct{}{}:
-	default:
+func (t *tunnel) atClient(packet []byte) {
+	if packet[0] == kindHello {
+		t.signalAnswer()
+	} else if answer := arrive(packet); answer != nil {
+		_ = t.toTarget(answer, len(answer)) // A failure shows as loss.
 	}
 }
 

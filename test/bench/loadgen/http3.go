@@ -143,7 +143,10 @@ func (s *http3Stream) Write(content []byte) (int, error) {
 }
 
 func (c *http3Connection) request(fields ...string) (*http3Stream, error) {
-	stream, err := c.conn.OpenStream()
+	// A proxy grants new streams as old ones close, which may lag behind a client that opens many.
+	granted, cancel := context.WithTimeout(context.Background(), openTimeout)
+	defer cancel()
+	stream, err := c.conn.OpenStreamSync(granted)
 	if err != nil {
 		return nil, err
 	}
@@ -178,16 +181,30 @@ func (c *http3Connection) request(fields ...string) (*http3Stream, error) {
 }
 
 func (c *http3Connection) openUDP(target netip.AddrPort, priority string, receive func([]byte)) (sender, error) {
+	send, _, err := c.openClosableUDP(target, priority, receive)
+	return send, err
+}
+
+func (c *http3Connection) openClosableUDP(target netip.AddrPort, priority string, receive func([]byte)) (sender, func() error, error) {
 	stream, err := c.request(":method", "CONNECT", ":protocol", "connect-udp", ":scheme", "https",
 		":authority", c.proxy.Address, ":path", c.proxy.path(target), "capsule-protocol", "?1", "priority", priority)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	quarter := uint64(stream.StreamID() / 4)
 	c.Lock()
 	c.receivers[quarter] = receive
 	c.Unlock()
 
+	closeTunnel := func() error {
+		c.Lock()
+		delete(c.receivers, quarter)
+		c.Unlock()
+		// As masque-go's client does: FIN one way, STOP_SENDING the other.
+		err := stream.Close()
+		stream.CancelRead(noError)
+		return err
+	}
 	datagram := append(quicvarint.Append(nil, quarter), 0)
 	prefix := len(datagram)
 	return func(burst []byte, size int) error {
@@ -198,7 +215,7 @@ func (c *http3Connection) openUDP(target netip.AddrPort, priority string, receiv
 			}
 		}
 		return nil
-	}, nil
+	}, closeTunnel, nil
 }
 
 func (c *http3Connection) openTCP(target string) (io.ReadWriter, error) {

@@ -1,6 +1,6 @@
 import { link, PROXY, type Lab } from '../../lab/index.js';
 import type { Bench, Scenario } from '../bench.js';
-import { OURS, PEERS, type ContenderName } from '../contenders.js';
+import { EARLIER, OURS, PEERS, type ContenderName } from '../contenders.js';
 import { quantile, type Figure, type Goal } from '../figures.js';
 import { LoadGenerator } from '../load-generator.js';
 
@@ -50,7 +50,9 @@ export const call: Scenario = {
   title: 'A call beside a download',
   seconds: 3,
   async run(bench) {
-    const entrants = await Promise.all(bench.chosen(OURS, ...PEERS).map((name) => entrant(bench, name)));
+    const entrants = await Promise.all(
+      bench.chosen(OURS, EARLIER, ...PEERS).map((name) => entrant(bench, name)),
+    );
     const figures: Figure[] = [];
     for (const { queueMs, delayMs, jitterMs } of CASES) {
       const roundTrip = jitterMs ? `${delayMs} to ${delayMs + jitterMs}` : delayMs;

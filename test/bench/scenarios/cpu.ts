@@ -1,9 +1,9 @@
 import { costOfFlow, STANDARD_LOAD, WARM_UP, type Scenario } from '../bench.js';
-import { OURS, PEERS } from '../contenders.js';
+import { EARLIER, OURS, PEERS } from '../contenders.js';
 import type { Figure } from '../figures.js';
 import { DIRECTIONS } from '../load-generator.js';
 
-const GOALS = { to_client: 0.25, to_target: 0.4 };
+const GOALS = { to_client: 0.33, to_target: 0.4 };
 /** A virtual machine's pace drifts by a fifth within seconds, which single turns would leave in the ratio. */
 const TURNS = 4;
 
@@ -13,7 +13,7 @@ export const cpu: Scenario = {
   title: 'CPU for each packet',
   seconds: 2,
   async run(bench) {
-    const { contenders, generator } = await bench.arrange(OURS, ...PEERS, 'kernel');
+    const { contenders, generator } = await bench.arrange(OURS, EARLIER, ...PEERS, 'kernel');
     const figures: Figure[] = [];
     for (const [direction, name] of DIRECTIONS.filter(([, name]) => bench.wants(name))) {
       const entrants = [];

@@ -1,5 +1,5 @@
 import { WARM_UP, type Scenario } from '../bench.js';
-import { OURS, PEERS } from '../contenders.js';
+import { EARLIER, OURS, PEERS } from '../contenders.js';
 import { quantile, type Goal } from '../figures.js';
 import { PROXY, PROXY_EGRESS, CLIENT, TARGET } from '../../lab/index.js';
 
@@ -16,7 +16,7 @@ export const latency: Scenario = {
   title: 'Round trip added to a quiet tunnel',
   seconds: 0.25,
   async run(bench) {
-    const { net, contenders, generator } = await bench.arrange(OURS, ...PEERS);
+    const { net, contenders, generator } = await bench.arrange(OURS, EARLIER, ...PEERS);
     await net.client.sh(`ip route add ${TARGET.ipv4} via ${PROXY.ipv4}`);
     await net.target.sh(`ip route add ${CLIENT.ipv4} via ${PROXY_EGRESS.ipv4}`);
     const routed = { name: 'routed', dial: { address: '', version: 'plain' as const } };

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { topology } from '../../lab/index.js';
 import type { Scenario } from '../bench.js';
-import { OURS, PEERS, type ContenderName } from '../contenders.js';
+import { EARLIER, OURS, PEERS, type ContenderName } from '../contenders.js';
 import { LoadGenerator } from '../load-generator.js';
 import { cpuDuring, residentBytes } from '../process-usage.js';
 
@@ -18,7 +18,7 @@ export const memory: Scenario = {
   async run(bench) {
     const net = await topology(bench.lab);
     const generator = await LoadGenerator.start(net);
-    const entrants = bench.chosen(OURS, ...PEERS).map((name) => ({ name }));
+    const entrants = bench.chosen(OURS, EARLIER, ...PEERS).map((name) => ({ name }));
     const start = async (name: ContenderName) => {
       const contender = await bench.start(name, net.proxy);
       await generator.close(await generator.open(contender.dial)); // So that whatever loads on first use has loaded.

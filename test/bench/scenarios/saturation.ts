@@ -1,5 +1,5 @@
 import { costOfFlow, LEAD_IN_SECONDS, type Bench, type Scenario } from '../bench.js';
-import { OURS, PEERS, type Contender } from '../contenders.js';
+import { EARLIER, OURS, PEERS, type Contender } from '../contenders.js';
 import type { Figure } from '../figures.js';
 import { DIRECTIONS, type Direction, type LoadGenerator } from '../load-generator.js';
 import { cpuDuring } from '../process-usage.js';
@@ -107,7 +107,7 @@ export const saturation: Scenario = {
   title: 'The highest load that loses under 1%',
   seconds: 0.75,
   async run(bench) {
-    const { contenders, generator } = await bench.arrange(OURS, ...PEERS, 'kernel');
+    const { contenders, generator } = await bench.arrange(OURS, EARLIER, ...PEERS, 'kernel');
     await generator.fixHeap(GENERATOR_HEAP);
     const cases = [];
     for (const size of [1200, 64]) {

@@ -1,5 +1,5 @@
 import { costOfFlow, STANDARD_LOAD, type Scenario } from '../bench.js';
-import { OURS, type Contender } from '../contenders.js';
+import { EARLIER, OURS, type Contender } from '../contenders.js';
 import type { Figure } from '../figures.js';
 import { DIRECTIONS, type Direction, type LoadGenerator } from '../load-generator.js';
 import { cpuDuring } from '../process-usage.js';
@@ -40,7 +40,7 @@ export const streams: Scenario = {
   title: 'CPU for each byte of capsules and TCP',
   seconds: 1,
   async run(bench) {
-    const { contenders, generator } = await bench.arrange(OURS, 'envoy');
+    const { contenders, generator } = await bench.arrange(OURS, EARLIER, 'envoy');
     const figures: Figure[] = [];
     for (const [kind, measure] of Object.entries(CASES)) {
       for (const [direction, way] of DIRECTIONS) {

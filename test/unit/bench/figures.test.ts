@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { judge, markdownTable, median, quantile, type Figure } from '../../bench/figures.js';
+import { compareWith, judge, markdownTable, median, quantile, type Figure } from '../../bench/figures.js';
 
 const samples = { ours: [2, 9, 3], slow: [20, 20, 20], fast: [9, 10, 11] };
 const figure = (goal: Figure['goal']): Figure => ({ name: 'cost', samples, subject: 'ours', goal });
@@ -29,5 +29,28 @@ it('prints the median, the spread and the verdict, and no empty column', () => {
     '|  | ours | slow | fast | Goal | Holds |',
     '|---|---|---|---|---|---|',
     '| cost | 3 (2–9) | 20 | 10 (9–11) | at most 2 | **no** |',
+  ]);
+});
+
+it('gives the ratio of a cost that has no goal, and no verdict', () => {
+  expect(judge({ ...figure(undefined), versus: ['slow', 'fast'] })).toEqual({ ratio: 0.3 });
+});
+
+it('compares with an earlier commit round by round', () => {
+  const compared = compareWith('earlier', [
+    {
+      name: 'cost',
+      samples: { ours: [2, 9, 6], earlier: [4, 6, 5], peer: [1, 1, 1] },
+      subject: 'ours',
+      mustNotRise: true,
+    },
+    { name: 'loss', samples: { ours: [1, 1, 1], earlier: [0, 2, 2] }, subject: 'ours' },
+    figure(undefined),
+  ]);
+  expect(markdownTable(compared).split('\n')).toEqual([
+    '|  | ours | earlier | ours ÷ earlier | Goal | Holds |',
+    '|---|---|---|---|---|---|',
+    '| cost | 6 (2–9) | 5 (4–6) | 1.2 (0.5–1.5) | at most 1 | **no** |',
+    '| loss | 1 | 2 (0–2) |  |  |  |',
   ]);
 });
