@@ -145,26 +145,36 @@ function faultIn(document: Document.Parsed, text: string): [offset: number, mess
     return [error.pos[0], cause?.[1] ?? error.message.replace(/: .*/s, '')];
   }
   const faults: [number, string][] = [];
-  visit(document, {
-    Alias(_, alias) {
+  const anchors = new Set<string | undefined>();
+  // The library's own checks of keys and of aliases each take quadratic time.
+  visit(document, (_, node) => {
+    if (isAlias(node)) {
       const message = 'no anchor has the name of this alias; put a value that begins with * in quotes';
-      if (!alias.resolve(document)) faults.push([alias.range![0], message]);
-    },
-    Scalar(_, { value, range }) {
-      if (typeof value === 'string' && value.includes('\uFFFD')) {
-        faults.push([range![0], NOT_UTF8]);
-      }
-    },
+      if (!anchors.has(node.source)) faults.push([node.range![0], message]);
+    } else if (isNode(node)) anchors.add(node.anchor);
+    if (isScalar(node) && typeof node.value === 'string' && node.value.includes('\uFFFD')) {
+      faults.push([node.range![0], NOT_UTF8]);
+    }
+    const keys = new Set<unknown>();
+    for (const { key } of isMap(node) ? node.items : []) {
+      if (!isScalar(key)) continue;
+      if (keys.has(key.value)) faults.push([key.range![0], 'Map keys must be unique']);
+      keys.add(key.value);
+    }
   });
   return faults[0];
 }
 
-/** Leaves out empty documents. */
-export function parseDocuments(file: SourceFile): SourceDocument[] {
+function parseYaml(name: string, text: string): SourceDocument[] {
   const lineCounter = new LineCounter();
-  const at = (offset: number): string => `${file.name}:${lineCounter.linePos(offset).line}`;
-  const options = { lineCounter, merge: true, prettyErrors: false, logLevel: 'error' } as const;
-  const text = separateJsonValues(textOf(file));
+  const at = (offset: number): string => `${name}:${lineCounter.linePos(offset).line}`;
+  const options = {
+    lineCounter,
+    merge: true,
+    uniqueKeys: false,
+    prettyErrors: false,
+    logLevel: 'error',
+  } as const;
   return [...parseAllDocuments(text, options)].flatMap((document) => {
     const fault = faultIn(document, text);
     if (fault) throw new ConfigError(`${at(fault[0])}: ${fault[1]}`);
@@ -178,6 +188,38 @@ export function parseDocuments(file: SourceFile): SourceDocument[] {
     }
     return value === null ? [] : [new SourceDocument(value, locate)];
   });
+}
+
+function countKeys(value: unknown): number {
+  if (typeof value !== 'object' || value === null) return 0;
+  const fields = Object.values(value);
+  return fields.reduce((sum, field) => sum + countKeys(field), Array.isArray(value) ? 0 : fields.length);
+}
+
+/** Many times faster than YAML. Undefined for what is not JSON, or has a fault that only YAML would report. */
+function parseJson(text: string): unknown {
+  if (!/^\s*[{[]/.test(text) || text.includes('\uFFFD')) return undefined;
+  try {
+    const value: unknown = JSON.parse(text);
+    // Outside strings there is one colon for each key, so a surplus is a key that came twice.
+    const colons = text.replace(/"[^"\\]*(?:\\.[^"\\]*)*"|[^":]+/g, '').length;
+    return colons === countKeys(value) ? withoutNulls(value) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Leaves out empty documents. */
+export function parseDocuments(file: SourceFile): SourceDocument[] {
+  const text = textOf(file);
+  const value = parseJson(text);
+  if (value === undefined) return parseYaml(file.name, separateJsonValues(text));
+  let located: SourceDocument | undefined;
+  const locate = (path: FieldPath): string =>
+    text.trimEnd().includes('\n')
+      ? (located ??= parseYaml(file.name, text)[0]!).where(path)
+      : `${file.name}:1`;
+  return [new SourceDocument(value, locate)];
 }
 
 /** A folder stands for the manifests in it. Hidden files are editors' backups and a volume's own links. */
