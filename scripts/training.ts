@@ -114,11 +114,7 @@ export async function train(masque: string, folder: string): Promise<number> {
       clients.push(client);
       targets.push(target);
     }
-    for (const senders of [targets, clients]) {
-      await sendLoads(senders);
-      // Without the capsules of the last client, the addon takes shortcuts.
-      await sendLoads(senders.slice(0, -1));
-    }
+    for (const senders of [targets, clients]) await sendLoads(senders);
     return [...clients, ...targets].reduce((sum, { received }) => sum + received, 0);
   } finally {
     await Promise.all(programs.map((program) => program.stop()));

@@ -47,7 +47,6 @@ const PHASES: Step[][][] = [
       check('cargo-fmt', `cargo fmt --check ${CRATE}`),
       check('clippy', `cargo clippy --release --locked ${CRATE} -- -D warnings`),
       cargoTest,
-      check('tune', 'tsx test/tools/tune.ts'),
       check('peers', 'tsx test/tools/prepare.ts peers'),
       vitest('unit', 2),
       vitest('proxy', 2),

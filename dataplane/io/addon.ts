@@ -52,7 +52,7 @@ interface Descriptors {
   releaseFreeMemory(): void;
 }
 
-type Table = 'events' | 'commands' | 'links' | 'shortcuts';
+type Table = 'events' | 'commands' | 'links';
 
 interface Engine {
   start(
@@ -61,12 +61,10 @@ interface Engine {
     onReady: () => void,
   ): void;
   poll(read: boolean): number;
-  wait(): number;
   flush(commands: number): boolean;
-  rest(): void;
+  schedule(): void;
   keepAlive(alive: boolean): void;
   setOffload(on: boolean): void;
-  setLazy(source: number, lazy: boolean): void;
   openUdp(address: string, port: number, connect: boolean): number;
   localAddress(source: number): Endpoint;
   forgetSender(source: number, sender: number): void;
@@ -75,7 +73,6 @@ interface Engine {
   configureQuic(source: number, options: QuicServerOptions): void;
   connectQuic(address: string, port: number, options: QuicClientOptions): number;
   openStream(connection: number): number | null;
-  leastRoundTrip(connection: number): number;
   peer(connection: number): QuicPeer;
 }
 

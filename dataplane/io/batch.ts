@@ -56,15 +56,7 @@ export const MAX_QUIC_CONNECTIONS = 262_144;
 /** Room for the integers before a datagram's payload. */
 export const MAX_HEAD = 32;
 
-/** native/src/shortcuts.rs describes the columns. */
-export const SHORTCUT_WIDTH = 9;
-export const MAX_SHORTCUTS = 64;
-/** After the outbox, the arena holds the heads of the shortcuts. */
-export const HEADS_START = OUTBOX_END;
-
-export const arena = Buffer.alloc(HEADS_START + MAX_SHORTCUTS * MAX_HEAD);
+export const arena = Buffer.alloc(OUTBOX_END);
 export const events = new Int32Array(MAX_EVENTS * EVENT_WIDTH);
 export const commands = new Int32Array(MAX_COMMANDS * COMMAND_WIDTH);
 export const links = new Int32Array(MAX_QUIC_CONNECTIONS * LINK_WIDTH);
-/** It begins with its number of rows. */
-export const shortcuts = new Int32Array(1 + MAX_SHORTCUTS * SHORTCUT_WIDTH);

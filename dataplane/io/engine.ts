@@ -16,10 +16,8 @@ import {
   commands,
   events,
   links,
-  shortcuts,
 } from './batch.js';
 import { batchTime, now, releaseClock } from './clock.js';
-import { beginTurn, endShortcuts, endTurn, learn } from './shortcuts.js';
 
 export interface EventHandler {
   onEvent(event: Event, a: number, start: number, end: number): void;
@@ -45,11 +43,8 @@ const ADDON_COUNTERS = [
   limitCounter('stalled_stream_bytes'),
 ];
 
-/** Runs what `nextTick` and promises have queued. Node does not promise to keep it; we are only slower without. */
-const runNextTicks = (process as { _tickCallback?: () => void })._tickCallback;
-
-/** Looked up once: to V8 the addon is a dictionary. */
-const { wait: waitForBatch, flush: carryOut } = addon;
+// Nothing adds to it. It stays declared so that queries which name it still find a series.
+counter('masque_shortcut_packets_total');
 
 let started = false;
 let holders = 0;
@@ -82,23 +77,17 @@ export const connections = new Handlers();
 
 /** The addon, with this thread's engine running. */
 export function engine(): typeof addon {
-  if (!started) addon.start({ arena, events, commands, links, shortcuts, time: batchTime }, now(), onReady);
+  if (!started) addon.start({ arena, events, commands, links, time: batchTime }, now(), onReady);
   started = true;
   return addon;
 }
 
-/** A round of the event loop costs as much as several packets, so we stay here while it has no other work. */
 function onReady(): void {
   try {
-    for (let count = addon.poll(true); count >= 0; count = waitForBatch()) {
-      turn(count);
-      if (!runNextTicks) break;
-      runNextTicks();
-    }
+    turn(addon.poll(true));
   } finally {
-    endShortcuts();
     releaseClock();
-    addon.rest();
+    addon.schedule();
   }
 }
 
@@ -106,14 +95,12 @@ function onReady(): void {
 function turn(count: number): void {
   flushComing = true;
   try {
-    beginTurn();
     for (let round = 1; ; round++) {
       dispatch(count);
       if (!flush() || round === MAX_ROUNDS) break;
       count = addon.poll(false);
     }
   } finally {
-    endTurn();
     releaseClock();
     flushComing = false;
   }
@@ -124,7 +111,6 @@ function dispatch(count: number): void {
     const event: Event = events[at]!;
     const id = events[at + 1]!;
     const a = events[at + 2]!;
-    const firstCommand = commandCount;
     let handler = (event <= Event.SocketError ? sources : connections).get(id);
     try {
       if (event === Event.Count) {
@@ -138,7 +124,6 @@ function dispatch(count: number): void {
     } catch (error) {
       handler?.onException(error instanceof Error ? error : new Error(String(error)));
     }
-    learn(at, firstCommand, commandCount);
   }
 }
 
@@ -146,7 +131,7 @@ function flush(): boolean {
   const count = commandCount;
   commandCount = 0;
   outboxUsed = OUTBOX_START;
-  return carryOut(count);
+  return addon.flush(count);
 }
 
 function flushNow(): void {
@@ -154,9 +139,8 @@ function flushNow(): void {
   try {
     if (flush()) turn(addon.poll(false));
   } finally {
-    endShortcuts();
     releaseClock();
-    addon.rest();
+    addon.schedule();
   }
 }
 

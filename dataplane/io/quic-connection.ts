@@ -12,7 +12,6 @@ import {
   arena,
   links,
 } from './batch.js';
-import { share, unshare } from './coalescing.js';
 import {
   type EventHandler,
   commit,
@@ -67,8 +66,6 @@ export class QuicConnection implements EventHandler, Link {
   handler?: QuicHandler;
   closed = false;
   private readonly row: number;
-  /** A client's own socket. */
-  private source?: number;
 
   constructor(
     private readonly id: number,
@@ -101,10 +98,6 @@ export class QuicConnection implements EventHandler, Link {
   /** 0 if the peer takes no datagrams. */
   get maxDatagram(): number {
     return links[this.row + MAX_DATAGRAM]!;
-  }
-
-  get leastRoundTripMs(): number {
-    return this.closed ? 0 : engine().leastRoundTrip(this.id);
   }
 
   sendDatagram(
@@ -185,7 +178,6 @@ export class QuicConnection implements EventHandler, Link {
       case Event.StreamsAvailable:
         return handler?.onStreamsAvailable();
       case Event.Connected:
-        share((this.source = a));
         this.handler = this.dialling?.onConnected();
         return;
       case Event.Closed:
@@ -212,7 +204,6 @@ export class QuicConnection implements EventHandler, Link {
 
   private release(): void {
     this.closed = true;
-    if (this.source !== undefined) unshare(this.source);
     connections.remove(this.id);
   }
 }

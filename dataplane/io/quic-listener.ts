@@ -1,6 +1,5 @@
 import type { QuicServerOptions } from './addon.js';
 import { Command, type Event } from './batch.js';
-import { share, unshare } from './coalescing.js';
 import { type EventHandler, engine, signal, sources } from './engine.js';
 import { QuicConnection } from './quic-connection.js';
 
@@ -22,7 +21,6 @@ export class QuicListener implements EventHandler {
   ) {
     this.id = engine().listenQuic(fd, options);
     sources.add(this.id, this);
-    share(this.id);
   }
 
   /** For connections to come. On an error the old options stay. */
@@ -31,7 +29,6 @@ export class QuicListener implements EventHandler {
   }
 
   close(): void {
-    unshare(this.id);
     signal(Command.CloseSource, this.id);
     sources.remove(this.id);
   }

@@ -1,6 +1,5 @@
 import { dropCounter } from '../telemetry/counters.js';
 import { Command, Event, arena } from './batch.js';
-import { share, unshare } from './coalescing.js';
 import { type EventHandler, engine, signal, sources, submit } from './engine.js';
 import type { PacketReceiver } from './packet.js';
 
@@ -25,7 +24,6 @@ export class TunQueue implements EventHandler {
   ) {
     [this.id, this.mailbox] = engine().attachTun(fd, worker);
     sources.add(this.id, this);
-    share(this.id);
   }
 
   send(bytes: Buffer, start: number, end: number): void {
@@ -40,7 +38,6 @@ export class TunQueue implements EventHandler {
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    unshare(this.id);
     signal(Command.CloseSource, this.id);
     signal(Command.CloseSource, this.mailbox);
     sources.remove(this.id);

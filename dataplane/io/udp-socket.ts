@@ -1,5 +1,4 @@
 import { Command, Event, arena } from './batch.js';
-import { share, unshare } from './coalescing.js';
 import { type EventHandler, engine, signal, sources, submit } from './engine.js';
 import type { Endpoint } from './packet.js';
 
@@ -16,7 +15,7 @@ export class UdpSocket implements EventHandler {
   private closed = false;
 
   private constructor(
-    readonly id: number,
+    private readonly id: number,
     private readonly receiver: UdpReceiver,
   ) {
     sources.add(id, this);
@@ -28,9 +27,7 @@ export class UdpSocket implements EventHandler {
   }
 
   static bind(local: Endpoint, receiver: UdpReceiver): UdpSocket {
-    const socket = new UdpSocket(engine().openUdp(local.address, local.port, false), receiver);
-    share(socket.id);
-    return socket;
+    return new UdpSocket(engine().openUdp(local.address, local.port, false), receiver);
   }
 
   get local(): Endpoint {
@@ -53,7 +50,6 @@ export class UdpSocket implements EventHandler {
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    unshare(this.id);
     signal(Command.CloseSource, this.id);
     sources.remove(this.id);
   }

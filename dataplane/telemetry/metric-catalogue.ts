@@ -27,7 +27,7 @@ export const PROXY_METRICS = [
   metric('masque_packets_total', 'counter', ['direction', 'kind'], 'Packets forwarded.'),
   metric('masque_bytes_total', 'counter', ['direction', 'kind'], 'Payload bytes forwarded.'),
   metric('masque_dropped_packets_total', 'counter', ['direction', 'reason'], 'Packets dropped.'),
-  metric('masque_shortcut_packets_total', 'counter', [], 'Packets forwarded without entering JavaScript.'),
+  metric('masque_shortcut_packets_total', 'counter', [], 'Deprecated: always 0.'),
   metric('masque_offload_fallbacks_total', 'counter', [], 'Times that GSO failed and was turned off.'),
   metric('masque_ecn_packets_total', 'counter', ['direction', 'codepoint'], 'Packets by ECN codepoint.'),
   metric('masque_scheduler_bytes_total', 'counter', ['urgency'], 'Bytes that the scheduler sent.'),

@@ -1,8 +1,6 @@
 /** A request stream as a carrier of datagrams and capsules, the same on a proxy and on a client. */
 import type { DatagramSink, DatagramTable } from '../http/h3/datagram-table.js';
 import type { AbortCause, RequestStream } from '../http/request-stream.js';
-import { Pace } from '../io/coalescing.js';
-import { DEFAULT_URGENCY } from '../scheduler/priority.js';
 import { dropCounter, limitCounter } from '../telemetry/counters.js';
 import { MalformedError } from '../wire/malformed.js';
 import { type TlvHandler, TlvReader, type Treatment } from '../wire/tlv-reader.js';
@@ -32,7 +30,6 @@ export interface ChannelOptions {
   readonly carrier: 'follow' | 'datagrams' | 'capsules';
   /** Left out, CONTEXT_PRIORITY is an unknown capsule. */
   readonly contextPriorityType?: number;
-  readonly source?: number;
   readonly owner: {
     onPriorityChange?(): void;
     /** The peer broke a rule. The owner aborts the stream and closes the channel. */
@@ -45,7 +42,6 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
   private readonly framing: Framing;
   private readonly table: DatagramTable | undefined;
   private readonly lanes: Lanes;
-  private readonly pace: Pace;
   private readonly capsules = new TlvReader(this);
   private onStream: boolean;
   private unread = 0;
@@ -59,7 +55,6 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     this.table = framing.datagramIds.length > 0 ? stream.connection.datagrams : undefined;
     this.onStream = options.carrier === 'capsules';
     this.lanes = new Lanes(stream, framing);
-    this.pace = new Pace(options.source, stream.connection.datagrams?.quic);
     this.reprioritise();
   }
 
@@ -70,7 +65,6 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
   reprioritise(): void {
     this.lanes.arrange(this.options.priorities);
     const urgency = this.lanes.mostUrgent;
-    this.pace.setUrgent(urgency < DEFAULT_URGENCY);
     // So that the path's queue has drained by the time of the first packet.
     this.options.stream.connection.scheduler.expect(urgency);
   }
@@ -83,19 +77,8 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     // Nearly every packet fits whatever its head, and so needs no exact answer.
     if (size + scratch.length > (table?.quic.maxDatagram ?? MAX_PAYLOAD) && size > this.fit(context, tos))
       return false;
-    this.pace.note(true, count);
     this.lanes.queue(contextId, table).push(context, bytes, start, end, tos, count);
     return true;
-  }
-
-  get busy(): boolean {
-    return this.pace.lazy;
-  }
-
-  /** Counts payloads of context 0 that took a shortcut in QUIC datagrams. */
-  passed(outward: boolean, tos: number, packets: number, bytes: number, batches: number): void {
-    this.pace.noteBatches(outward, packets, batches);
-    if (outward) this.lanes.queue(this.framing.contextId(0, tos), this.table).passed(packets, bytes);
   }
 
   maxPayload(context: number): number {
@@ -114,7 +97,6 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
 
   onQuicDatagram(id: number, bytes: Buffer, start: number, end: number): void {
     if (this.options.carrier === 'follow') this.onStream = false;
-    this.pace.note(false);
     if (!this.framing.readDatagram(id, bytes, start, end, this.options.receiver)) unknownContext.add();
   }
 
@@ -158,7 +140,6 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     const { framing, receiver, carrier } = this.options;
     if (framing.carriesPayload(type)) {
       if (carrier === 'follow') this.onStream = true;
-      this.pace.note(false);
       if (!framing.readCapsule(type, bytes, start, end, receiver)) unknownContext.add();
       return;
     }
@@ -178,7 +159,6 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     if (this.closed) return;
     this.closed = true;
     this.capsules.stop();
-    this.pace.close();
     this.table?.release(this.framing.datagramIds);
     this.lanes.forEachQueue((queue) => queue.clear());
   }

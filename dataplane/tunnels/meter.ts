@@ -38,10 +38,6 @@ export class Meter {
     this.limit(grant.bandwidth);
   }
 
-  get limited(): boolean {
-    return this.bandwidth !== undefined;
-  }
-
   limit(memory: SharedArrayBuffer | undefined): void {
     this.bandwidth = memory && new Bandwidth(memory);
   }
@@ -57,7 +53,7 @@ export class Meter {
     return admitted;
   }
 
-  passed(toClient: boolean, tos: number, packets: number, bytes: number): void {
+  private passed(toClient: boolean, tos: number, packets: number, bytes: number): void {
     (toClient ? this.counters.toClient : this.counters.toTarget).codepoints[tos & ECN_MASK]!.add(packets);
     this.count(toClient, packets, bytes);
   }

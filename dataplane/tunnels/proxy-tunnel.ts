@@ -7,7 +7,6 @@ import {
   type RequestStream,
   type StreamReceiver,
 } from '../http/request-stream.js';
-import { type ShortcutOwner, offerShortcut } from '../io/shortcuts.js';
 import { ByteQueue } from '../scheduler/byte-queue.js';
 import { type PriorityPolicy, formatPriority } from '../scheduler/priority.js';
 import type { TunnelCounters } from '../telemetry/tunnel-counters.js';
@@ -41,7 +40,7 @@ export interface TunnelHost {
 const NO_FIELDS: Fields = Object.freeze({});
 
 /** The life of one granted request, whatever its kind: its answer, its priorities, its counts and its end. */
-export class ProxyTunnel implements Tunnel, ShortcutOwner {
+export class ProxyTunnel implements Tunnel {
   readonly stream: RequestStream;
   head: RequestHead;
   closed = false;
@@ -85,14 +84,12 @@ export class ProxyTunnel implements Tunnel, ShortcutOwner {
     const { stream, priorities } = this;
     const framing = this.framing!;
     const contextPriorityType = this.host.spec.priorities.contextPriorityCapsuleType;
-    const { source } = acceptance;
     const channel = new DatagramChannel({
       stream,
       framing,
       priorities,
       receiver,
       contextPriorityType,
-      source,
       carrier: 'follow',
       owner: this,
     });
@@ -147,17 +144,6 @@ export class ProxyTunnel implements Tunnel, ShortcutOwner {
 
   admitRunToClient(size: number, tos: number, count: number): number {
     return this.meter.admit(true, size, tos, count);
-  }
-
-  /** A bandwidth limit is shared between threads, and so must see each packet. */
-  offerShortcut(): void {
-    if (this.channel!.busy && !this.meter.limited) offerShortcut(this);
-  }
-
-  onShortcut(toClient: boolean, tos: number, packets: number, bytes: number, batches: number): void {
-    const channel = this.channel!;
-    this.meter.passed(toClient, channel.ecn ? tos : 0, packets, bytes);
-    channel.passed(toClient, tos, packets, bytes, batches);
   }
 
   chargeToTarget(bytes: number): number {

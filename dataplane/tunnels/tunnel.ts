@@ -46,8 +46,6 @@ export interface Acceptance {
   readonly fields?: Fields;
   /** The target's `host:port`, for `Proxy-Status`. */
   readonly nextHop?: string;
-  /** The id of a socket that only this tunnel uses, so that it is read lazily while the tunnel is busy. */
-  readonly source?: number;
 }
 
 /**
@@ -69,8 +67,6 @@ export interface Tunnel {
   admitToClient(bytes: number, tos: number): boolean;
   /** The same for `count` packets of `size` bytes. Returns how many of them, from the first, are admitted. */
   admitRunToClient(size: number, tos: number, count: number): number;
-  /** Called with a packet that has just been forwarded, if the same would be done with any like it. */
-  offerShortcut(): void;
   /** Counts bytes that cannot be dropped. Returns the milliseconds to wait before moving more. */
   chargeToTarget(bytes: number): number;
   chargeToClient(bytes: number): number;

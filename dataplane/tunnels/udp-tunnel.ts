@@ -24,13 +24,12 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
 
   accept(nextHop: string): void {
     this.tunnel.onClose = () => this.socket.close();
-    this.channel = this.tunnel.acceptDatagrams(this, { nextHop, source: this.socket.id });
+    this.channel = this.tunnel.acceptDatagrams(this, { nextHop });
   }
 
   onDatagram(_context: number, bytes: Buffer, start: number, end: number, tos: number): void {
     if (end - start > MAX_UDP_PAYLOAD) return this.tunnel.close('a payload is too long for UDP', 'malformed');
     if (this.tunnel.admitToTarget(end - start, tos)) this.socket.send(bytes, start, end, tos);
-    this.tunnel.offerShortcut();
   }
 
   onPacket(bytes: Buffer, start: number, end: number, tos: number, count: number): void {
@@ -39,7 +38,6 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
     const admitted = this.tunnel.admitRunToClient(size, tos, count);
     if (admitted > 0 && !this.channel.send(0, bytes, start, start + admitted * size, tos, admitted))
       tooLarge.add(admitted);
-    this.tunnel.offerShortcut();
   }
 
   /** The socket is no longer usable, so the stream must close (RFC 9298 section 3.1). */

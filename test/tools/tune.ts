@@ -1,4 +1,4 @@
-/** Tunes the addon as the Dockerfile does, so that tests and benchmarks run what users get. */
+/** Tunes the addon as the Dockerfile does, so that the image and the benchmarks have what users get. */
 import { findProfdata, LLVM_MAJOR } from '../../scripts/rust-toolchain.js';
 import { debianPackages } from './debian.js';
 import { canRun, has } from './guard.js';

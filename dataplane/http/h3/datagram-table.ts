@@ -40,7 +40,7 @@ export class DatagramTable {
   private readonly sinks = new Map<number, DatagramSink | undefined>();
   private early: EarlyDatagram[] = [];
 
-  constructor(readonly quic: Pick<QuicConnection, 'maxDatagram' | 'leastRoundTripMs' | 'sendDatagram'>) {}
+  constructor(readonly quic: Pick<QuicConnection, 'maxDatagram' | 'sendDatagram'>) {}
 
   /** False, and nothing is reserved, if another tunnel has one of them. */
   reserve(ids: readonly number[]): boolean {

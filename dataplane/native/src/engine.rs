@@ -2,6 +2,7 @@
 //! out a batch of commands and sends.
 
 use crate::batch::{COMMAND_WIDTH, Command, Count, Counts, Event, Inbox, command};
+use crate::poll_gap::PollGap;
 use crate::poller::Poller;
 use crate::quic::endpoint::Endpoint;
 use crate::quic::{Context, Quic};
@@ -14,22 +15,10 @@ use slab::Slab;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-/// The longest that a lazy source waits, with room for the timer to be late within a millisecond.
-const TICK: Duration = Duration::from_micros(950);
 /// Reads of one QUIC socket in one batch.
 const QUIC_READS: usize = 4;
-
-/// Which sources `poll` reads.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Read {
-    /// It reports only what the last flush brought about.
-    Nothing,
-    /// The eager sources are known to have nothing.
-    Lazy,
-    All,
-}
 
 pub enum Kind {
     Udp(PlainSocket),
@@ -49,7 +38,6 @@ pub enum Kind {
 struct Source {
     kind: Kind,
     fd: RawFd,
-    lazy: bool,
 }
 
 pub struct Engine {
@@ -59,8 +47,9 @@ pub struct Engine {
     closed: Vec<usize>,
     /// Sources to read in the next batch, whatever the poller says.
     ready: Vec<usize>,
-    lazy_sources: usize,
-    next_tick: Instant,
+    /// The last poll may have left packets in a source.
+    unread: bool,
+    gap: PollGap,
     receiver: Receiver,
     sender: Sender,
     offload: bool,
@@ -76,8 +65,8 @@ impl Engine {
             sources: Slab::new(),
             closed: Vec::new(),
             ready: Vec::new(),
-            lazy_sources: 0,
-            next_tick: Instant::now(),
+            unread: false,
+            gap: PollGap::new(Instant::now()),
             receiver: Receiver::new(),
             sender: Sender::default(),
             offload: false,
@@ -100,8 +89,8 @@ impl Engine {
     }
 
     pub fn add(&mut self, fd: RawFd, kind: Kind) -> io::Result<usize> {
-        self.poller.add(fd, self.next_id(), false)?;
-        Ok(self.sources.insert(Source { kind, fd, lazy: false }))
+        self.poller.add(fd, self.next_id())?;
+        Ok(self.sources.insert(Source { kind, fd }))
     }
 
     pub fn add_udp(&mut self, udp: PlainSocket) -> io::Result<usize> {
@@ -123,31 +112,19 @@ impl Engine {
         }
     }
 
-    pub fn set_lazy(&mut self, id: usize, lazy: bool) {
-        let open = |source: &&mut Source| !matches!(source.kind, Kind::Closed);
-        let Some(source) = self.sources.get_mut(id).filter(open).filter(|source| source.lazy != lazy) else {
-            return;
-        };
-        if self.poller.add(source.fd, id, lazy).is_ok() {
-            self.poller.remove(source.fd, source.lazy);
-            source.lazy = lazy;
-            self.lazy_sources = if lazy { self.lazy_sources + 1 } else { self.lazy_sources - 1 };
-        }
-    }
-
     fn close(&mut self, id: usize) {
         let Some(source) = self.sources.get_mut(id).filter(|source| !matches!(source.kind, Kind::Closed))
         else {
             return;
         };
-        self.poller.remove(source.fd, source.lazy);
-        self.lazy_sources -= usize::from(source.lazy);
+        self.poller.remove(source.fd);
         source.kind = Kind::Closed;
         self.quic.endpoints.remove(&id);
         self.closed.push(id);
     }
 
-    pub fn poll(&mut self, read: Read, now: Instant, inbox: &mut Inbox, links: &mut [i32]) {
+    /// Without `read`, it reports only what the last flush brought about.
+    pub fn poll(&mut self, read: bool, now: Instant, inbox: &mut Inbox, links: &mut [i32]) {
         for id in self.closed.drain(..) {
             self.sources.remove(id);
         }
@@ -156,12 +133,10 @@ impl Engine {
         let mut context = Context { now, links, sender: &mut self.sender, counts: &mut self.counts };
         // Packets already decrypted go first, so that they cannot pile up behind new ones.
         self.quic.report(inbox, &mut context);
-        if read != Read::Nothing {
+        if read {
             let mut ready = std::mem::take(&mut self.ready);
-            if read == Read::All {
-                self.poller.ready(false, &mut ready);
-            }
-            let mut more_lazy = self.lazy_sources > 0 && self.poller.ready(true, &mut ready);
+            self.unread = self.poller.ready(&mut ready);
+            let mut tun_packets = 0;
             for id in ready.drain(..) {
                 let Some(source) = self.sources.get_mut(id) else { continue };
                 if inbox.is_full() {
@@ -171,28 +146,32 @@ impl Engine {
                     }
                     continue;
                 }
-                let more = match &mut source.kind {
+                let events_before = inbox.len;
+                self.unread |= match &mut source.kind {
                     Kind::Udp(udp) => udp.read(id, &mut self.receiver, inbox),
-                    Kind::Quic => (0..QUIC_READS)
-                        .all(|_| self.quic.read(id, source.lazy, &mut self.receiver, &mut context)),
+                    Kind::Quic => {
+                        (0..QUIC_READS).all(|_| self.quic.read(id, &mut self.receiver, &mut context))
+                    }
                     Kind::Tun(tun) => tun.read(id, self.receiver.scratch(), inbox).unwrap_or_else(|error| {
                         // A removed device is readable for ever.
-                        self.poller.remove(source.fd, source.lazy);
+                        self.poller.remove(source.fd);
                         inbox.push(Event::SocketError, id, 0, error.to_string().as_bytes());
                         false
                     }),
                     Kind::Mailbox { worker, tun, bell } => {
                         mailbox::collect(*worker, bell, *tun, inbox);
-                        false
+                        inbox.is_full()
                     }
                     Kind::Closed => false,
                 };
-                more_lazy |= more && source.lazy;
+                if matches!(source.kind, Kind::Tun(_) | Kind::Mailbox { .. }) {
+                    tun_packets += inbox.len - events_before;
+                }
             }
             if self.ready.is_empty() {
                 self.ready = ready;
             }
-            self.next_tick = if more_lazy { now } else { now + TICK };
+            self.gap.record(now, self.receiver.take_packet_count() + tun_packets);
             self.quic.expire(&mut context);
         }
         self.quic.digest(&mut context);
@@ -239,25 +218,18 @@ impl Engine {
         self.quic.has_news() || self.counts.any()
     }
 
-    /// When `poll` must next run, even if no eager source is readable.
-    pub fn deadline(&self) -> Option<Instant> {
-        let unfinished = !self.ready.is_empty()
+    /// Arranges the next wake-up, before the thread goes back to its event loop. Work that is left over
+    /// asks for its own, so nothing depends on the loop reporting a readable descriptor a second time.
+    pub fn schedule(&mut self) {
+        let unfinished = self.unread
+            || !self.ready.is_empty()
             || self.quic.has_news()
             || self.counts.any()
             || self.quic.must_transmit()
             || !self.quic.spent_endpoints.is_empty();
-        let deadlines = [
-            unfinished.then(Instant::now),
-            (self.lazy_sources > 0).then_some(self.next_tick),
-            self.quic.next_deadline(),
-        ];
-        deadlines.into_iter().flatten().min()
-    }
-
-    /// Sets the timer before the thread goes back to its event loop.
-    pub fn rest(&mut self) {
-        if let Some(deadline) = self.deadline() {
-            self.poller.wake_by(deadline);
-        }
+        let next_poll = self.gap.next_poll();
+        self.poller.set_muted(next_poll.is_some());
+        let deadlines = [unfinished.then(Instant::now), next_poll, self.quic.next_deadline()];
+        self.poller.wake_by(deadlines.into_iter().flatten().min());
     }
 }

@@ -1,17 +1,13 @@
-//! Calls a JavaScript function, on its own thread, whenever a descriptor is readable. That function may
-//! then wait in the event loop's place, for as long as the loop has nothing else to do.
+//! Calls a JavaScript function, on its own thread, whenever a descriptor is readable.
 
-use crate::sys::wait_for_events;
 use napi::bindgen_prelude::{Function, FunctionRef};
 use napi::{Env, JsValue, sys};
 use std::ffi::{c_int, c_void};
 use std::os::fd::RawFd;
 use std::ptr::null_mut;
-use std::time::{Duration, Instant};
 
 const UV_POLL: c_int = 8;
 const UV_READABLE: c_int = 1;
-const LONGEST_LULL: Duration = Duration::from_secs(3600);
 
 // Node exports libuv to its addons.
 unsafe extern "C" {
@@ -24,9 +20,6 @@ unsafe extern "C" {
         events: c_int,
         call: extern "C" fn(*mut c_void, c_int, c_int),
     ) -> c_int;
-    fn uv_update_time(event_loop: *mut sys::uv_loop_s);
-    fn uv_backend_fd(event_loop: *mut sys::uv_loop_s) -> c_int;
-    fn uv_backend_timeout(event_loop: *mut sys::uv_loop_s) -> c_int;
     fn uv_ref(handle: *mut c_void);
     fn uv_unref(handle: *mut c_void);
     fn uv_close(handle: *mut c_void, closed: unsafe extern "C" fn(*mut c_void));
@@ -37,41 +30,7 @@ struct Callback {
     function: FunctionRef<(), ()>,
 }
 
-pub enum Woken {
-    Readable,
-    TimedOut,
-    /// The event loop has work of its own, or the kernel is too old to wait in its place.
-    Otherwise,
-}
-
-/// The time until the event loop's next timer.
-pub struct Lull {
-    set: RawFd,
-    fd: RawFd,
-    end: Instant,
-}
-
-impl Lull {
-    /// Waits on the event loop's own epoll set. That is level-triggered, so the loop misses nothing.
-    pub fn wait(&self, deadline: Option<Instant>) -> Woken {
-        let now = Instant::now();
-        if self.end <= now {
-            return Woken::Otherwise;
-        }
-        let deadline = deadline.filter(|&deadline| deadline < self.end);
-        let mut events = [libc::epoll_event { events: 0, u64: 0 }; 2];
-        match wait_for_events(self.set, &mut events, deadline.unwrap_or(self.end) - now) {
-            Ok(0) if deadline.is_some() => Woken::TimedOut,
-            // libuv names each entry by its descriptor.
-            Ok(1) if { events[0].u64 } == self.fd as u64 => Woken::Readable,
-            _ => Woken::Otherwise,
-        }
-    }
-}
-
 pub struct Watch {
-    event_loop: *mut sys::uv_loop_s,
-    fd: RawFd,
     handle: *mut c_void,
     _callback: Box<Callback>,
 }
@@ -92,19 +51,8 @@ impl Watch {
             uv_handle_set_data(handle, (&raw mut *callback).cast());
             uv_poll_start(handle, UV_READABLE, on_readable);
             uv_unref(handle);
-            Ok(Self { event_loop, fd, handle, _callback: callback })
+            Ok(Self { handle, _callback: callback })
         }
-    }
-
-    /// Good until JavaScript runs again, since nothing else gives the event loop timers or callbacks.
-    pub fn lull(&self) -> Lull {
-        // SAFETY: on the loop's thread, while it runs.
-        let (set, loop_ms) = unsafe {
-            uv_update_time(self.event_loop);
-            (uv_backend_fd(self.event_loop), uv_backend_timeout(self.event_loop))
-        };
-        let length = u64::try_from(loop_ms).map_or(LONGEST_LULL, Duration::from_millis);
-        Lull { set, fd: self.fd, end: Instant::now() + length }
     }
 
     pub fn keep_alive(&self, alive: bool) {

@@ -1,22 +1,34 @@
-//! Which sources can be read. Node's event loop watches the eager set, which also holds the one timer.
-//! Sources in the lazy set wake nobody: they are read on a tick, so that one wake-up serves many packets.
+//! Which sources can be read, and when the thread wakes.
+//!
+//! Node's event loop watches one descriptor, `wakers`. That is an epoll set of three things: the epoll set
+//! of all sources, a timer, and an eventfd for waking at once. Between the polls of a busy thread the
+//! sources are muted, and only the other two wake it.
 
 use crate::sys::{check, own};
+use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, EPOLLIN};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-const TIMER: u64 = u64::MAX;
 const READY_AT_ONCE: usize = 128;
 
 pub struct Poller {
-    eager: OwnedFd,
-    lazy: OwnedFd,
+    wakers: OwnedFd,
+    sources: OwnedFd,
+    muted: bool,
     timer: OwnedFd,
-    /// For a wake-up at once: setting a hardware timer is slow, above all in a virtual machine.
-    bell: OwnedFd,
+    /// When the timer fires. From then on it is readable, until it is set again.
     armed: Option<Instant>,
+    /// An eventfd, because setting a hardware timer is slow, above all in a virtual machine.
+    wake_up: OwnedFd,
+    wake_up_pending: bool,
     events: Box<[libc::epoll_event; READY_AT_ONCE]>,
+}
+
+fn control(set: &OwnedFd, operation: i32, fd: RawFd, events: i32, key: usize) -> io::Result<()> {
+    let mut event = libc::epoll_event { events: events as u32, u64: key as u64 };
+    // SAFETY: `event` outlives the call.
+    check(unsafe { libc::epoll_ctl(set.as_raw_fd(), operation, fd, &mut event) }).map(drop)
 }
 
 impl Poller {
@@ -24,72 +36,85 @@ impl Poller {
         // SAFETY: none of these calls takes a pointer.
         let poller = unsafe {
             Self {
-                eager: own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?,
-                lazy: own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?,
+                wakers: own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?,
+                sources: own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?,
+                muted: false,
                 timer: own(libc::timerfd_create(
                     libc::CLOCK_MONOTONIC,
                     libc::TFD_CLOEXEC | libc::TFD_NONBLOCK,
                 ))?,
-                bell: own(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK))?,
                 armed: None,
+                wake_up: own(libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK))?,
+                wake_up_pending: false,
                 events: Box::new([libc::epoll_event { events: 0, u64: 0 }; READY_AT_ONCE]),
             }
         };
-        // Edge-triggered, so that neither needs a read.
-        let events = libc::EPOLLIN | libc::EPOLLET;
-        for waker in [&poller.timer, &poller.bell] {
-            poller.control(false, libc::EPOLL_CTL_ADD, waker.as_raw_fd(), events, TIMER)?;
+        for waker in [&poller.sources, &poller.timer, &poller.wake_up] {
+            control(&poller.wakers, EPOLL_CTL_ADD, waker.as_raw_fd(), EPOLLIN, 0)?;
         }
         Ok(poller)
     }
 
+    /// Readable when the engine must be polled.
     pub fn fd(&self) -> RawFd {
-        self.eager.as_raw_fd()
+        self.wakers.as_raw_fd()
     }
 
-    fn set(&self, lazy: bool) -> RawFd {
-        if lazy { self.lazy.as_raw_fd() } else { self.eager.as_raw_fd() }
-    }
-
-    fn control(&self, lazy: bool, operation: i32, fd: RawFd, events: i32, key: u64) -> io::Result<()> {
-        let mut event = libc::epoll_event { events: events as u32, u64: key };
-        // SAFETY: `event` outlives the call.
-        check(unsafe { libc::epoll_ctl(self.set(lazy), operation, fd, &mut event) }).map(drop)
-    }
-
-    pub fn add(&self, fd: RawFd, id: usize, lazy: bool) -> io::Result<()> {
-        self.control(lazy, libc::EPOLL_CTL_ADD, fd, libc::EPOLLIN, id as u64)
+    pub fn add(&self, fd: RawFd, id: usize) -> io::Result<()> {
+        control(&self.sources, EPOLL_CTL_ADD, fd, EPOLLIN, id)
     }
 
     /// Closing is not enough: a descriptor with a duplicate would stay in the set.
-    pub fn remove(&self, fd: RawFd, lazy: bool) {
-        let _ = self.control(lazy, libc::EPOLL_CTL_DEL, fd, 0, 0);
+    pub fn remove(&self, fd: RawFd) {
+        let _ = control(&self.sources, EPOLL_CTL_DEL, fd, 0, 0);
     }
 
-    /// Appends the ids of the readable sources. Returns true if there may be more.
-    pub fn ready(&mut self, lazy: bool, ids: &mut Vec<usize>) -> bool {
-        let set = self.set(lazy);
-        let events = &mut self.events;
+    /// Appends the ids of the readable sources, muted or not. Returns true if there may be more.
+    pub fn ready(&mut self, ids: &mut Vec<usize>) -> bool {
+        if std::mem::take(&mut self.wake_up_pending) {
+            // SAFETY: the pointer is to a live integer.
+            unsafe { libc::eventfd_read(self.wake_up.as_raw_fd(), &mut 0) };
+        }
+        let (set, events) = (self.sources.as_raw_fd(), &mut self.events);
         // SAFETY: the pointer and the count describe `events`.
         let count = unsafe { libc::epoll_wait(set, events.as_mut_ptr(), READY_AT_ONCE as i32, 0) };
-        let keys = events[..count.max(0) as usize].iter().map(|event| event.u64);
-        ids.extend(keys.filter(|&key| key != TIMER).map(|key| key as usize));
+        ids.extend(events[..count.max(0) as usize].iter().map(|event| event.u64 as usize));
         count as usize == READY_AT_ONCE
     }
 
-    /// Makes sure of a wake-up no later than `deadline`.
-    pub fn wake_by(&mut self, deadline: Instant) {
+    /// While muted, a readable source does not wake the thread.
+    pub fn set_muted(&mut self, muted: bool) {
+        let events = if muted { 0 } else { EPOLLIN };
+        if muted != self.muted
+            && control(&self.wakers, EPOLL_CTL_MOD, self.sources.as_raw_fd(), events, 0).is_ok()
+        {
+            self.muted = muted;
+        }
+    }
+
+    /// Makes sure of a wake-up no later than `deadline`. Call it after every poll, even with none, or a
+    /// timer that has fired would wake the thread again and again.
+    pub fn wake_by(&mut self, deadline: Option<Instant>) {
         let now = Instant::now();
-        if deadline <= now {
+        match (deadline, self.armed) {
+            (Some(deadline), _) if deadline <= now => self.wake_now(),
+            (_, Some(armed)) if armed > now && deadline.is_none_or(|deadline| armed <= deadline) => {}
+            (None, None) => {}
+            _ => self.set_timer(deadline, now),
+        }
+    }
+
+    fn wake_now(&mut self) {
+        if !std::mem::replace(&mut self.wake_up_pending, true) {
             // SAFETY: the call takes no pointer.
-            unsafe { libc::eventfd_write(self.bell.as_raw_fd(), 1) };
-            return;
+            unsafe { libc::eventfd_write(self.wake_up.as_raw_fd(), 1) };
         }
-        if self.armed.is_some_and(|armed| armed > now && armed <= deadline) {
-            return;
-        }
-        self.armed = Some(deadline);
-        let wait = deadline - now;
+    }
+
+    fn set_timer(&mut self, deadline: Option<Instant>, now: Instant) {
+        self.armed = deadline;
+        // A wait of zero stops the timer.
+        let wait = deadline.map_or(Duration::ZERO, |deadline| deadline - now);
         let it_value = libc::timespec { tv_sec: wait.as_secs() as _, tv_nsec: wait.subsec_nanos() as _ };
         let setting = libc::itimerspec { it_interval: libc::timespec { tv_sec: 0, tv_nsec: 0 }, it_value };
         // SAFETY: `setting` outlives the call, and the old value is not asked for.

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
-use std::time::Duration;
 
 pub fn check(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -26,23 +25,6 @@ pub fn set_option<T>(fd: &impl AsRawFd, level: libc::c_int, name: libc::c_int, v
     let size = size_of::<T>() as libc::socklen_t;
     // SAFETY: the pointer and the size describe `value`.
     check(unsafe { libc::setsockopt(fd.as_raw_fd(), level, name, (&raw const value).cast(), size) }).map(drop)
-}
-
-/// epoll_wait with a timeout finer than milliseconds, which Linux has from 5.11.
-pub fn wait_for_events(set: RawFd, events: &mut [libc::epoll_event], longest: Duration) -> io::Result<i32> {
-    let timeout: [i64; 2] = [longest.as_secs() as i64, longest.subsec_nanos().into()];
-    let (room, no_mask) = (events.len(), std::ptr::null::<libc::sigset_t>());
-    // SAFETY: the pointer and `room` describe `events`, and `timeout` is a __kernel_timespec.
-    let count = unsafe {
-        libc::syscall(libc::SYS_epoll_pwait2, set, events.as_mut_ptr(), room, &raw const timeout, no_mask, 0)
-    };
-    check(count as i32)
-}
-
-/// By default the kernel may end this thread's waits 50 µs late.
-pub fn ask_for_punctual_timers() {
-    // SAFETY: the call takes no pointer.
-    unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1 as libc::c_ulong) };
 }
 
 /// Raises the soft limit on open files to the hard one, and returns it.

@@ -1,13 +1,12 @@
 //! The calling thread's engine.
 
 use super::{cannot, socket_address};
-use crate::batch::{COMMAND_WIDTH, EVENT_WIDTH, Inbox};
-use crate::engine::{Engine, Kind, Read};
-use crate::event_loop::{Watch, Woken};
+use crate::batch::{COMMAND_WIDTH, Inbox};
+use crate::engine::{Engine, Kind};
+use crate::event_loop::Watch;
 use crate::quic::config::{ClientOptions, ServerOptions};
 use crate::quic::endpoint::Endpoint;
-use crate::shortcuts::{Shortcuts, Tables};
-use crate::sys::{ask_for_punctual_timers, ask_for_short_slice, duplicate};
+use crate::sys::{ask_for_short_slice, duplicate};
 use crate::tun::{TunQueue, mailbox};
 use crate::udp::plain::PlainSocket;
 use crate::udp::socket::{self, Purpose};
@@ -27,7 +26,6 @@ pub struct Memory {
     pub events: Int32Array,
     pub commands: Int32Array,
     pub links: Int32Array,
-    pub shortcuts: Int32Array,
     /// When the batch was read.
     pub time: Float64Array,
 }
@@ -37,7 +35,6 @@ struct Running {
     watch: Watch,
     engine: Engine,
     memory: Memory,
-    shortcuts: Shortcuts,
     /// One moment, by our clock and by JavaScript's.
     started: (Instant, f64),
 }
@@ -77,15 +74,14 @@ pub fn start(env: Env, memory: Memory, time: f64, on_ready: Function<(), ()>) ->
     let engine = Engine::new().map_err(cannot("start the packet engine"))?;
     let watch = Watch::new(env, engine.poller.fd(), on_ready)?;
     ask_for_short_slice();
-    ask_for_punctual_timers();
-    RUNNING.set(Some(Running { watch, engine, memory, shortcuts: Shortcuts::default(), started }));
+    RUNNING.set(Some(Running { watch, engine, memory, started }));
     // However the thread ends, its sockets are closed and its event loop is left without our handle.
     env.add_env_cleanup_hook((), |()| drop(RUNNING.take()))?;
     Ok(())
 }
 
 impl Running {
-    fn poll(&mut self, read: Read) -> i32 {
+    fn poll(&mut self, read: bool) -> i32 {
         let Memory { arena, events, links, time, .. } = &mut self.memory;
         // SAFETY: JavaScript does not run during this call, and the arrays do not overlap.
         let (arena, events, links, time) =
@@ -102,45 +98,12 @@ impl Running {
         // SAFETY: as in `poll`.
         self.engine.flush(&commands[..count * COMMAND_WIDTH], arena, unsafe { links.as_mut() })
     }
-
-    fn take_shortcuts(&mut self, count: usize) -> bool {
-        let Memory { arena, events, commands, links, shortcuts, .. } = &mut self.memory;
-        // SAFETY: as in `poll`.
-        let (commands, shortcuts) = unsafe { (commands.as_mut(), shortcuts.as_mut()) };
-        self.shortcuts.take(Tables {
-            arena,
-            events: &events[..count * EVENT_WIDTH],
-            commands,
-            links,
-            shortcuts,
-        })
-    }
 }
 
 /// Returns the number of events.
 #[napi(catch_unwind)]
 pub fn poll(read: bool) -> Result<i32> {
-    with(|running| Ok(running.poll(if read { Read::All } else { Read::Nothing })))
-}
-
-/// Sleeps and polls until a batch needs JavaScript. Returns -1 once the event loop has work.
-#[napi(catch_unwind)]
-pub fn wait() -> Result<i32> {
-    with(|running| {
-        let lull = running.watch.lull();
-        loop {
-            let count = match lull.wait(running.engine.deadline()) {
-                Woken::Readable => running.poll(Read::All),
-                Woken::TimedOut => running.poll(Read::Lazy),
-                Woken::Otherwise => return Ok(-1),
-            };
-            if !running.take_shortcuts(count as usize) {
-                return Ok(count);
-            }
-            // What it has to report makes the next deadline due at once.
-            running.flush(count as usize);
-        }
-    })
+    with(|running| Ok(running.poll(read)))
 }
 
 /// Returns true if `poll` has something to report.
@@ -151,9 +114,9 @@ pub fn flush(count: u32) -> Result<bool> {
 
 /// Has the event loop call back by the engine's next deadline.
 #[napi]
-pub fn rest() -> Result<()> {
+pub fn schedule() -> Result<()> {
     with(|running| {
-        running.engine.rest();
+        running.engine.schedule();
         Ok(())
     })
 }
@@ -170,14 +133,6 @@ pub fn keep_alive(alive: bool) -> Result<()> {
 pub fn set_offload(on: bool) -> Result<()> {
     with(|running| {
         running.engine.set_offload(on);
-        Ok(())
-    })
-}
-
-#[napi]
-pub fn set_lazy(source: u32, lazy: bool) -> Result<()> {
-    with(|running| {
-        running.engine.set_lazy(source as usize, lazy);
         Ok(())
     })
 }
@@ -257,15 +212,6 @@ pub fn open_stream(connection: u32) -> Result<Option<u32>> {
         Ok(connection
             .and_then(|connection| connection.quic.streams().open(Dir::Bi))
             .map(|id| u64::from(id) as u32))
-    })
-}
-
-/// The least round trip of the connection's path, in milliseconds; 0 once it is closed.
-#[napi]
-pub fn least_round_trip(connection: u32) -> Result<f64> {
-    with(|running| {
-        let connection = running.engine.quic.connection(connection as usize);
-        Ok(connection.map_or(0.0, |connection| connection.quic.min_rtt().as_secs_f64() * 1000.0))
     })
 }
 

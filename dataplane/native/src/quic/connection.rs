@@ -1,6 +1,5 @@
 //! One QUIC connection, between the library and the batch.
 
-use super::ack_hold::AckHold;
 use super::backlog::Backlog;
 use super::config::{INITIAL_STREAMS, TRUSTED_WINDOW};
 use super::streams::Streams;
@@ -28,14 +27,6 @@ pub enum Ending {
     Internal,
 }
 
-/// What a connection may have to send, judged by what has happened to it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Due {
-    Nothing,
-    Acknowledgement,
-    Anything,
-}
-
 #[derive(PartialEq)]
 enum Phase {
     Handshaking,
@@ -52,7 +43,6 @@ pub struct Connection {
     /// The source id of its endpoint.
     pub endpoint: usize,
     pub backlog: Backlog,
-    ack_hold: AckHold,
     streams: Streams,
     phase: Phase,
     ending: Option<(Ending, String)>,
@@ -63,7 +53,7 @@ pub struct Connection {
     pub handshake_deadline: Option<Instant>,
     /// Its entry among the timers.
     pub timer: Option<Timer>,
-    pub due: Due,
+    pub must_transmit: bool,
     pub must_report: bool,
 }
 
@@ -80,7 +70,6 @@ impl Connection {
             handle,
             endpoint,
             backlog: Backlog::default(),
-            ack_hold: AckHold::new(now),
             streams: Streams::default(),
             phase: Phase::Handshaking,
             ending: None,
@@ -89,7 +78,7 @@ impl Connection {
             datagrams_waiting: false,
             handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
             timer: None,
-            due: Due::Nothing,
+            must_transmit: false,
             must_report: false,
         }
     }
@@ -104,18 +93,7 @@ impl Connection {
     }
 
     pub fn deadline(&mut self) -> Option<Instant> {
-        [self.quic.poll_timeout(), self.handshake_deadline, self.ack_hold.deadline()]
-            .into_iter()
-            .flatten()
-            .min()
-    }
-
-    /// Takes what is due. Returns true if nothing is to be sent for it yet.
-    pub fn holds_acknowledgement(&mut self, now: Instant) -> bool {
-        let optional = std::mem::replace(&mut self.due, Due::Nothing) == Due::Acknowledgement
-            && self.phase == Phase::Open
-            && !self.quic.is_closed();
-        self.ack_hold.holds(now, &self.quic.stats(), optional)
+        [self.quic.poll_timeout(), self.handshake_deadline].into_iter().flatten().min()
     }
 
     /// While data waits, the timer may be the pacer's, and lateness would cost speed.

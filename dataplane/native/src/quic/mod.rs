@@ -1,7 +1,6 @@
 //! All of a thread's QUIC connections. A connection is visited only when something has happened to it: a
 //! packet, a command or its timer. A panic while visiting one costs that connection alone.
 
-mod ack_hold;
 mod backlog;
 pub mod config;
 mod congestion;
@@ -15,9 +14,9 @@ use crate::batch::{Command, Count, Counts, Event, Inbox, LINK_WIDTH};
 use crate::udp::receive::{MESSAGES, Receiver};
 use crate::udp::send::{Sender, is_unreachable};
 use bytes::BytesMut;
-use connection::{Connection, DATAGRAM_CHUNK, Due, Ending};
+use connection::{Connection, DATAGRAM_CHUNK, Ending};
 use endpoint::{Arrival, Endpoint};
-use quinn_proto::{EcnCodepoint, EndpointEvent};
+use quinn_proto::EndpointEvent;
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use std::collections::VecDeque;
@@ -74,15 +73,11 @@ impl Quic {
         id
     }
 
+    /// Has the next `transmit` visit the connection.
     fn touch(&mut self, id: usize) {
-        self.owe(id, Due::Anything);
-    }
-
-    fn owe(&mut self, id: usize, due: Due) {
-        let Some(connection) = self.connection(id) else { return };
-        let before = connection.due;
-        connection.due = before.max(due);
-        if before == Due::Nothing {
+        if let Some(connection) = self.connection(id)
+            && !std::mem::replace(&mut connection.must_transmit, true)
+        {
             self.to_transmit.push(id);
         }
     }
@@ -130,14 +125,8 @@ impl Quic {
         }
     }
 
-    /// Returns true if more may be waiting. `lazy` says that the socket carries only busy tunnels.
-    pub fn read(
-        &mut self,
-        source: usize,
-        lazy: bool,
-        receiver: &mut Receiver,
-        context: &mut Context,
-    ) -> bool {
+    /// Returns true if more may be waiting.
+    pub fn read(&mut self, source: usize, receiver: &mut Receiver, context: &mut Context) -> bool {
         let Some(endpoint) = self.endpoints.get(&source) else { return false };
         let count = receiver.receive(endpoint.socket.as_raw_fd(), None).unwrap_or_else(|error| {
             self.on_socket_error(source, error, context);
@@ -146,8 +135,6 @@ impl Quic {
         let mut room = BytesMut::new();
         for index in 0..count {
             let message = receiver.message(index);
-            let marked = EcnCodepoint::from_bits(message.tos) == Some(EcnCodepoint::Ce);
-            let due = if lazy && !marked { Due::Acknowledgement } else { Due::Anything };
             // One allocation serves a run from one sender, so what a peer keeps alive is its own.
             if room.capacity() < message.len {
                 room = BytesMut::with_capacity(receiver.run_bytes(index));
@@ -166,7 +153,7 @@ impl Quic {
                 match catch_unwind(AssertUnwindSafe(handle)) {
                     Ok(Some(Arrival::For(id, event))) => {
                         self.visit(id, context.counts, |connection, _| connection.quic.handle_event(event));
-                        self.owe(id, due);
+                        self.touch(id);
                     }
                     Ok(Some(Arrival::New(connection))) => {
                         let id = self.insert(connection);
@@ -314,9 +301,7 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
     if !connection.quic.is_handshaking() && connection.handshake_deadline.take().is_some() {
         endpoint.handshakes -= 1;
     }
-    if connection.holds_acknowledgement(context.now) {
-        return;
-    }
+    connection.must_transmit = false;
     loop {
         if endpoint.is_full() {
             endpoint.flush(context.sender, context.counts);

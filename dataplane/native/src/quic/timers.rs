@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-/// The granularity that RFC 9002 section 6.1.2 expects of timers, and more than a tick of the engine.
+/// The granularity that RFC 9002 section 6.1.2 expects of timers, and more than the gap between polls.
 const SLACK: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -41,6 +41,7 @@ pub struct Receiver {
     slots: Box<Slots>,
     /// How many headers the kernel has written to since they were set.
     used: usize,
+    packets: usize,
 }
 
 impl Receiver {
@@ -50,6 +51,7 @@ impl Receiver {
             bytes: vec![0; MESSAGES * MESSAGE_BYTES],
             slots: Box::new(unsafe { zeroed() }),
             used: MESSAGES,
+            packets: 0,
         }
     }
 
@@ -98,7 +100,12 @@ impl Receiver {
         &self.bytes[index * MESSAGE_BYTES..][..self.slots.headers[index].msg_len as usize]
     }
 
-    pub fn message(&self, index: usize) -> Message {
+    /// How many packets `message` has described since the last call.
+    pub fn take_packet_count(&mut self) -> usize {
+        std::mem::take(&mut self.packets)
+    }
+
+    pub fn message(&mut self, index: usize) -> Message {
         let header = &self.slots.headers[index];
         let len = header.msg_len as usize;
         let route = Route { remote: socket_address(&self.slots.names[index]), local: None };
@@ -125,6 +132,7 @@ impl Receiver {
                 next = libc::CMSG_NXTHDR(&header.msg_hdr, control);
             }
         }
+        self.packets += len.div_ceil(message.segment.max(1)).max(1);
         message
     }
 }

@@ -1,5 +1,4 @@
-/** The addon forwards a busy tunnel's packets by itself. A client, a target and the counters must not notice. */
-import { fileURLToPath } from 'node:url';
+/** A busy worker reads its packets in batches. A client, a target and the counters must not notice. */
 import { describe, expect, it } from 'vitest';
 import { testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { bytes, varint, type Overrides, type Stream } from '../../peers/index.js';
@@ -11,11 +10,8 @@ const [NOT_ECT, ECT0, CE] = [0, 2, 3];
 const STEP = 60;
 const SIZE = 60;
 const ENOUGH = 1000;
-/** 10,000 packets a second. */
-const FLOOD = { mbit: 8, size: 100 };
-const LONG_WINDOWS = {
-  NODE_OPTIONS: `--require ${fileURLToPath(new URL('long-windows.cjs', import.meta.url))}`,
-};
+/** 20,000 packets a second. */
+const FLOOD = { mbit: 16, size: 100 };
 
 interface Dialect {
   fields?: Overrides;
@@ -38,11 +34,10 @@ const DIALECTS: [string, Dialect][] = [
   ],
 ];
 
-async function start(dialect = PLAIN, env: Record<string, string> = LONG_WINDOWS) {
+async function start(dialect = PLAIN) {
   const lab = testLab();
-  const stage = await loopbackStage(lab, { env });
+  const stage = await loopbackStage(lab);
   const connection = await stage.connect();
-  const shortcuts = await stage.watch('masque_shortcut_packets_total');
   let serial = 0;
   const burst = (tos: number) =>
     Array.from({ length: STEP / dialect.marks.length }, () => ({
@@ -92,41 +87,29 @@ async function start(dialect = PLAIN, env: Record<string, string> = LONG_WINDOWS
     };
   }
 
-  /** Repeats a step until enough packets have taken shortcuts. */
-  async function onShortcuts(step: () => Promise<unknown>) {
-    const goal = (await shortcuts.growth()) + ENOUGH;
-    let running = true;
-    const load = (async () => {
-      while (running) await step();
-    })();
-    const enough = waitFor(
-      'packets on shortcuts',
-      async () => !running || (await shortcuts.growth()) >= goal,
-      30_000,
-    );
-    await Promise.race([enough, load]).finally(() => (running = false));
-    await load;
-  }
-
-  return { ...stage, connection, open, onShortcuts, shortcuts };
+  return { ...stage, connection, open };
 }
 
-/** A flood keeps its own pace, and so needs no longer windows. */
-async function floodOnShortcuts() {
-  const stage = await start(PLAIN, {});
+async function underLoad(step: () => Promise<unknown>): Promise<void> {
+  for (let packets = 0; packets < ENOUGH; packets += STEP) await step();
+}
+
+async function flooded() {
+  const stage = await start();
   const { stream, target, back } = await stage.open();
+  const packets = await stage.watch('masque_packets_total');
   await stage.connection.tally();
   await target.flood(back, FLOOD);
-  await stage.shortcuts.grown(ENOUGH);
+  await packets.grown(ENOUGH);
   return { ...stage, stream };
 }
 
-describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts', () => {
+describe.runIf(canRun('busy tunnels', 'go', 'python3'))('a busy tunnel', () => {
   it.each(DIALECTS)('keeps its payloads, marks and counts beside another, with %s', async (_, dialect) => {
-    const { proxy, open, onShortcuts } = await start(dialect);
+    const { proxy, open } = await start(dialect);
     const tunnels = [await open(), await open()];
-    await onShortcuts(() => Promise.all(tunnels.map((tunnel) => tunnel.toClient())));
-    await onShortcuts(() => Promise.all(tunnels.map((tunnel) => tunnel.toTarget())));
+    await underLoad(() => Promise.all(tunnels.map((tunnel) => tunnel.toClient())));
+    await underLoad(() => Promise.all(tunnels.map((tunnel) => tunnel.toTarget())));
 
     const expected = tunnels.map(({ carried: { toClient, toTarget } }) => ({
       packetsToClient: toClient,
@@ -141,6 +124,7 @@ describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts
     const toClient = tunnels[0]!.carried.toClient + tunnels[1]!.carried.toClient;
     const metrics = await proxy.admin.metrics();
     expect(metrics.sum('masque_packets_total', { direction: 'to_client' })).toBe(toClient);
+    expect(metrics.sum('masque_shortcut_packets_total')).toBe(0);
     expect(metrics.sum('masque_scheduler_bytes_total', { urgency: 3 })).toBe(toClient * SIZE);
     expect(metrics.sum('masque_ecn_packets_total', { direction: 'to_client', codepoint: 'ce' })).toBe(
       dialect.marks.includes(CE) ? toClient / dialect.marks.length : 0,
@@ -148,20 +132,20 @@ describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts
   });
 
   it('logs all that it has carried when it ends', async () => {
-    const { proxy, open, onShortcuts } = await start();
+    const { proxy, open } = await start();
     const tunnel = await open();
-    await onShortcuts(tunnel.toClient);
+    await underLoad(tunnel.toClient);
     await tunnel.stream.end();
     const line = await waitFor('the access log', () => proxy.logs.find((line) => 'bytesToClient' in line));
     expect(line.bytesToClient).toBe(tunnel.carried.toClient * SIZE);
   });
 
   it('drops and counts a packet that is too large', async () => {
-    const { open, onShortcuts, watch } = await start();
+    const { open, watch } = await start();
     const tunnel = await open();
     const drops = await watch('masque_dropped_packets_total', { reason: 'too_large' });
     const forwarded = await watch('masque_scheduler_bytes_total');
-    await onShortcuts(tunnel.toClient);
+    await underLoad(tunnel.toClient);
     await tunnel.target.send(tunnel.back, [{ data: Buffer.alloc(2000) }]);
     await tunnel.toClient();
     expect(await drops.grown()).toBe(1);
@@ -169,34 +153,28 @@ describe.runIf(canRun('shortcuts', 'go', 'python3'))('a busy tunnel on shortcuts
   });
 
   it('answers in capsules once its client sends one', async () => {
-    const { open, onShortcuts } = await start();
+    const { open } = await start();
     const { stream, target, back, toClient } = await open();
-    await onShortcuts(toClient);
+    await underLoad(toClient);
     await stream.sendCapsule(0, varint(0), 'on the stream');
     await target.take();
     await target.send(back, [{ data: bytes('the answer') }]);
     expect(String((await stream.datagramCapsule()).payload)).toBe('the answer');
   });
 
-  it('leaves them when it becomes urgent', async () => {
-    const { connection, stream, watch, shortcuts } = await floodOnShortcuts();
+  it('takes a new urgency', async () => {
+    const { connection, stream, watch } = await flooded();
     const urgent = await watch('masque_scheduler_bytes_total', { urgency: 1 });
     await connection.priorityUpdate(stream.id, 'u=1');
-    await urgent.grown(5 * ENOUGH * FLOOD.size);
-    const before = await shortcuts.growth();
-    await urgent.grown((await urgent.growth()) + 5 * ENOUGH * FLOOD.size);
-    expect(await shortcuts.growth()).toBe(before);
+    expect(await urgent.grown(ENOUGH * FLOOD.size)).toBeGreaterThanOrEqual(ENOUGH * FLOOD.size);
   });
 
-  it('leaves them for a bandwidth limit that a reload brings', async () => {
-    const { proxy, watch, shortcuts } = await floodOnShortcuts();
+  it('obeys a bandwidth limit that a reload brings', async () => {
+    const { proxy, watch } = await flooded();
     const drops = await watch('masque_dropped_packets_total', { reason: 'bandwidth' });
     proxy.rewrite({
       spec: { limits: { perIdentity: [{ identities: ['alice'], bitsPerSecond: 4_000_000 }] } },
     });
-    await drops.grown();
-    const before = await shortcuts.growth();
-    await drops.grown(2 * ENOUGH);
-    expect(await shortcuts.growth()).toBe(before);
+    expect(await drops.grown(ENOUGH)).toBeGreaterThanOrEqual(ENOUGH);
   });
 });
