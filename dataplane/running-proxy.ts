@@ -17,7 +17,7 @@ import type { ProxyConfig } from './config/proxy-config.js';
 import { addon } from './io/addon.js';
 import type { Endpoint } from './io/packet.js';
 import { IpControl } from './ip/control.js';
-import { watchNodeAddresses } from './policy/node-addresses.js';
+import { watchNodeAddresses } from './ip/node/addresses.js';
 import { compileRules, TargetPolicy } from './policy/target-policy.js';
 import { reclaimMemory } from './reclaim.js';
 import type { Log } from './telemetry/log.js';

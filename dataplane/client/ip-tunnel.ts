@@ -178,7 +178,7 @@ export async function runIpTunnel(
   stop: AbortSignal,
   onUp: (summary: string) => void,
 ): Promise<void> {
-  await TunDevice.requireFree(options.name);
+  TunDevice.requireFree(options.name);
   const tunnel = new IpTunnel(settings, options);
   try {
     // Once the routes are in, names resolve through the tunnel, which is down when another endpoint is needed.

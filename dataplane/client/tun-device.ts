@@ -1,8 +1,8 @@
-/** The client's TUN, configured through iproute2. All that is set hangs on the device and goes with it. */
-import { covers, formatCidr, parseCidr, type Address, type Cidr } from '../../crds/address.js';
+/** The client's TUN, configured over netlink. All that is set hangs on the device and goes with it. */
+import { covers, formatCidr, type Address, type Cidr } from '../../crds/address.js';
 import { addon } from '../io/addon.js';
+import { failedWith, fromPrefix, toPrefix } from '../io/netlink.js';
 import { TunQueue, type TunReceiver } from '../io/tun-queue.js';
-import { runCommand } from '../ip/node/command.js';
 import { ClientError, messageOf, UsageError } from './client-error.js';
 import { planRoutes } from './route-plan.js';
 
@@ -18,45 +18,31 @@ export interface DeviceState {
 
 const NEEDS_PRIVILEGE = 'Run it with sudo. In a container, add the capability NET_ADMIN and /dev/net/tun.';
 
-function adviceFor(failure: string): string {
-  if (failure.includes('not permitted')) return NEEDS_PRIVILEGE;
-  if (failure.includes('was not found')) return 'Install it, or use `masque udp`, which needs no device.';
-  return 'Look for a clash with another VPN in `ip route`, or choose the routes with --route.';
+function cannotConfigure(error: unknown): ClientError {
+  const advice = failedWith(error, 'EPERM')
+    ? NEEDS_PRIVILEGE
+    : 'Look for a clash with another VPN in `ip route`, or choose the routes with --route.';
+  return new ClientError(`Cannot configure the device: ${messageOf(error)}`, advice, true);
 }
 
-async function ip(args: string[], input?: string): Promise<string> {
-  try {
-    return await runCommand('ip', args, input);
-  } catch (error) {
-    const [failure = ''] = messageOf(error).split('\n');
-    throw new ClientError(
-      `Cannot configure the device: ${failure.replace(/\.$/, '')}`,
-      adviceFor(failure),
-      true,
-    );
-  }
+async function routesOfOtherDevices(
+  name: string,
+  overlapping: readonly Cidr[],
+): Promise<{ cidr: Cidr; onLink: boolean }[]> {
+  return (await addon.mainRoutes(name, overlapping.map(toPrefix)))
+    .filter(({ prefix, device }) => prefix > 0 && device !== name)
+    .map((route) => ({ cidr: fromPrefix(route), onLink: route.onLink }));
 }
 
-async function routesOfOtherDevices(name: string): Promise<{ cidr: Cidr; onLink: boolean }[]> {
-  const tables = await Promise.all(['-4', '-6'].map((family) => ip([family, '-json', 'route', 'show'])));
-  const routes: { dst: string; dev?: string; gateway?: string }[] = tables.flatMap((table) =>
-    JSON.parse(table.trim() || '[]'),
-  );
-  return routes
-    .filter(({ dst, dev }) => dst !== 'default' && dev !== name)
-    .map(({ dst, dev, gateway }) => ({ cidr: parseCidr(dst), onLink: dev !== undefined && !gateway }));
+function missingFrom(from: readonly Cidr[], items: readonly Cidr[]): Cidr[] {
+  const present = new Set(from.map(formatCidr));
+  return items.filter((item) => !present.has(formatCidr(item)));
 }
-
-const missingFrom = (from: readonly string[], items: readonly string[]): string[] => {
-  const present = new Set(from);
-  return items.filter((item) => !present.has(item));
-};
 
 export class TunDevice {
   readonly queue: TunQueue;
-  private addresses: string[] = [];
-  private routes: string[] = [];
-  private up = false;
+  private addresses: readonly Cidr[] = [];
+  private routes: readonly Cidr[] = [];
   private pending: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -80,9 +66,8 @@ export class TunDevice {
   }
 
   /** Opening a TUN that exists would join it as one more queue, and take a share of its packets. */
-  static async requireFree(name: string): Promise<void> {
-    const links: { ifname: string }[] = JSON.parse(await ip(['-json', 'link', 'show']));
-    if (!links.some(({ ifname }) => ifname === name)) return;
+  static requireFree(name: string): void {
+    if (!addon.deviceExists(name)) return;
     throw new ClientError(
       `The device ${name} exists already`,
       'Stop the program that holds it, or choose another name with --interface.',
@@ -91,38 +76,32 @@ export class TunDevice {
 
   /** Changes are made in the order of the calls. */
   configure(state: DeviceState): Promise<void> {
-    const done = this.pending.then(() => this.apply(state));
+    const done = this.pending
+      .then(() => this.apply(state))
+      .catch((error) => Promise.reject(cannotConfigure(error)));
     this.pending = done.catch(() => {});
     return done;
   }
 
   private async apply({ mtu, proxies, ...state }: DeviceState): Promise<void> {
-    const dev = `dev ${this.name}`;
-    // Without a link-local address the kernel sends no router solicitations, which the proxy would drop.
-    // This fails where IPv6 is off, and is then not needed.
-    if (!this.up) await ip(['link', 'set', 'dev', this.name, 'addrgenmode', 'none']).catch(() => {});
-
-    const addresses = state.addresses.map(formatCidr);
-    const others = await routesOfOtherDevices(this.name);
+    const { name } = this;
+    const { addresses } = state;
+    const others = await routesOfOtherDevices(name, state.routes);
     const spared = others.filter(({ onLink }) => onLink && state.sparesLocalNetworks);
     const wanted = state.routes
       .filter((route) => state.addresses.some(({ version }) => version === route.version))
       .filter((route) => !spared.some(({ cidr }) => covers(cidr, route)));
     const existing = others.map(({ cidr }) => cidr);
-    const routes = planRoutes(wanted, proxies, existing).map(formatCidr);
+    const routes = planRoutes(wanted, proxies, existing);
     // Add before removing, so that no packet meant for the tunnel leaves beside it. Addresses go last,
     // because the kernel drops the routes of a device that loses its only one.
-    const commands = [
-      `link set ${dev} mtu ${mtu} up`,
-      ...missingFrom(this.addresses, addresses).map(
-        (address) => `address replace ${address} ${dev}${address.includes(':') ? ' nodad' : ''}`,
-      ),
-      ...missingFrom(this.routes, routes).map((route) => `route replace ${route} ${dev}`),
-      ...missingFrom(routes, this.routes).map((route) => `route delete ${route} ${dev}`),
-      ...missingFrom(addresses, this.addresses).map((address) => `address delete ${address} ${dev}`),
-    ];
-    await ip(['-batch', '-'], `${commands.join('\n')}\n`);
-    this.up = true;
+    await addon.bringUp(name, mtu);
+    for (const address of missingFrom(this.addresses, addresses))
+      await addon.addAddress(name, toPrefix(address));
+    for (const route of missingFrom(this.routes, routes)) await addon.addRoute(name, toPrefix(route), true);
+    for (const route of missingFrom(routes, this.routes)) await addon.deleteRoute(name, toPrefix(route));
+    for (const address of missingFrom(addresses, this.addresses))
+      await addon.deleteAddress(name, toPrefix(address));
     this.addresses = addresses;
     this.routes = routes;
   }

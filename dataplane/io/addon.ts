@@ -1,6 +1,7 @@
 /** The functions of dataplane/native. The engine's are for this folder alone. */
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
+import type { Netlink } from './netlink.js';
 import type { Endpoint } from './packet.js';
 
 export interface QuicServerOptions {
@@ -39,9 +40,6 @@ interface Descriptors {
   listenTcp(address: string, port: number, count: number): number[];
   /** One descriptor for each queue. The device vanishes with the last of them. */
   openTun(name: string, queues: number, offload: boolean): number[];
-  openRouteNotices(): number;
-  /** Whether a link, an address or a route may have changed since the last call. */
-  takeRouteNotices(fd: number): boolean;
   duplicateFd(fd: number): number;
   closeFd(fd: number): void;
   /** TCP_NOTSENT_LOWAT. */
@@ -76,7 +74,7 @@ interface Engine {
   peer(connection: number): QuicPeer;
 }
 
-function load(): Descriptors & Engine {
+function load(): Descriptors & Engine & Netlink {
   // Tests import this file from the source tree, where the addon is still the built one.
   const built = import.meta.url.endsWith('.ts') ? '../../dist/dataplane' : '..';
   const file = fileURLToPath(new URL(`${built}/native/addon.node`, import.meta.url));

@@ -1,11 +1,11 @@
-/** Runs `ip` and `nft` without a shell, and without holding up the event loop. */
+/** Runs the firewall's programs without a shell, and without holding up the event loop. */
 import { execFile } from 'node:child_process';
 
 export const COMMAND_TIMEOUT_MS = 20_000;
 /** A large cluster's firewall is listed whole. */
 const MAX_OUTPUT = 64 << 20;
 
-const PACKAGES: Record<string, string> = { ip: 'iproute2', nft: 'nftables' };
+const PACKAGES: Record<string, string> = { nft: 'nftables' };
 
 /** Errors in English, sbin on the path of any user, and no home for nft to keep a history in. */
 export function commandEnvironment(): NodeJS.ProcessEnv {

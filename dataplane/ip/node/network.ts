@@ -5,9 +5,9 @@
 import { createHash } from 'node:crypto';
 import { formatCidr, parseCidr } from '../../../crds/address.js';
 import { addon } from '../../io/addon.js';
+import { failedWith, fromPrefix, toPrefix } from '../../io/netlink.js';
 import type { Endpoint } from '../../io/packet.js';
 import { checkNode, type Problem } from './checks.js';
-import { runCommand } from './command.js';
 import { OwnedTable } from './owned-table.js';
 import { DEVICE_PREFIX, renderRuleset, type DesiredNetwork } from './ruleset.js';
 
@@ -86,17 +86,23 @@ export class NodeNetwork {
     if (this.stopped || !desired) return;
     const cidrs = [...desired.blocks.map(({ cidr }) => parseCidr(cidr)), ...desired.policy.clientCidrs];
     const versions = ([4, 6] as const).filter((version) => cidrs.some((cidr) => cidr.version === version));
-    const faults = (await this.openDevice()) ?? (await this.configure(desired));
+    const faults = this.openDevice() ?? (await this.configure(desired));
     this.report([...faults, ...(await checkNode(this.device, versions))]);
     this.timer = setTimeout(() => void this.sync(), this.problems.length > 0 ? RECHECK_FAULT_MS : RECHECK_MS);
     this.timer.unref();
   }
 
-  private async openDevice(): Promise<Problem[] | undefined> {
-    const exists = await runCommand('ip', ['link', 'show', 'dev', this.device]).then(
-      () => true,
-      (error) => !/does not exist/.test(describe(error)) && this.queues.length > 0,
-    );
+  private deviceExists(): boolean {
+    try {
+      return addon.deviceExists(this.device);
+    } catch {
+      // For want of descriptors, say. That is no reason to give up a device that works.
+      return this.queues.length > 0;
+    }
+  }
+
+  private openDevice(): Problem[] | undefined {
+    const exists = this.deviceExists();
     if (exists && this.queues.length > 0) return undefined;
     // Someone may have deleted ours. Its tunnels carry on through a new one.
     this.closeQueues();
@@ -113,9 +119,6 @@ export class NodeNetwork {
           'on the node; if the container runtime denies the device, set the Helm value proxy.tunAccess.',
       );
     }
-    await runCommand('ip', ['link', 'set', 'dev', this.device, 'addrgenmode', 'none']).catch(() => {
-      // A node without IPv6 has no link-local address to suppress.
-    });
     this.events.onDevice(this.queues);
     return undefined;
   }
@@ -124,37 +127,32 @@ export class NodeNetwork {
   private async configure(desired: DesiredNetwork): Promise<Problem[]> {
     try {
       await this.table.apply(renderRuleset(this.device, desired));
-      const settings = ['mtu', String(DEVICE_MTU), 'txqueuelen', String(DEVICE_QUEUE), 'up'];
-      await runCommand('ip', ['link', 'set', 'dev', this.device, ...settings]);
+      await addon.bringUp(this.device, DEVICE_MTU, DEVICE_QUEUE);
       return await this.route(desired);
     } catch (error) {
       const message =
-        `${describe(error)}. CONNECT-IP needs the programs ip and nft, the NET_ADMIN capability, ` +
+        `${describe(error)}. CONNECT-IP needs the program nft, the NET_ADMIN capability, ` +
         'and a kernel with nf_tables and its NAT.';
-      // Once blocks are routed, a command that fails (for want of descriptors, say) spoils nothing that works.
+      // Once blocks are routed, a step that fails (for want of descriptors, say) spoils nothing that works.
       return [{ reason: 'NodeSetupFailed', message, fatal: this.routed.size === 0 }];
     }
   }
 
   private async route({ blocks }: DesiredNetwork): Promise<Problem[]> {
-    const ours = ['dev', this.device, 'proto', 'static'];
-    const stale = new Set<string>();
-    for (const family of ['-4', '-6']) {
-      const listing = await runCommand('ip', [family, '-oneline', 'route', 'show', ...ours]);
-      for (const [cidr] of listing.matchAll(/^[\da-f]*[.:][\da-f.:/]*/gm))
-        stale.add(formatCidr(parseCidr(cidr)));
-    }
+    const { device } = this;
+    const ours = (await addon.mainRoutes(device, [])).filter(({ isStatic }) => isStatic).map(fromPrefix);
+    const stale = new Set(ours.map(formatCidr));
     const problems: Problem[] = [];
     const routed = new Set<string>();
     for (const block of blocks) {
       const cidr = formatCidr(parseCidr(block.cidr));
       try {
-        if (!stale.delete(cidr)) await runCommand('ip', ['route', 'add', cidr, ...ours]);
+        if (!stale.delete(cidr)) await addon.addRoute(device, toPrefix(parseCidr(cidr)), false);
         routed.add(block.cidr);
       } catch (error) {
         // Leases that exist outlast a failure to restore their route.
         if (this.routed.has(block.cidr)) routed.add(block.cidr);
-        const remedy = /File exists/.test(describe(error))
+        const remedy = failedWith(error, 'EEXIST')
           ? 'Remove the route that the node has for it, or give the pool a range that nothing else uses.'
           : 'If IPv6 is disabled on the node, enable it or take the range out of the pool.';
         const message = `The block ${cidr} cannot be routed to the proxy (${describe(error)}). ${remedy}`;
@@ -164,7 +162,7 @@ export class NodeNetwork {
     this.routed = routed;
     // If the blocks have changed meanwhile, only the next round knows which of them are routed.
     if (!this.queued) this.events.onRoutes();
-    for (const cidr of stale) await runCommand('ip', ['route', 'del', cidr, ...ours]);
+    for (const cidr of stale) await addon.deleteRoute(device, toPrefix(parseCidr(cidr)));
     return problems;
   }
 

@@ -5,15 +5,21 @@
  */
 import { spawn, type ChildProcessByStdio } from 'node:child_process';
 import type { Readable, Writable } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { failedWith } from '../../io/netlink.js';
 import { COMMAND_TIMEOUT_MS, commandEnvironment, notInstalled } from './command.js';
 
-/** nft says nothing when a command succeeds. Its complaint about this word marks the end of each. */
-const END_MARK = 'end_of_command';
-const END_OF_ERRORS = new RegExp(`[^\\n]*syntax error[^\\n]*\\n${END_MARK}\\n[^\\n]*\\n`);
+/**
+ * nft says nothing when a command succeeds, and runs its commands in order. So each is followed by a question
+ * that needs no kernel and always has an answer, which marks the end.
+ */
+const END_QUESTION = 'describe meta mark';
+const END_ANSWER = 'datatype mark';
 
 class Shell {
   readonly exited: Promise<void>;
-  private readonly child: ChildProcessByStdio<Writable, null, Readable>;
+  private readonly child: ChildProcessByStdio<Writable, Readable, Readable>;
+  private output = '';
   private errors = '';
   private failure?: Error;
   private waiting?: () => void;
@@ -21,7 +27,7 @@ class Shell {
   constructor() {
     // Detached, so that a Ctrl-C at the terminal leaves the rules in place while the proxy drains.
     this.child = spawn('nft', ['--interactive'], {
-      stdio: ['pipe', 'ignore', 'pipe'],
+      stdio: ['pipe', 'pipe', 'pipe'],
       env: commandEnvironment(),
       detached: true,
     });
@@ -31,26 +37,33 @@ class Shell {
         this.waiting?.();
         resolve();
       };
-      this.child.on('error', (error) => fail(error.message.includes('ENOENT') ? notInstalled('nft') : error));
-      this.child.on('close', () => fail(new Error(`nft exited: ${this.errors.trim() || 'no message'}`)));
+      this.child.on('error', (error) => fail(failedWith(error, 'ENOENT') ? notInstalled('nft') : error));
+      this.child.on('close', (code, signal) =>
+        fail(new Error(`nft exited: ${this.errors.trim() || (signal ?? `status ${code}`)}`)),
+      );
     });
     this.child.stdin?.on('error', () => undefined); // 'close' reports it.
-    this.child.stderr?.setEncoding('utf8').on('data', (text: string) => {
-      this.errors += text;
+    this.child.stderr?.setEncoding('utf8').on('data', (text: string) => (this.errors += text));
+    this.child.stdout?.setEncoding('utf8').on('data', (text: string) => {
+      this.output += text;
       this.waiting?.();
     });
   }
 
   /** The commands are one transaction. Calls do not overlap. */
   async run(...commands: string[]): Promise<void> {
-    this.child.stdin?.write(`${commands.join('; ')}\n${END_MARK}\n`);
+    this.output = '';
+    this.child.stdin?.write(`${commands.join('; ')}\n${END_QUESTION}\n`);
     const timer = setTimeout(() => this.child.kill('SIGKILL'), COMMAND_TIMEOUT_MS);
-    while (!this.failure && !END_OF_ERRORS.test(this.errors)) {
+    while (!this.failure && !this.output.includes(END_ANSWER)) {
       await new Promise<void>((resolve) => (this.waiting = resolve));
     }
     clearTimeout(timer);
     if (this.failure) throw this.failure;
-    const [complaint] = this.errors.replace(END_OF_ERRORS, '').trim().split('\n');
+    // A complaint was written before the answer, but to another pipe. Between two turns the loop polls that one.
+    await nextTurn();
+    await nextTurn();
+    const [complaint] = this.errors.trim().split('\n');
     this.errors = '';
     if (complaint) throw new Error(`nft: ${complaint}`);
   }

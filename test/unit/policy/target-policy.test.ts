@@ -6,11 +6,6 @@ import { decodeRoutes } from '../../../dataplane/ip/capsules.js';
 import type { Scope } from '../../../dataplane/ip/messages.js';
 import { advertisementFor, MAX_ADVERTISED_ROUTES } from '../../../dataplane/ip/routes.js';
 import { AddressSet } from '../../../dataplane/policy/address-set.js';
-import {
-  localIpv4Routes,
-  localIpv6Routes,
-  watchNodeAddresses,
-} from '../../../dataplane/policy/node-addresses.js';
 import { selects } from '../../../dataplane/policy/selector.js';
 import { compileRules, compileSelectors, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
 import { unmap } from '../../../dataplane/policy/wrapped-address.js';
@@ -266,32 +261,4 @@ it('address sets agree with sets of numbers', () => {
     },
   );
   fc.assert(property, { seed: 1, numRuns: 100 });
-});
-
-describe("the node's addresses", () => {
-  it('are its local, broadcast and anycast routes', () => {
-    const trie = [
-      '  +-- 10.0.0.0/24 2 0 2',
-      '     |-- 10.0.0.0',
-      '        /24 link UNICAST',
-      '     |-- 10.0.0.5',
-      '        /32 host LOCAL',
-      '     |-- 10.0.0.255',
-      '        /32 link BROADCAST',
-      '     |-- 10.9.0.0',
-      '        /24 universe UNICAST',
-      '        /16 host LOCAL',
-    ].join('\n');
-    expect(localIpv4Routes(trie).map(formatCidr)).toEqual(['10.0.0.5/32', '10.0.0.255/32', '10.9.0.0/16']);
-    const row = (last: string, length: string, flags: string) =>
-      `fd${last.padStart(30, '0')} ${length} 0 00 0 00000000 00000002 00000000 ${flags}     eth0\n`;
-    const table = row('0', '40', '00000001') + row('5', '80', '80200001') + row('0', '80', '00300001');
-    expect(localIpv6Routes(table).map(formatCidr)).toEqual(['fd00::5/128', 'fd00::/128']);
-  });
-
-  it('are known before the watch resolves', async () => {
-    let seen: string[] = [];
-    (await watchNodeAddresses((cidrs) => (seen = cidrs.map(formatCidr))))();
-    expect(seen).toContain('127.0.0.1/32');
-  });
 });

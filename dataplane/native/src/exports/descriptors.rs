@@ -1,7 +1,7 @@
 //! Descriptors that JavaScript owns and may pass between threads, and the process's other resources.
 
 use super::{cannot, socket_address};
-use crate::{route_notices, sys, tcp, tun, udp};
+use crate::{sys, tcp, tun, udp};
 use napi::Result;
 use napi::bindgen_prelude::Float64ArraySlice;
 use napi_derive::napi;
@@ -36,16 +36,6 @@ pub fn open_tun(name: String, queues: u32, offload: bool) -> Result<Vec<i32>> {
     tun::open(&name, queues, offload)
         .map(release)
         .map_err(cannot(format_args!("create the TUN device {name}")))
-}
-
-#[napi]
-pub fn open_route_notices() -> Result<i32> {
-    route_notices::open().map(IntoRawFd::into_raw_fd).map_err(cannot("listen for changes of routes"))
-}
-
-#[napi]
-pub fn take_route_notices(fd: i32) -> bool {
-    route_notices::take(fd)
 }
 
 #[napi]

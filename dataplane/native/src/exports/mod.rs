@@ -2,6 +2,7 @@
 
 pub mod descriptors;
 pub mod engine;
+pub mod network;
 
 use napi::Error;
 use std::fmt::Display;

@@ -1,0 +1,224 @@
+//! The machine's devices, addresses and routes. What may wait for the kernel's locks or take long runs on
+//! Node's thread pool and returns a promise. An error's `code` is the name of its errno.
+
+use crate::netlink::{conntrack, devices, listeners, notices, routes};
+use napi::bindgen_prelude::{AsyncTask, ToNapiValue, TypeName};
+use napi::{Env, Error, JsError, Result, Task};
+use napi_derive::napi;
+use netlink_packet_route::route::{RouteProtocol, RouteType};
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::IntoRawFd;
+
+#[napi(object)]
+pub struct Prefix {
+    pub address: String,
+    pub prefix: u8,
+}
+
+#[napi(object)]
+pub struct LocalPrefix {
+    pub address: String,
+    pub prefix: u8,
+    pub device: String,
+    /// Of a device's own address: the prefix length of its subnet.
+    pub subnet: Option<u8>,
+}
+
+#[napi(object)]
+pub struct MainRoute {
+    pub address: String,
+    pub prefix: u8,
+    pub device: String,
+    pub on_link: bool,
+    pub is_static: bool,
+}
+
+#[napi(object)]
+pub struct WayOut {
+    pub device: String,
+    pub source: String,
+}
+
+fn coded(what: &str, error: io::Error) -> Error<&'static str> {
+    macro_rules! name_among {
+        ($($name:ident)*) => {
+            match error.raw_os_error() { $(Some(libc::$name) => stringify!($name),)* _ => "UNKNOWN" }
+        };
+    }
+    let code = name_among!(
+        EACCES EADDRNOTAVAIL EAGAIN EEXIST EHOSTUNREACH EINVAL EMFILE ENETDOWN ENETUNREACH ENFILE ENOBUFS ENODEV
+        ENOMEM EOPNOTSUPP EPERM EPROTONOSUPPORT ESRCH
+    );
+    Error::new(code, format!("cannot {what}: {error}"))
+}
+
+fn now<T>(what: &str, work: impl FnOnce() -> io::Result<T>) -> Result<T, &'static str> {
+    work().map_err(|error| coded(what, error))
+}
+
+pub struct Job<T> {
+    what: String,
+    work: Box<dyn FnMut() -> io::Result<T> + Send>,
+}
+
+impl<T: ToNapiValue + TypeName + Send + 'static> Task for Job<T> {
+    type Output = io::Result<T>;
+    type JsValue = T;
+
+    fn compute(&mut self) -> Result<Self::Output> {
+        Ok((self.work)())
+    }
+
+    fn resolve(&mut self, env: Env, output: Self::Output) -> Result<T> {
+        output.map_err(|error| JsError::from(coded(&self.what, error)).into_unknown(env).into())
+    }
+}
+
+fn later<T: ToNapiValue + TypeName + Send + 'static>(
+    what: impl Into<String>,
+    work: impl FnMut() -> io::Result<T> + Send + 'static,
+) -> AsyncTask<Job<T>> {
+    AsyncTask::new(Job { what: what.into(), work: Box::new(work) })
+}
+
+fn ip(text: &str) -> io::Result<IpAddr> {
+    text.parse().map_err(|_| io::Error::from_raw_os_error(libc::EINVAL))
+}
+
+/// Looks up each name once: one device may hold the addresses of thousands of Services.
+fn device_names() -> impl FnMut(u32) -> io::Result<String> {
+    let mut names = HashMap::<u32, String>::new();
+    move |index| match names.get(&index) {
+        Some(name) => Ok(name.clone()),
+        None => devices::name_of(index).inspect(|name| drop(names.insert(index, name.clone()))),
+    }
+}
+
+#[napi]
+pub fn device_exists(device: String) -> Result<bool, &'static str> {
+    now("look for a device", || match devices::index_of(&device) {
+        Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(false),
+        result => result.map(|_| true),
+    })
+}
+
+#[napi]
+pub fn bring_up(device: String, mtu: u32, queue: Option<u32>) -> AsyncTask<Job<()>> {
+    later(format!("bring up {device}"), move || devices::bring_up(&device, mtu, queue))
+}
+
+#[napi]
+pub fn add_address(device: String, to_add: Prefix) -> AsyncTask<Job<()>> {
+    let Prefix { address, prefix } = to_add;
+    later(format!("add the address {address}/{prefix}"), move || {
+        devices::add_address(&device, ip(&address)?, prefix)
+    })
+}
+
+#[napi]
+pub fn delete_address(device: String, to_delete: Prefix) -> AsyncTask<Job<()>> {
+    let Prefix { address, prefix } = to_delete;
+    later(format!("delete the address {address}/{prefix}"), move || {
+        devices::delete_address(&device, ip(&address)?, prefix)
+    })
+}
+
+#[napi]
+pub fn add_route(device: String, destination: Prefix, replace: bool) -> AsyncTask<Job<()>> {
+    let Prefix { address, prefix } = destination;
+    later(format!("add a route to {address}/{prefix}"), move || {
+        routes::add(&device, ip(&address)?, prefix, replace)
+    })
+}
+
+#[napi]
+pub fn delete_route(device: String, destination: Prefix) -> AsyncTask<Job<()>> {
+    let Prefix { address, prefix } = destination;
+    later(format!("delete the route to {address}/{prefix}"), move || {
+        routes::delete(&device, ip(&address)?, prefix)
+    })
+}
+
+#[napi]
+pub fn main_routes(device: String, overlapping: Vec<Prefix>) -> AsyncTask<Job<Vec<MainRoute>>> {
+    later("list the routes", move || {
+        let prefixes: io::Result<Vec<_>> =
+            overlapping.iter().map(|p| Ok((ip(&p.address)?, p.prefix))).collect();
+        let mut name_of = device_names();
+        let describe = |route: routes::Route| {
+            Ok(MainRoute {
+                address: route.destination.to_string(),
+                prefix: route.prefix,
+                device: name_of(route.device)?,
+                on_link: route.kind == RouteType::Unicast && route.device != 0 && route.gateway.is_none(),
+                is_static: route.protocol == RouteProtocol::Static,
+            })
+        };
+        routes::main(&device, &prefixes?)?.into_iter().map(describe).collect()
+    })
+}
+
+#[napi]
+pub fn local_prefixes() -> AsyncTask<Job<Vec<LocalPrefix>>> {
+    later("list this machine's addresses", || {
+        let routed =
+            routes::local()?.into_iter().map(|route| (route.destination, route.prefix, route.device, None));
+        let own = devices::addresses()?
+            .into_iter()
+            .map(|(ip, subnet, index)| (ip, if ip.is_ipv4() { 32 } else { 128 }, index, Some(subnet)));
+        // Most addresses are in both lists, and the later entry has the subnet.
+        let distinct: BTreeMap<_, _> =
+            routed.chain(own).map(|(ip, prefix, index, subnet)| ((ip, prefix, index), subnet)).collect();
+        let mut name_of = device_names();
+        distinct
+            .into_iter()
+            .map(|((ip, prefix, index), subnet)| {
+                Ok(LocalPrefix { address: ip.to_string(), prefix, device: name_of(index)?, subnet })
+            })
+            .collect()
+    })
+}
+
+#[napi]
+pub fn open_address_notices() -> Result<i32, &'static str> {
+    now("listen for changes of addresses", || notices::watch().map(IntoRawFd::into_raw_fd))
+}
+
+#[napi]
+pub fn listening_ports() -> AsyncTask<Job<Vec<u16>>> {
+    later("list the listening sockets", listeners::ports)
+}
+
+#[napi]
+pub fn way_out(device: String, source: String, target: String) -> Result<Option<WayOut>, &'static str> {
+    now("find a route", || {
+        let Some((index, source)) = routes::way_out(&device, ip(&source)?, ip(&target)?)? else {
+            return Ok(None);
+        };
+        Ok(Some(WayOut { device: devices::name_of(index)?, source: source.to_string() }))
+    })
+}
+
+fn direction(source: &str, destination: &str, protocol: u8) -> io::Result<conntrack::Direction> {
+    Ok(conntrack::Direction { source: ip(source)?, destination: ip(destination)?, protocol })
+}
+
+#[napi]
+pub fn tracked_initiator(
+    source: String,
+    destination: String,
+    protocol: u8,
+) -> Result<Option<String>, &'static str> {
+    now("ask connection tracking", || {
+        Ok(conntrack::initiator(direction(&source, &destination, protocol)?)?.map(|ip| ip.to_string()))
+    })
+}
+
+#[napi]
+pub fn forget_tracked(source: String, destination: String, protocol: u8) -> Result<(), &'static str> {
+    now("delete an entry of connection tracking", || {
+        conntrack::forget(direction(&source, &destination, protocol)?)
+    })
+}
