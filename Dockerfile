@@ -1,6 +1,7 @@
 # The one image of the operator and the proxies. It builds natively on amd64 and arm64.
-ARG NODE_IMAGE=docker.io/library/node:24-bookworm-slim
-ARG RUST_IMAGE=docker.io/library/rust:1-bookworm
+# Debian 13 or later: the nft of Debian 12 crashes when it reads a set that a node's newer nft has written.
+ARG NODE_IMAGE=docker.io/library/node:24-trixie-slim
+ARG RUST_IMAGE=docker.io/library/rust:1-trixie
 # A stage, or any image that holds the built package in /app.
 ARG PACKAGE=package
 

@@ -45,16 +45,20 @@ async function save(name: string, file: string): Promise<void> {
   await buildah('push', '--quiet', name, `docker-archive:${file}:${name}`);
 }
 
-/** Of this machine's own release, so that the addon built here finds its C library. */
-async function debianRoot(): Promise<string> {
-  const release = /^VERSION_CODENAME=(\w+)/m.exec(fs.readFileSync('/etc/os-release', 'utf8'))![1]!;
+/** The Debian release of the Dockerfile's base. The addon is built here, against a C library no newer than its. */
+function baseRelease(): string {
+  return /^ARG NODE_IMAGE=.*-(\w+)-slim$/m.exec(fs.readFileSync(`${CHECKOUT}/Dockerfile`, 'utf8'))![1]!;
+}
+
+async function debianRoot(release: string): Promise<string> {
+  const ownRelease = /^VERSION_CODENAME=(\w+)/m.exec(fs.readFileSync('/etc/os-release', 'utf8'))![1]!;
   const cache = await cached('debian-root', [release], async (folder) => {
     const query = [
       'apt-get',
       'indextargets',
       '--no-release-info',
       '--format=$(REPO_URI)',
-      `Release: ${release}`,
+      `Release: ${ownRelease}`,
     ];
     const mirror = (await run(query)).split('\n')[0]!;
     await run(['unshare', '--mount', 'debootstrap', '--variant=minbase', release, `${folder}/root`, mirror]);
@@ -76,9 +80,10 @@ async function productionModules(): Promise<string> {
 }
 
 async function ensureBase(): Promise<string> {
-  const name = `${BASE_IMAGE}:${IMAGE_NODE}`;
+  const release = baseRelease();
+  const name = `${BASE_IMAGE}:${IMAGE_NODE}-${release}`;
   if ((await buildah('images', '--format={{.Name}}:{{.Tag}}')).split('\n').includes(name)) return name;
-  const [root, node] = await Promise.all([debianRoot(), nodeRelease(IMAGE_NODE)]);
+  const [root, node] = await Promise.all([debianRoot(release), nodeRelease(IMAGE_NODE)]);
   await assemble(name, { '/': root, '/usr/local/bin/node': `${node}/node` });
   return name;
 }
