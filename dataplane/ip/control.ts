@@ -13,6 +13,7 @@ import type { ConnectionInfo } from '../workers/messages.js';
 import { IpTunnels, type Opened } from './ip-tunnels.js';
 import { LeaseBook, type Holder } from './lease-book.js';
 import type { IpToMain, IpToWorker } from './messages.js';
+import { NodeNat } from './node/nat.js';
 import { deviceName, NodeNetwork } from './node/network.js';
 import { namesProxy } from './proxy-names.js';
 import { parseIpRequest, type IpRequest } from './request.js';
@@ -70,7 +71,8 @@ export class IpControl {
     this.retired = this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : [];
     if (config.spec.addressPools.length > 0 || assignment.blocks.length > 0) {
       const device = deviceName(config.name, config.listen);
-      this.node ??= new NodeNetwork(device, this.options.workers, config.spec.offload, {
+      if (!this.node) this.tunnels.useNat(new NodeNat(device));
+      this.node ??= new NodeNetwork(device, config.listen.port, this.options.workers, config.spec.offload, {
         onDevice: (fds) => this.broadcast((worker) => ({ type: 'device', fd: fds[worker]! })),
         onRoutes: () => this.offerBlocks(),
         log: this.options.log,
@@ -206,6 +208,7 @@ export class IpControl {
       this.tunnels.close(tunnel);
       this.options.closeTunnel(tunnel, 'its address block was withdrawn');
     }
+    this.book.allocator.withhold(this.node?.unusable ?? []);
   }
 
   private policyMessage(): IpToWorker {

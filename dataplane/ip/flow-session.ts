@@ -3,7 +3,7 @@ import { randomInt } from 'node:crypto';
 import { addressToBytes } from '../../crds/address.js';
 import type { TargetFilter } from '../policy/target-filter.js';
 import type { Tunnel } from '../tunnels/tunnel.js';
-import { completeChecksum, writeHeader } from './checksum.js';
+import { completeChecksum, sealIpv4Header, writeHeader } from './checksum.js';
 import { selectsPorts } from './flow-table.js';
 import { isIcmpError } from './icmp.js';
 import { headerLength, IpPacket, MAX_PACKET } from './ip-packet.js';
@@ -19,6 +19,8 @@ export class FlowSession extends Session {
   private readonly flow: FlowSelector;
   /** The source and the target, as they end a header. */
   private readonly addresses: Buffer;
+  /** The source that the client was told, where the flow is masqueraded. */
+  private readonly outside?: Buffer;
   private readonly ownsPorts: boolean;
   /** Constant for the flow and unpredictable, as RFC 6437 asks. */
   private readonly flowLabel = randomInt(1, 1 << 20);
@@ -27,6 +29,7 @@ export class FlowSession extends Session {
     super(tunnel, grant, egress, filter);
     this.flow = grant.flow;
     this.addresses = Buffer.concat([addressToBytes(grant.flow.source), addressToBytes(grant.flow.target)]);
+    this.outside = grant.outside && addressToBytes(grant.outside);
     this.ownsPorts = selectsPorts(grant.flow);
   }
 
@@ -65,7 +68,12 @@ export class FlowSession extends Session {
   }
 
   /** The message alone (section 2.2.4). Its client checks no checksum, so a long quote can be cut to fit. */
-  deliverError({ bytes, payload, end }: IpPacket): void {
+  deliverError({ bytes, payload, end }: IpPacket, quoted: IpPacket): void {
+    if (this.outside) {
+      // The kernel has put the pool's address back into the quote, and the client does not know that one.
+      bytes.set(this.outside, quoted.source);
+      if (quoted.version === 4) sealIpv4Header(bytes, quoted.start);
+    }
     const length = Math.min(end - payload, this.channel.maxPayload(ICMP_CONTEXT));
     if (length > 0 && this.tunnel.admitToClient(length, 0)) {
       this.channel.send(ICMP_CONTEXT, bytes, payload, payload + length, 0);

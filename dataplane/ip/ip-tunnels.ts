@@ -15,7 +15,8 @@ import type { TargetFilter } from '../policy/target-filter.js';
 import { unmap } from '../policy/wrapped-address.js';
 import { unspecified } from './capsules.js';
 import { FlowSources, type Flow, type Sibling } from './flow-sources.js';
-import type { Holder, LeaseBook } from './lease-book.js';
+import { collision, type Holder, type LeaseBook } from './lease-book.js';
+import { MasqueradedFlows, type Nat } from './masqueraded-flows.js';
 import type { AddressRequest, IpGrant, IpToWorker, Mapping, PacketSelector } from './messages.js';
 import { formatRange, isOneAddress, type IpRequest } from './request.js';
 import { advertisementFor, mayTarget } from './routes.js';
@@ -34,7 +35,7 @@ export interface Workers {
 
 type Open = { readonly holder: Holder } & (
   | { readonly mode: 'tunnel'; readonly addresses: TunnelAddresses }
-  | { readonly mode: 'flow'; readonly flow: Flow }
+  | { readonly mode: 'flow'; readonly flow: Flow; readonly outside?: Address }
 );
 
 function prohibited(request: IpRequest): Refused {
@@ -68,12 +69,18 @@ export class IpTunnels {
   private readonly byConnection = new Map<string, Set<Open>>();
   private readonly withConnId = new Map<Holder, Flow>();
   private readonly flows: FlowSources;
+  private masqueraded?: MasqueradedFlows;
 
   constructor(
     private readonly book: LeaseBook,
     private readonly workers: Workers,
   ) {
     this.flows = new FlowSources(book);
+  }
+
+  /** Called once, before the first block is offered. */
+  useNat(nat: Nat): void {
+    this.masqueraded = new MasqueradedFlows(this.book, nat);
   }
 
   get connIdCount(): number {
@@ -103,8 +110,9 @@ export class IpTunnels {
     this.tunnels.delete(tunnel);
     this.withConnId.delete(open.holder);
     this.workers.broadcast({ type: 'unmap', selectors: selectorsOf(open) });
-    if (open.mode === 'flow') this.flows.close(open.holder, open.flow);
-    else open.addresses.release();
+    if (open.mode === 'tunnel') return open.addresses.release();
+    if (open.outside) this.masqueraded?.close(open.flow.selector, open.outside);
+    this.flows.close(open.holder, open.flow);
   }
 
   requestAddresses({ tunnel, requests, active }: AddressRequest): void {
@@ -196,11 +204,31 @@ export class IpTunnels {
     const like = siblings.find((sibling) => sibling.holder.streamId === request.sameSourceAs)?.sources[0];
     const version = versions.find((candidate) => candidate === like?.address.version) ?? versions[0]!;
     const target = { version, value: targets.find((cidr) => cidr.version === version)!.value };
-    const flow = this.flows.open(holder, request, target, siblings);
-    this.add({ holder, mode: 'flow', flow });
+    // A client that asks for the address which it was told before gets it from any masqueraded source.
+    const { source } = request;
+    const asksForOutside =
+      source && source.value !== 0n && this.masqueraded?.isOutsideAddress(source, target);
+    const flow = this.flows.open(
+      holder,
+      asksForOutside ? { ...request, source: undefined } : request,
+      target,
+      siblings,
+    );
+    let outside: Address | undefined;
+    try {
+      outside = this.masqueraded?.open(flow.selector);
+      if (asksForOutside && !outside) throw collision(`${formatRange(source)} is not available to this flow`);
+    } catch (error) {
+      this.flows.close(holder, flow);
+      throw error;
+    }
+    this.add({ holder, mode: 'flow', flow, outside });
     if (flow.selector.connId) this.withConnId.set(holder, flow);
-    const fields = sourceFields(cidrAround(flow.selector.source));
-    return { grant: { kind: 'flow', fields, host: request.host, flow: flow.selector }, address: target };
+    const fields = sourceFields(cidrAround(outside ?? flow.selector.source));
+    return {
+      grant: { kind: 'flow', fields, host: request.host, flow: flow.selector, outside },
+      address: target,
+    };
   }
 
   private served(wanted: IpVersion[]): IpVersion[] {

@@ -1,6 +1,7 @@
 /** Leases addresses and ranges out of a pod's blocks. Pure: no I/O, and the time is passed in. */
 import {
   cidrSize,
+  contains,
   covers,
   overlaps,
   parseCidr,
@@ -38,6 +39,12 @@ interface Block {
   taken: bigint;
   /** Addresses that tunnels hold. */
   live: bigint;
+  /** Stand-ins in the tree for what the node cannot use. They are not counted as taken. */
+  withheld: Lease[];
+}
+
+function withheldCount({ withheld }: Block): bigint {
+  return withheld.reduce((sum, { cidr }) => sum + cidrSize(cidr), 0n);
 }
 
 export class LeaseAllocator {
@@ -45,6 +52,7 @@ export class LeaseAllocator {
   private readonly live = new Map<Lease, Block>();
   /** Oldest first. */
   private readonly kept = new Map<Lease, { block: Block; until: number }>();
+  private unusable: readonly Cidr[] = [];
 
   constructor(private readonly graceMs = GRACE_MS) {}
 
@@ -59,7 +67,12 @@ export class LeaseAllocator {
     );
     const next = assigned.map((entry) => {
       const known = previous.get(`${entry.id} ${entry.cidr}`);
-      const block = known ?? { tree: new AddressTree<Lease>(parseCidr(entry.cidr)), taken: 0n, live: 0n };
+      const block = known ?? {
+        tree: new AddressTree<Lease>(parseCidr(entry.cidr)),
+        taken: 0n,
+        live: 0n,
+        withheld: [],
+      };
       return { known, block: Object.assign(block, { assigned: entry }) };
     });
     // Blocks never overlap unless someone has erred, and then the one that was here first stands.
@@ -78,6 +91,16 @@ export class LeaseAllocator {
       else revoked.push(lease);
     }
     return revoked;
+  }
+
+  /** Keeps these ranges from new leases. Called after `setBlocks`. A lease that is live in one stands until it ends. */
+  withhold(unusable: readonly Cidr[]): void {
+    this.unusable = unusable;
+    for (const block of this.blocks) {
+      for (const { cidr } of block.withheld.splice(0)) block.tree.set(cidr, undefined);
+    }
+    for (const lease of this.kept.keys()) if (this.isUnusable(lease.cidr)) this.forget(lease);
+    for (const block of this.blocks) this.withholdIn(block, block.tree.block);
   }
 
   /**
@@ -111,7 +134,7 @@ export class LeaseAllocator {
     if (!block) return 'outside';
     const own: Lease[] = [];
     for (const lease of block.tree.overlapping(cidr)) {
-      if (this.live.has(lease) || lease.identity !== identity) return 'in-use';
+      if (!this.kept.has(lease) || lease.identity !== identity) return 'in-use';
       own.push(lease);
     }
     if (block.assigned.draining) return 'draining';
@@ -126,6 +149,10 @@ export class LeaseAllocator {
     this.live.delete(lease);
     block.live -= cidrSize(lease.cidr);
     this.kept.set(lease, { block, until: now + this.graceMs });
+    if (this.isUnusable(lease.cidr)) {
+      this.forget(lease);
+      this.withholdIn(block, lease.cidr);
+    }
     this.expire(now);
   }
 
@@ -136,6 +163,14 @@ export class LeaseAllocator {
       if (lease) return this.live.has(lease) ? lease : undefined;
     }
     return undefined;
+  }
+
+  blockAt(address: Address): AssignedBlock | undefined {
+    return this.blocks.find(({ tree }) => contains(tree.block, address))?.assigned;
+  }
+
+  masqueradedBlock(version: IpVersion): Cidr | undefined {
+    return this.openBlocks(version).find(({ assigned }) => assigned.egress === 'Masquerade')?.tree.block;
   }
 
   /** Whether new tunnels may join a lease: not once its block drains. */
@@ -149,21 +184,50 @@ export class LeaseAllocator {
     const open = this.openBlocks(version);
     return {
       size: open.reduce((sum, { tree }) => sum + cidrSize(tree.block), 0n),
-      taken: open.reduce((sum, { taken }) => sum + taken, 0n),
+      taken: open.reduce((sum, block) => sum + block.taken + withheldCount(block), 0n),
     };
   }
 
+  /** What is withheld counts as leased, so that a block with nothing else left is full; but a draining one can empty. */
   status(now: number): PodStatus['blocks'] {
     this.expire(now);
-    return this.blocks.map(({ assigned, taken }) => ({ ...assigned, leased: String(taken) }));
+    return this.blocks.map((block) => ({
+      ...block.assigned,
+      leased: String(block.taken + (block.assigned.draining ? 0n : withheldCount(block))),
+    }));
   }
 
   occupancy(): { assigned: AssignedBlock; size: bigint; live: bigint }[] {
-    return this.blocks.map(({ assigned, tree, live }) => ({ assigned, size: cidrSize(tree.block), live }));
+    return this.blocks.map((block) => ({
+      assigned: block.assigned,
+      size: cidrSize(block.tree.block) - withheldCount(block),
+      live: block.live,
+    }));
   }
 
   private openBlocks(version: IpVersion): Block[] {
     return this.blocks.filter(({ assigned, tree }) => !assigned.draining && tree.block.version === version);
+  }
+
+  private isUnusable(cidr: Cidr): boolean {
+    return this.unusable.some((unusable) => overlaps(unusable, cidr));
+  }
+
+  /** Withholds the unusable parts of `within`, around the leases that are there. */
+  private withholdIn(block: Block, within: Cidr): void {
+    const fill = (cidr: Cidr): void => {
+      const [other] = block.tree.overlapping(cidr);
+      if (!other) {
+        const standIn = { cidr, identity: '', pool: '', block: '', leasedAt: 0 };
+        block.tree.set(cidr, standIn);
+        block.withheld.push(standIn);
+      } else if (!covers(other.cidr, cidr)) {
+        const lower = { ...cidr, prefix: cidr.prefix + 1 };
+        fill(lower);
+        fill({ ...lower, value: lower.value + cidrSize(lower) });
+      }
+    };
+    for (const cidr of this.unusable) if (overlaps(cidr, within)) fill(covers(cidr, within) ? within : cidr);
   }
 
   private take(block: Block, cidr: Cidr, identity: string, now: number): Lease {

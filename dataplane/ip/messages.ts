@@ -49,6 +49,8 @@ export interface TunnelModeGrant extends IpGrantBase {
 export interface FlowGrant extends IpGrantBase {
   readonly kind: 'flow';
   readonly flow: FlowSelector;
+  /** The source that the target sees, where the flow is masqueraded. */
+  readonly outside?: Address;
 }
 
 export type IpGrant = TunnelModeGrant | FlowGrant;

@@ -3,6 +3,7 @@ import { readFile } from 'node:fs/promises';
 import type { IpVersion } from '../../../crds/address.js';
 import type { PodStatus } from '../../../crds/pod-contract.js';
 import { runCommand } from './command.js';
+import { portCount, type MasqueradePorts } from './masquerade-ports.js';
 import { DEVICE_PREFIX } from './ruleset.js';
 
 export type Problem = PodStatus['problems'][number];
@@ -12,7 +13,7 @@ function warning(reason: string, message: string): Problem {
   return { reason, message, fatal: false };
 }
 
-async function sysctl(name: string): Promise<string | undefined> {
+export async function sysctl(name: string): Promise<string | undefined> {
   const value = await readFile(`/proc/sys/${name.replaceAll('.', '/')}`, 'latin1').catch(() => undefined);
   return value?.trim();
 }
@@ -40,6 +41,21 @@ async function checkReversePath(device: string): Promise<Problem[]> {
       'StrictReversePathFilter',
       'Strict reverse-path filtering drops tunnelled IPv4 packets wherever routing is asymmetric or by ' +
         'policy. On the node, run: sysctl -w net.ipv4.conf.all.rp_filter=2',
+    ),
+  ];
+}
+
+/** Each flow to one address and port takes a source port, and a busy resolver sees hundreds at once. */
+const FEW_PORTS = 1024;
+
+export function checkMasqueradePorts({ range }: MasqueradePorts): Problem[] {
+  if (portCount(range) >= FEW_PORTS) return [];
+  return [
+    warning(
+      'FewMasqueradePorts',
+      `Masquerading has ${portCount(range)} source ports: the longest run above the ephemeral range that is neither ` +
+        'listened on nor reserved. On the node, lower the end of net.ipv4.ip_local_port_range, or shorten ' +
+        'net.ipv4.ip_local_reserved_ports.',
     ),
   ];
 }

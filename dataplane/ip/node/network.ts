@@ -3,11 +3,14 @@
  * The kernel removes the device and its routes when the process ends, and the table too (owned-table.ts).
  */
 import { createHash } from 'node:crypto';
-import { formatCidr, parseCidr } from '../../../crds/address.js';
+import { formatCidr, parseCidr, type Cidr } from '../../../crds/address.js';
 import { addon } from '../../io/addon.js';
-import { failedWith, fromPrefix, toPrefix } from '../../io/netlink.js';
+import { failedWith, fromPrefix, toPrefix, type Prefix } from '../../io/netlink.js';
 import type { Endpoint } from '../../io/packet.js';
-import { checkNode, type Problem } from './checks.js';
+import { localPrefixes } from './addresses.js';
+import { containerRouteAround, unusableIn } from './block-conflicts.js';
+import { checkMasqueradePorts, checkNode, sysctl, type Problem } from './checks.js';
+import { chooseMasqueradePorts, type MasqueradePorts } from './masquerade-ports.js';
 import { OwnedTable } from './owned-table.js';
 import { DEVICE_PREFIX, renderRuleset, type DesiredNetwork } from './ruleset.js';
 
@@ -41,6 +44,8 @@ export class NodeNetwork {
   queues: readonly number[] = [];
   /** The CIDRs, as the assignment spells them, of the blocks whose packets reach the device. */
   routed = new Set<string>();
+  /** The parts of the blocks that must not be leased. */
+  unusable: readonly Cidr[] = [];
   problems: Problem[] = [];
   private readonly table: OwnedTable;
   private desired?: DesiredNetwork;
@@ -51,6 +56,7 @@ export class NodeNetwork {
 
   constructor(
     private readonly device: string,
+    private readonly listenPort: number,
     private readonly workers: number,
     private readonly offload: boolean,
     private readonly events: NetworkEvents,
@@ -126,9 +132,11 @@ export class NodeNetwork {
   /** The rules come first, so that no packet of a new block leaves unguarded or with its own source. */
   private async configure(desired: DesiredNetwork): Promise<Problem[]> {
     try {
-      await this.table.apply(renderRuleset(this.device, desired));
+      const masquerades = desired.blocks.some(({ egress }) => egress === 'Masquerade');
+      const ports = masquerades ? await this.masqueradePorts(desired) : { taken: [] };
+      await this.table.apply(renderRuleset(this.device, desired, ports));
       await addon.bringUp(this.device, DEVICE_MTU, DEVICE_QUEUE);
-      return await this.route(desired);
+      return [...(await this.route(desired)), ...(masquerades ? checkMasqueradePorts(ports) : [])];
     } catch (error) {
       const message =
         `${describe(error)}. CONNECT-IP needs the program nft, the NET_ADMIN capability, ` +
@@ -138,14 +146,40 @@ export class NodeNetwork {
     }
   }
 
+  private async masqueradePorts({ policy }: DesiredNetwork): Promise<MasqueradePorts> {
+    const [listening, ephemeral, reserved] = await Promise.all([
+      addon.listeningPorts(),
+      sysctl('net.ipv4.ip_local_port_range'),
+      sysctl('net.ipv4.ip_local_reserved_ports'),
+    ]);
+    return chooseMasqueradePorts({
+      own: [this.listenPort, policy.adminPort],
+      listening,
+      ephemeral,
+      reserved,
+    });
+  }
+
   private async route({ blocks }: DesiredNetwork): Promise<Problem[]> {
     const { device } = this;
-    const ours = (await addon.mainRoutes(device, [])).filter(({ isStatic }) => isStatic).map(fromPrefix);
-    const stale = new Set(ours.map(formatCidr));
+    const cidrs = blocks.map(({ cidr }) => parseCidr(cidr));
+    const withCidr = <Entry extends Prefix>(entry: Entry) => ({ ...entry, cidr: fromPrefix(entry) });
+    const routes = (await addon.mainRoutes(device, cidrs.map(toPrefix))).map(withCidr);
+    const unusable = unusableIn(cidrs, (await localPrefixes()).map(withCidr), routes);
+    const ours = routes.filter((route) => route.device === device && route.isStatic);
+    const stale = new Set(ours.map(({ cidr }) => formatCidr(cidr)));
     const problems: Problem[] = [];
     const routed = new Set<string>();
     for (const block of blocks) {
       const cidr = formatCidr(parseCidr(block.cidr));
+      const containers = containerRouteAround(parseCidr(cidr), routes);
+      if (containers) {
+        const message =
+          `The block ${cidr} is not routed, since that would cut off the containers in ${formatCidr(containers.cidr)} ` +
+          `on ${containers.device}. Give the pool a range that nothing else uses.`;
+        problems.push({ reason: 'RouteConflict', message, fatal: false });
+        continue;
+      }
       try {
         if (!stale.delete(cidr)) await addon.addRoute(device, toPrefix(parseCidr(cidr)), false);
         routed.add(block.cidr);
@@ -160,6 +194,7 @@ export class NodeNetwork {
       }
     }
     this.routed = routed;
+    this.unusable = unusable;
     // If the blocks have changed meanwhile, only the next round knows which of them are routed.
     if (!this.queued) this.events.onRoutes();
     for (const cidr of stale) await addon.deleteRoute(device, toPrefix(parseCidr(cidr)));

@@ -17,13 +17,21 @@ it('the rules masquerade only the blocks that ask, and hold no name from a manif
     { action: 'Allow', identities: [text], hosts: [text], cidrs: ['10.0.0.5', '10.0.0.0/8'] },
   ]);
   const policy = { rules, nodeCidrs: [parseCidr('10.0.0.5')], clientCidrs: [], adminPort: 9464 };
-  const commands = renderRuleset('masq-1', { blocks, policy });
+  const commands = renderRuleset(
+    'masq-1',
+    { blocks, policy },
+    { range: { first: 61000, last: 65535 }, taken: [] },
+  );
   expect(commands.join()).not.toContain('flush');
-  expect(commands.filter((command) => /rule.*(input|postrouting)/.test(command))).toEqual([
-    'add rule inet masq-1 input iifname "masq-1" tcp dport 9464 drop',
-    'add rule inet masq-1 input iifname "masq-1" ip daddr { 10.0.0.5 } accept',
-    'add rule inet masq-1 input iifname "masq-1" drop',
-    'add rule inet masq-1 postrouting ip saddr { 10.77.0.0-10.77.0.63 } oifname != "masq-*" masquerade',
+  expect(commands.filter((command) => /^add rule.*[{@]/.test(command))).toEqual([]);
+  expect(
+    commands.filter((command) => /^add rule inet \S+ (to_node|input|postrouting) /.test(command)),
+  ).toEqual([
+    'add rule inet masq-1 to_node tcp dport 9464 drop',
+    'add rule inet masq-1 to_node ip daddr 10.0.0.5 accept',
+    'add rule inet masq-1 to_node drop',
+    'add rule inet masq-1 input iifname "masq-1" jump to_node',
+    'add rule inet masq-1 postrouting ip saddr 10.77.0.0-10.77.0.63 oifname != "masq-*" jump translate',
   ]);
 });
 
