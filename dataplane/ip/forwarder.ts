@@ -9,6 +9,7 @@ import { ECN_MASK } from '../io/packet.js';
 import { TunQueue, type TunReceiver } from '../io/tun-queue.js';
 import { TargetFilters, type TargetFilter } from '../policy/target-filter.js';
 import type { Tunnel } from '../tunnels/tunnel.js';
+import { Backlog } from './backlog.js';
 import { FlowSession } from './flow-session.js';
 import { FlowTable } from './flow-table.js';
 import { isIcmpError, readQuote } from './icmp.js';
@@ -28,6 +29,9 @@ export class IpForwarder implements Egress, TunReceiver {
   private readonly allowedDscp = new Uint8Array(64);
   /** A fault that recurs with each packet is reported once a second. */
   private readonly errorRate = new TokenBucket(1, 1);
+  /** After a change of policy. Routes cost far more to work out than filters, and must not hold those up. */
+  private readonly toRefilter = new Backlog<number>((tunnel) => this.refilter(tunnel));
+  private readonly toAdvertise = new Backlog<number>((tunnel) => this.advertise(tunnel));
   private filters?: TargetFilters;
   private device?: Device;
 
@@ -47,9 +51,7 @@ export class IpForwarder implements Egress, TunReceiver {
         this.filters = new TargetFilters(message.policy);
         this.allowedDscp.fill(0);
         for (const dscp of message.allowedDscp) this.allowedDscp[dscp] = 1;
-        for (const session of this.sessions.values()) {
-          session.setFilter(this.filterFor(session.tunnel, session.grant));
-        }
+        this.toRefilter.add(this.sessions.keys());
         return;
       case 'reset':
         this.table = new FlowTable();
@@ -102,6 +104,17 @@ export class IpForwarder implements Egress, TunReceiver {
 
   onError({ message }: Error): void {
     if (this.errorRate.take()) this.post({ type: 'device-error', message });
+  }
+
+  private refilter(tunnel: number): void {
+    const session = this.sessions.get(tunnel);
+    session?.setFilter(this.filterFor(session.tunnel, session.grant));
+    this.toAdvertise.add([tunnel]);
+  }
+
+  private advertise(tunnel: number): void {
+    const session = this.sessions.get(tunnel);
+    if (session instanceof TunnelSession) session.advertise();
   }
 
   private filterFor(tunnel: Tunnel, grant: IpGrant): TargetFilter {

@@ -55,7 +55,6 @@ export class TunnelSession extends Session {
   override setFilter(filter: TargetFilter): void {
     super.setFilter(filter);
     this.lastAllowed.clear();
-    if (!this.tunnel.grant.draft) this.advertise();
   }
 
   onDatagram(context: number, bytes: Buffer, start: number, end: number): void {
@@ -150,7 +149,9 @@ export class TunnelSession extends Session {
     if (length > 0 && this.maySendIcmp()) this.channel.send(0, scratch, 0, length, 0);
   }
 
-  private advertise(): void {
+  /** Sends the routes if they have changed. */
+  advertise(): void {
+    if (this.tunnel.grant.draft) return;
     const versions = this.addresses.map(({ version }) => version);
     const { capsule } = advertisementFor(this.filter, this.scope, versions);
     if (!this.advertised?.equals(capsule)) this.channel.sendCapsule(ROUTE_ADVERTISEMENT, capsule);

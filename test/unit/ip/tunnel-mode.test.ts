@@ -176,13 +176,15 @@ describe.each([V4, V6])('tunnel mode from $own', ({ own, other, target, router, 
     expect(pastLimit('icmp_rate', () => provoke(ICMP_PER_SECOND))).toBe(0);
   });
 
-  it('applies a changed policy to an open tunnel, and advertises it', () => {
+  it('applies a changed policy to an open tunnel, and advertises it', async () => {
     const rig = new Rig();
     const client = rig.open();
     rig.setRules([{ action: 'Deny' }]);
+    await expect
+      .poll(() => client.capsules.at(-1), { timeout: 20_000 })
+      .toEqual({ type: ROUTE_ADVERTISEMENT, value: Buffer.alloc(0) });
     client.send(out());
     expect(rig.sent).toEqual([]);
-    expect(client.capsules.at(-1)).toEqual({ type: ROUTE_ADVERTISEMENT, value: Buffer.alloc(0) });
   });
 });
 
