@@ -6,6 +6,7 @@ import { VERSION } from '../../crds/version.js';
 import type { RunningProxy } from '../running-proxy.js';
 import { limitCounter } from '../telemetry/counters.js';
 import { renderMetrics } from './metrics.js';
+import { refuseOwnTunnels } from './own-tunnels.js';
 import { collectSamples } from './samples.js';
 
 const refusals = {
@@ -41,6 +42,7 @@ export async function createAdminApi(
     metrics: () => renderMetrics(collectSamples(proxy, configError() !== undefined)),
     onRefusal: (cause) => refusals[cause].add(),
   });
+  refuseOwnTunnels(app.server, proxy.registry);
   const schema = { summary: 'Readiness, revisions, blocks and problems.', response: { 200: podStatus } };
   app.get('/api/v1/status', { schema }, async () => statusOf(proxy, configError()));
   addListing(app, {

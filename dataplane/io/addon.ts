@@ -46,6 +46,8 @@ interface Descriptors {
   limitUnsent(fd: number, bytes: number): void;
   /** Unsent bytes, unacknowledged bytes, the congestion window in bytes, RTT and least RTT in microseconds. */
   tcpState(fd: number, out: Float64Array): void;
+  /** What the peer of an accepted TCP socket dialled, before any DNAT. Null if the node does not track it. */
+  originalDestination(fd: number): Endpoint | null;
   raiseFileLimit(): number;
   releaseFreeMemory(): void;
 }

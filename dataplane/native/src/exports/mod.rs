@@ -3,6 +3,7 @@
 pub mod descriptors;
 pub mod engine;
 pub mod network;
+pub mod nat;
 
 use napi::Error;
 use std::fmt::Display;
