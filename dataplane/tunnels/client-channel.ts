@@ -68,6 +68,8 @@ export function openClientChannel(
     ecn: channel.ecn,
     send: (context, bytes, start, end, tos) => channel.send(context, bytes, start, end, tos),
     sendCapsule: (type, value) => channel.sendCapsule(type, value),
+    addContext: (context) => channel.addContext(context),
+    removeContext: (context) => channel.removeContext(context),
     maxPayload: (context) => channel.maxPayload(context),
     close: () => void close(() => stream.end()),
     abort,

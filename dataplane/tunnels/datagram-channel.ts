@@ -81,6 +81,18 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     return true;
   }
 
+  addContext(context: number): boolean {
+    if (this.closed || !this.framing.addContext?.(context)) return false;
+    this.onContextsChanged();
+    return true;
+  }
+
+  removeContext(context: number): void {
+    if (this.closed || !this.framing.removeContext?.(context)) return;
+    this.options.priorities.forgetContext(context);
+    this.onContextsChanged();
+  }
+
   maxPayload(context: number): number {
     return this.ecn ? Math.min(this.fit(context, 0), this.fit(context, 3)) : this.fit(context, 0);
   }
@@ -165,11 +177,14 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
 
   private onContextPriority(value: Buffer): void {
     const reader = new FieldReader(value, 'CONTEXT_PRIORITY');
-    const { priorities, owner } = this.options;
-    if (!priorities.signalContext(reader.varint(), reader.rest().toString('latin1'), this.framing.contextIds))
-      return;
+    const [context, field] = [reader.varint(), reader.rest().toString('latin1')];
+    if (this.options.priorities.signalContext(context, field, this.framing.contextIds))
+      this.onContextsChanged();
+  }
+
+  private onContextsChanged(): void {
     this.reprioritise();
-    owner.onPriorityChange?.();
+    this.options.owner.onPriorityChange?.();
   }
 
   private datagramsInUse(): DatagramTable | undefined {

@@ -1,4 +1,4 @@
-/** A channel's queues in the scheduler, and the two ways out of them. */
+/** A channel's queues in the scheduler. A packet leaves its queue as a QUIC datagram or as a capsule. */
 import type { DatagramTable } from '../http/h3/datagram-table.js';
 import type { RequestStream } from '../http/request-stream.js';
 import { datagramsFitting } from '../io/quic-connection.js';
@@ -25,7 +25,7 @@ class CapsuleOutlet implements Outlet {
     return this.stream.writable;
   }
 
-  /** Any write may close the stream's window. */
+  /** One packet at a time, since any write may use up the stream's window. */
   fitting(_room: number, _size: number): number {
     return 1;
   }
@@ -81,7 +81,8 @@ class Lane {
 }
 
 export class Lanes {
-  /** In the order of the framing's `contextIds`. */
+  /** The framing's contexts as of the last `arrange`, and the lane of each at the same index. */
+  private contextIds: readonly number[] = [];
   private lanes: Lane[] = [];
 
   constructor(
@@ -93,16 +94,17 @@ export class Lanes {
   arrange(priorities: TunnelPriorities): void {
     const unused = new Set(this.lanes);
     const byKey = new Map<string, Lane>();
-    this.lanes = this.framing.contextIds.map((id, index) => {
+    this.lanes = this.framing.contextIds.map((id) => {
       const priority = priorities.of(id);
-      // The proxy's own contexts, which are odd, are flows apart.
+      // Each context of the proxy's own, whose IDs are odd, has a lane to itself.
       const key = [id % 2 && id, priority.urgency, priority.incremental, priority.datagramUrgency].join();
-      const old = this.lanes[index];
+      const old = this.lanes[this.contextIds.indexOf(id)];
       const lane = byKey.get(key) ?? (old && unused.delete(old) ? old : new Lane(priority));
       lane.priority = priority;
       byKey.set(key, lane);
       return lane;
     });
+    this.contextIds = this.framing.contextIds;
     for (const lane of unused) lane.queues.forEach((queue) => queue.clear());
     for (const lane of byKey.values()) this.prioritise(lane);
   }
@@ -115,9 +117,9 @@ export class Lanes {
     );
   }
 
-  /** Without a table, the queue of capsules. */
+  /** The context's queue of QUIC datagrams, or without a table its queue of capsules. */
   queue(contextId: number, table: DatagramTable | undefined): PacketQueue {
-    const lane = this.lanes[contextId === 0 ? 0 : this.framing.contextIds.indexOf(contextId)]!;
+    const lane = this.lanes[contextId === 0 ? 0 : this.contextIds.indexOf(contextId)]!;
     return (table ? lane.datagrams : lane.capsules) ?? this.open(lane, table);
   }
 

@@ -55,6 +55,10 @@ export class TunnelPriorities {
     return signal !== undefined;
   }
 
+  forgetContext(context: number): void {
+    this.contexts?.delete(context);
+  }
+
   ofRequest(): Priority {
     return resolvePriority(this.signal, this.policy);
   }

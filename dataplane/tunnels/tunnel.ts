@@ -1,13 +1,9 @@
 /** The seams of the forwarding core: what a kind of tunnel (UDP, IP, flow, TCP) is given to work with. */
 import type { AbortCause, Fields, RequestHead, RequestStream } from '../http/request-stream.js';
 import type { Grant, Refusal } from '../workers/messages.js';
+import type { PayloadReceiver } from './framing/framing.js';
 
-export interface ChannelReceiver {
-  /**
-   * An HTTP Datagram, however it travelled, without its context ID. The contexts of an ECN extension
-   * arrive as context 0 with `tos` set; without one, `tos` is 0.
-   */
-  onDatagram(context: number, bytes: Buffer, start: number, end: number, tos: number): void;
+export interface ChannelReceiver extends PayloadReceiver {
   /** The types for `onCapsule`. Capsules of other types are skipped unread. */
   readonly capsuleTypes?: readonly number[];
   /** `value` is lent for the call. Throwing a `MalformedError` aborts the stream. */
@@ -20,6 +16,13 @@ export interface Channel {
   send(context: number, bytes: Buffer, start: number, end: number, tos: number, count?: number): boolean;
   /** Reliable, and ahead of queued datagrams. */
   sendCapsule(type: number, value: Uint8Array): void;
+  /**
+   * Opens a context while the tunnel runs, for both directions and with a priority of its own. False if the ID
+   * is in use, or the dialect has no contexts. The caller bounds how many a peer may have.
+   */
+  addContext(context: number): boolean;
+  /** Closes a context that `addContext` opened. From then on its payloads are dropped. */
+  removeContext(context: number): void;
   /** The largest payload that `send` takes now. */
   maxPayload(context: number): number;
   /** Whether an ECN extension was negotiated. */
