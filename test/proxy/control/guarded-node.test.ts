@@ -1,11 +1,12 @@
 /** A broad Allow on a node whose addresses change, in namespaces with no route out. */
 import { describe, expect, it } from 'vitest';
-import { hostPort, PROXY_EGRESS, tcpTarget } from '../../lab/vitest.js';
+import { hostPort, PROXY_EGRESS, tcpTarget, udpTarget, waitFor } from '../../lab/vitest.js';
 import { tcpRequest } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { ipStage } from '../ip/ip-stage.js';
+import { ipStage, openTunnel } from '../ip/ip-stage.js';
 import { shared } from '../stage.js';
-import { bearer, expectEcho } from './ask.js';
+import { ip, udp } from '../../unit/ip/packets.js';
+import { ask, bearer, expectEcho } from './ask.js';
 
 const SERVICES = '203.0.113.128/25';
 const BOB = 'a-token-for-the-bystander';
@@ -68,5 +69,29 @@ describe.runIf(canRun("the node's own addresses", 'root', 'go'))('under a broad 
       expect(await answerOf(address, stage.proxy.adminPort)).toBe('');
     }
     await expectEcho(stage.bystander);
+  });
+
+  it("the Service range opens addresses that are bound on kube-ipvs0, and no other of the node's", async () => {
+    const [service, other] = ['203.0.113.130', '203.0.113.30'];
+    await stage.net.proxy.sh(`
+      ip link add kube-ipvs0 type veth peer name unused
+      ip address add ${service}/32 dev kube-ipvs0
+      ip address add ${other}/32 dev kube-ipvs0`);
+    const [inRange, outside] = [
+      await udpTarget(stage.net.proxy, service),
+      await udpTarget(stage.net.proxy, other),
+    ];
+    const connection = await stage.connect();
+    await waitFor('the new addresses to be known', async () =>
+      (await ask(connection, outside)).startsWith('403'),
+    );
+    await expectEcho(await connection.udp(inRange));
+    expect(await answerOf(service, stage.proxy.adminPort)).toBe('');
+
+    const tunnel = await openTunnel(stage.net.client, stage.proxy);
+    await waitFor('a packet of an IP tunnel to arrive', async () => {
+      await tunnel.client.send(ip(tunnel.ipv4, service, 17, udp(4000, inRange.port, 'by IP')));
+      return (await inRange.drain()).some(({ data }) => data.toString() === 'by IP');
+    });
   });
 });
