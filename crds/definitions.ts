@@ -98,6 +98,14 @@ const RESOURCES: Resource[] = [
       wide('Total-v4', '.status.ipv4.total'),
       wide('Total-v6', '.status.ipv6.total'),
     ],
+    rules: [
+      {
+        rule: '!has(oldSelf.spec.namespaces) || has(self.spec.namespaces) || size(oldSelf.spec.namespaces) == 0',
+        message:
+          'would open the pool to every namespace; an emptied field counts as left out. Write [] for none. To open it, apply [] first and then remove the field',
+        fieldPath: '.spec.namespaces',
+      },
+    ],
   },
   {
     kind: 'AddressBlock',

@@ -29,6 +29,16 @@ function readableBy(parse: (text: string) => unknown) {
   };
 }
 
+/** A list that stands for everything when left out. Its last entry deleted, it is null, and must stay a list. */
+export function selectorList<Item extends z.ZodType>(item: Item, max: number) {
+  return z
+    .array(item)
+    .max(max)
+    .nullable()
+    .transform((list) => list ?? [])
+    .optional();
+}
+
 export const objectName = z
   .string()
   .max(253)
@@ -49,7 +59,8 @@ export const cidr = z
         message: 'must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64',
       },
       {
-        rule: '!isCIDR(self) || cidr(self) == cidr(self).masked()',
+        // Kubernetes 1.31 cannot bound the cost of `==` between two CIDRs, and would refuse the CRD.
+        rule: '!isCIDR(self) || cidr(self) in [cidr(self).masked()]',
         messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])",
       },
     ),
@@ -72,19 +83,43 @@ export function parsePortRange(value: string | number): [first: number, last: nu
   throw new RangeError(`${JSON.stringify(value)} is not a port from 1 to 65535 or a range such as 8000-9000`);
 }
 
+/**
+ * In CEL, the number whose digits lie between two indexes of `self`. Kubernetes 1.31 takes an int-or-string
+ * to be 3 MB long whatever its maxLength, so `split`, `string` and `==` would be over its limit on cost.
+ */
+function digitsBetween(before: string, after: string): string {
+  const terms = [1, 2, 3, 4, 5].map(
+    (place) =>
+      `(${after} - ${place} > ${before} ? int(self.charAt(${after} - ${place})) * ${10 ** (place - 1)} : 0)`,
+  );
+  return terms.join(' + ');
+}
+
+const DASH_INDEX = `${[1, 2, 3, 4, 5].map((at) => `size(self) > ${at} && self.charAt(${at}) == '-' ? ${at} : `).join('')}0`;
+/** A list of one binds a name. */
+const PORT_RANGE_RULE =
+  `type(self) in [int] || [${DASH_INDEX}].all(dash, dash == 0 || ` +
+  `${digitsBetween('-1', 'dash')} <= ${digitsBetween('dash', 'size(self)')})`;
+const PORT_PATTERN =
+  '0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])';
+
 export const portRange = z
   .union([z.int(), z.string().max(11)])
   .superRefine(readableBy(parsePortRange))
   .meta({
-    pattern: '^[0-9]{1,5}(-[0-9]{1,5})?$',
+    pattern: `^${PORT_PATTERN}(-${PORT_PATTERN})?$`,
     minimum: 1,
     maximum: 65535,
+    ...rules({ rule: PORT_RANGE_RULE, message: 'must give the lower port first, as in 8000-9000' }),
   });
 
 export const port = z
   .union([z.int(), z.string().max(5)])
   .refine((value) => /^\d+$/.test(String(value)) && +value >= 1 && +value <= 65535, 'must be from 1 to 65535')
-  .meta(rules({ rule: 'int(self) >= 1 && int(self) <= 65535', message: 'must be from 1 to 65535' }))
+  .meta({
+    pattern: '^[0-9]+$',
+    ...rules({ rule: 'int(self) >= 1 && int(self) <= 65535', message: 'must be from 1 to 65535' }),
+  })
   .transform(Number);
 
 export const duration = z
@@ -105,4 +140,14 @@ export function parseProtocol(value: string | number): number {
   throw new RangeError(`${JSON.stringify(value)} is not one of ${names} or a number from 0 to 255`);
 }
 
-export const protocol = z.union([z.int(), z.string().max(6)]).superRefine(readableBy(parseProtocol));
+const inAnyCase = (name: string): string =>
+  name.replace(/[a-z]/gi, (letter) => `[${letter.toUpperCase()}${letter.toLowerCase()}]`);
+
+export const protocol = z
+  .union([z.int(), z.string().max(6)])
+  .superRefine(readableBy(parseProtocol))
+  .meta({
+    pattern: `^(${Object.keys(PROTOCOL_NUMBERS).map(inAnyCase).join('|')}|[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])$`,
+    minimum: 0,
+    maximum: 255,
+  });

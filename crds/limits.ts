@@ -1,7 +1,17 @@
 import { z } from 'zod';
-import { duration } from './fields.js';
+import { keepsSelectors } from './emptied-selectors.js';
+import { duration, rules, selectorList } from './fields.js';
 
 const count = z.int().min(1);
+
+const identityLimits = {
+  connections: count.optional().describe('Open connections of each identity in one pod.'),
+  tunnels: count.optional().describe('Open tunnels of each identity in one pod.'),
+  leases: count
+    .optional()
+    .describe('Addresses of each family that each identity may hold in one pod. Left out, 16384.'),
+  bitsPerSecond: count.min(8000).optional().describe("Each identity's bandwidth each way, in one pod."),
+};
 
 export const limits = z.strictObject({
   connections: count.max(250_000).default(20_000).describe('Open connections in one pod.'),
@@ -21,16 +31,14 @@ export const limits = z.strictObject({
   perIdentity: z
     .array(
       z.strictObject({
-        identities: z.array(z.string().max(253)).max(64).optional().describe('Left out, every identity.'),
-        connections: count.optional().describe('Open connections of each identity in one pod.'),
-        tunnels: count.optional().describe('Open tunnels of each identity in one pod.'),
-        leases: count
-          .optional()
-          .describe('Addresses of each family that each identity may hold in one pod. Left out, 16384.'),
-        bitsPerSecond: count.min(8000).optional().describe("Each identity's bandwidth each way, in one pod."),
+        identities: selectorList(z.string().max(253), 64).describe(
+          'Exact or as *@example.com. Left out, every identity.',
+        ),
+        ...identityLimits,
       }),
     )
     .max(64)
+    .meta(rules(keepsSelectors(['identities'], Object.keys(identityLimits))))
     .default([])
     .describe('The first entry that selects an identity limits it.'),
 });

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { keepsAllowSelectors, keepsSelectors } from './emptied-selectors.js';
 import {
   cidr,
   duration,
@@ -9,16 +10,20 @@ import {
   protocol,
   rules,
   secretReference,
+  selectorList,
 } from './fields.js';
 import { limits } from './limits.js';
+import { ipTemplate, udpTemplate } from './template-field.js';
 
 /** What a target rule or a priority rule applies to. Fields that are given must all match. */
 const selector = {
-  identities: z.array(z.string().max(253)).max(64).optional().describe('Identities. Left out, all.'),
-  cidrs: z.array(cidr).max(64).optional().describe('Target addresses.'),
-  hosts: z.array(z.string().max(253)).max(64).optional().describe('Target names, exact or as *.example.com.'),
-  ports: z.array(portRange).max(64).optional().describe('Target ports, or ranges such as 8000-9000.'),
-  protocols: z.array(protocol).max(16).optional().describe('IP protocols, by name or number.'),
+  identities: selectorList(z.string().max(253), 64).describe(
+    'Identities, exact or as *@example.com. Left out, all.',
+  ),
+  cidrs: selectorList(cidr, 64).describe('Target addresses.'),
+  hosts: selectorList(z.string().max(253), 64).describe('Target names, exact or as *.example.com.'),
+  ports: selectorList(portRange, 64).describe('Target ports, or ranges such as 8000-9000.'),
+  protocols: selectorList(protocol, 16).describe('IP protocols, by name or number.'),
 };
 
 export const targetRule = z.strictObject({
@@ -28,13 +33,14 @@ export const targetRule = z.strictObject({
 
 const urgency = z.int().min(0).max(7);
 
-export const priorityRule = z.strictObject({
-  ...selector,
+const prioritySettings = {
   urgency: urgency.optional().describe('`u` where the client gives none.'),
   datagramUrgency: urgency.optional().describe('`du` where the client gives neither `du` nor `u`.'),
   incremental: z.boolean().optional().describe('`i` where the client gives none.'),
   mostUrgent: urgency.optional().describe('The cap: a lower `u` or `du` from the client becomes this.'),
-});
+};
+
+export const priorityRule = z.strictObject({ ...selector, ...prioritySettings });
 
 const priorities = z.strictObject({
   floorPercent: z
@@ -50,7 +56,12 @@ const priorities = z.strictObject({
     .default(50)
     .describe("Datagrams' share beside equally urgent streams."),
   contextPriorityCapsuleType: z.int().min(4).default(0x2b7f9d01).describe('The type of CONTEXT_PRIORITY.'),
-  rules: z.array(priorityRule).max(64).default([]).describe('Defaults and caps. The first match wins.'),
+  rules: z
+    .array(priorityRule)
+    .max(64)
+    .meta(rules(keepsSelectors(Object.keys(selector), Object.keys(prioritySettings))))
+    .default([])
+    .describe('Defaults and caps. The first match wins.'),
 });
 
 const auth = z.strictObject({
@@ -91,10 +102,13 @@ const auth = z.strictObject({
     .describe('One more header to read credentials from.'),
 });
 
-const template = z
+const dnsServer = z
   .string()
-  .max(512)
-  .regex(/^\/[!-~]*$/, 'must be a path that starts with "/", in ASCII');
+  .max(64)
+  .regex(
+    /^([0-9]{1,3}(\.[0-9]{1,3}){3}(:[0-9]+)?|\[[0-9A-Fa-f:.]+(%.+)?\](:[0-9]+)?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*(%.+)?)$/,
+    'is not an address such as 10.0.0.2 or [fd00::2]:5353',
+  );
 const stringMap = z.record(z.string(), z.string());
 const QUANTITY = /^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$/;
 const quantity = z.union([
@@ -119,6 +133,7 @@ export const masqueProxySpec = z.strictObject({
   targets: z
     .array(targetRule)
     .max(128)
+    .meta(rules(...keepsAllowSelectors()))
     .default([])
     .describe('The first match wins, then the default policy.'),
   addressPools: z
@@ -158,15 +173,15 @@ export const masqueProxySpec = z.strictObject({
   limits: limits.prefault({}).describe('What clients may use of each pod.'),
   templates: z
     .strictObject({
-      udp: z.array(template).max(16).default([]).describe('Each holds {target_host} and {target_port}.'),
-      ip: z.array(template).max(16).default([]).describe('Each may hold {target} and {ipproto}.'),
+      udp: z.array(udpTemplate).max(16).default([]).describe('Each holds {target_host} and {target_port}.'),
+      ip: z.array(ipTemplate).max(16).default([]).describe('Each may hold {target} and {ipproto}.'),
     })
     .prefault({})
     .describe('The paths of URI templates to serve beside the well-known ones.'),
   drainTimeout: duration.default('30s').describe('How long a stopping pod serves its open tunnels.'),
   dns: z
     .strictObject({
-      servers: z.array(z.string().max(64)).max(8).optional().describe('Left out, those of resolv.conf.'),
+      servers: z.array(dnsServer).max(8).optional().describe('Left out, those of resolv.conf.'),
       searches: z.array(z.string().max(253)).max(32).optional().describe('Left out, those of resolv.conf.'),
       timeout: duration.default('5s').describe('How long a name may take to resolve.'),
     })

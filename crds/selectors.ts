@@ -17,6 +17,9 @@ const SELECTOR_PATH = new RegExp(
   String.raw`(^|\.)spec\.(namespaces|(targets|priorities\.rules|limits\.perIdentity)\[\d+\]\.(${SELECTOR_FIELDS.join('|')}))$`,
 );
 
+/** How many of a path's last steps `isSelectorPath` reads. */
+export const SELECTOR_DEPTH = 5;
+
 /** Whether this field of a manifest is a list that, left out, stands for everything. */
 export function isSelectorPath(path: FieldPath): boolean {
   return SELECTOR_PATH.test(formatPath(path));

@@ -17,8 +17,10 @@ function structural(schema: Schema): Schema {
   // zod bounds every integer by what a double can hold, which would only clutter the CRD.
   if (result.minimum === Number.MIN_SAFE_INTEGER) delete result.minimum;
   if (result.maximum === Number.MAX_SAFE_INTEGER) delete result.maximum;
+  const [nonNull, nullType] = anyOf ?? [];
+  if (nonNull && nullType?.type === 'null') return { ...structural(nonNull), ...result, nullable: true };
   if (anyOf) {
-    // Our only unions are of a number and a string, the one union that a CRD can have.
+    // Our other unions are of a number and a string, the one union that a CRD can have.
     const { type, ...stringLimits } = anyOf.find((option) => option.type === 'string') ?? {};
     return { 'x-kubernetes-int-or-string': true, ...stringLimits, ...result };
   }

@@ -83,7 +83,7 @@ spec:
                     x-kubernetes-validations:
                       - rule: isCIDR(self) || isIP(self)
                         message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
-                      - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                      - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
                         messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
                 blockSize:
                   description: The prefix length of the blocks that pods hold. Immutable.
@@ -229,3 +229,7 @@ spec:
                       proxy:
                         type: string
                         description: The MasqueProxy, as namespace/name.
+          x-kubernetes-validations:
+            - rule: "!has(oldSelf.spec.namespaces) || has(self.spec.namespaces) || size(oldSelf.spec.namespaces) == 0"
+              message: would open the pool to every namespace; an emptied field counts as left out. Write [] for none. To open it, apply [] first and then remove the field
+              fieldPath: .spec.namespaces

@@ -69,6 +69,7 @@ spec:
                   x-kubernetes-int-or-string: true
                   maxLength: 5
                   description: UDP for HTTP/3, and TCP for HTTP/2 and /1.1.
+                  pattern: ^[0-9]+$
                   x-kubernetes-validations:
                     - rule: int(self) >= 1 && int(self) <= 65535
                       message: must be from 1 to 65535
@@ -165,10 +166,15 @@ spec:
                       maxLength: 64
                       pattern: ^[A-Za-z0-9-]+$
                 targets:
-                  default: []
                   description: The first match wins, then the default policy.
                   maxItems: 128
                   type: array
+                  x-kubernetes-validations:
+                    - rule: oldSelf.all(o, !(o.action == 'Allow') || o in self || !self.exists(r, size(dyn(r)) < size(dyn(o)) && r.action == 'Allow' && (!has(r.identities) || has(o.identities) && r.identities == o.identities) && (!has(r.cidrs) || has(o.cidrs) && r.cidrs == o.cidrs) && (!has(r.hosts) || has(o.hosts) && r.hosts == o.hosts) && (!has(r.ports) || has(o.ports) && r.ports == o.ports) && (!has(r.protocols) || has(o.protocols) && r.protocols == o.protocols) && !(r in oldSelf)))
+                      message: 'a rule would lose a selector and so match more; an emptied field counts as left out. Remove the rule, or write [] to match nothing. To widen it, write identities: ["*"], or add the wider rule first and remove this one afterwards'
+                    - rule: "self.map(r, r.action == 'Allow' ? 1 : 0).sum() < oldSelf.map(r, r.action == 'Allow' ? 1 : 0).sum() || self.map(r, r.action == 'Allow' ? size(dyn(r)) : 0).sum() >= oldSelf.map(r, r.action == 'Allow' ? size(dyn(r)) : 0).sum() || oldSelf.all(o, !(o.action == 'Allow') || o in self || !self.exists(r, size(dyn(r)) < size(dyn(o)) && r.action == 'Allow' && (!has(r.identities) || has(o.identities)) && (!has(r.cidrs) || has(o.cidrs)) && (!has(r.hosts) || has(o.hosts)) && (!has(r.ports) || has(o.ports)) && (!has(r.protocols) || has(o.protocols)) && !(r in oldSelf)))"
+                      message: 'a rule would lose a selector and so match more; an emptied field counts as left out. Remove the rule, or write [] to match nothing. To widen it, write identities: ["*"], or add the wider rule first and remove this one afterwards'
+                  default: []
                   items:
                     type: object
                     required:
@@ -181,14 +187,14 @@ spec:
                           - Deny
                         description: What happens to traffic that matches.
                       identities:
-                        description: Identities. Left out, all.
                         maxItems: 64
                         type: array
                         items:
                           type: string
                           maxLength: 253
+                        description: Identities, exact or as *@example.com. Left out, all.
+                        nullable: true
                       cidrs:
-                        description: Target addresses.
                         maxItems: 64
                         type: array
                         items:
@@ -197,32 +203,43 @@ spec:
                           x-kubernetes-validations:
                             - rule: isCIDR(self) || isIP(self)
                               message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
-                            - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                            - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
                               messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
+                        description: Target addresses.
+                        nullable: true
                       hosts:
-                        description: Target names, exact or as *.example.com.
                         maxItems: 64
                         type: array
                         items:
                           type: string
                           maxLength: 253
+                        description: Target names, exact or as *.example.com.
+                        nullable: true
                       ports:
-                        description: Target ports, or ranges such as 8000-9000.
                         maxItems: 64
                         type: array
                         items:
                           x-kubernetes-int-or-string: true
                           maxLength: 11
-                          pattern: ^[0-9]{1,5}(-[0-9]{1,5})?$
+                          pattern: ^0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])(-0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$
                           minimum: 1
                           maximum: 65535
+                          x-kubernetes-validations:
+                            - rule: "type(self) in [int] || [size(self) > 1 && self.charAt(1) == '-' ? 1 : size(self) > 2 && self.charAt(2) == '-' ? 2 : size(self) > 3 && self.charAt(3) == '-' ? 3 : size(self) > 4 && self.charAt(4) == '-' ? 4 : size(self) > 5 && self.charAt(5) == '-' ? 5 : 0].all(dash, dash == 0 || (dash - 1 > -1 ? int(self.charAt(dash - 1)) * 1 : 0) + (dash - 2 > -1 ? int(self.charAt(dash - 2)) * 10 : 0) + (dash - 3 > -1 ? int(self.charAt(dash - 3)) * 100 : 0) + (dash - 4 > -1 ? int(self.charAt(dash - 4)) * 1000 : 0) + (dash - 5 > -1 ? int(self.charAt(dash - 5)) * 10000 : 0) <= (size(self) - 1 > dash ? int(self.charAt(size(self) - 1)) * 1 : 0) + (size(self) - 2 > dash ? int(self.charAt(size(self) - 2)) * 10 : 0) + (size(self) - 3 > dash ? int(self.charAt(size(self) - 3)) * 100 : 0) + (size(self) - 4 > dash ? int(self.charAt(size(self) - 4)) * 1000 : 0) + (size(self) - 5 > dash ? int(self.charAt(size(self) - 5)) * 10000 : 0))"
+                              message: must give the lower port first, as in 8000-9000
+                        description: Target ports, or ranges such as 8000-9000.
+                        nullable: true
                       protocols:
-                        description: IP protocols, by name or number.
                         maxItems: 16
                         type: array
                         items:
                           x-kubernetes-int-or-string: true
                           maxLength: 6
+                          pattern: ^([Ii][Cc][Mm][Pp]|[Tt][Cc][Pp]|[Uu][Dd][Pp]|[Ii][Cc][Mm][Pp][Vv]6|[Ss][Cc][Tt][Pp]|[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])$
+                          minimum: 0
+                          maximum: 255
+                        description: IP protocols, by name or number.
+                        nullable: true
                 addressPools:
                   default: []
                   description: AddressPools to lease from. Turns CONNECT-IP on.
@@ -241,6 +258,7 @@ spec:
                       x-kubernetes-int-or-string: true
                       maxLength: 5
                       description: A TCP port on each node.
+                      pattern: ^[0-9]+$
                       x-kubernetes-validations:
                         - rule: int(self) >= 1 && int(self) <= 65535
                           message: must be from 1 to 65535
@@ -287,22 +305,25 @@ spec:
                       type: integer
                       minimum: 4
                     rules:
-                      default: []
                       description: Defaults and caps. The first match wins.
                       maxItems: 64
                       type: array
+                      x-kubernetes-validations:
+                        - rule: oldSelf.all(o, !(true) || o in self || !self.exists(r, size(dyn(r)) < size(dyn(o)) && (!has(r.identities) || has(o.identities) && r.identities == o.identities) && (!has(r.cidrs) || has(o.cidrs) && r.cidrs == o.cidrs) && (!has(r.hosts) || has(o.hosts) && r.hosts == o.hosts) && (!has(r.ports) || has(o.ports) && r.ports == o.ports) && (!has(r.protocols) || has(o.protocols) && r.protocols == o.protocols) && has(r.urgency) == has(o.urgency) && (!has(r.urgency) || has(o.urgency) && r.urgency == o.urgency) && has(r.datagramUrgency) == has(o.datagramUrgency) && (!has(r.datagramUrgency) || has(o.datagramUrgency) && r.datagramUrgency == o.datagramUrgency) && has(r.incremental) == has(o.incremental) && (!has(r.incremental) || has(o.incremental) && r.incremental == o.incremental) && has(r.mostUrgent) == has(o.mostUrgent) && (!has(r.mostUrgent) || has(o.mostUrgent) && r.mostUrgent == o.mostUrgent) && !(r in oldSelf)))
+                          message: 'a rule would lose a selector and so match more; an emptied field counts as left out. Remove the rule, or write [] to match nothing. To widen it, write identities: ["*"], or add the wider rule first and remove this one afterwards'
+                      default: []
                       items:
                         type: object
                         properties:
                           identities:
-                            description: Identities. Left out, all.
                             maxItems: 64
                             type: array
                             items:
                               type: string
                               maxLength: 253
+                            description: Identities, exact or as *@example.com. Left out, all.
+                            nullable: true
                           cidrs:
-                            description: Target addresses.
                             maxItems: 64
                             type: array
                             items:
@@ -311,32 +332,43 @@ spec:
                               x-kubernetes-validations:
                                 - rule: isCIDR(self) || isIP(self)
                                   message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
-                                - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                                - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
                                   messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
+                            description: Target addresses.
+                            nullable: true
                           hosts:
-                            description: Target names, exact or as *.example.com.
                             maxItems: 64
                             type: array
                             items:
                               type: string
                               maxLength: 253
+                            description: Target names, exact or as *.example.com.
+                            nullable: true
                           ports:
-                            description: Target ports, or ranges such as 8000-9000.
                             maxItems: 64
                             type: array
                             items:
                               x-kubernetes-int-or-string: true
                               maxLength: 11
-                              pattern: ^[0-9]{1,5}(-[0-9]{1,5})?$
+                              pattern: ^0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])(-0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$
                               minimum: 1
                               maximum: 65535
+                              x-kubernetes-validations:
+                                - rule: "type(self) in [int] || [size(self) > 1 && self.charAt(1) == '-' ? 1 : size(self) > 2 && self.charAt(2) == '-' ? 2 : size(self) > 3 && self.charAt(3) == '-' ? 3 : size(self) > 4 && self.charAt(4) == '-' ? 4 : size(self) > 5 && self.charAt(5) == '-' ? 5 : 0].all(dash, dash == 0 || (dash - 1 > -1 ? int(self.charAt(dash - 1)) * 1 : 0) + (dash - 2 > -1 ? int(self.charAt(dash - 2)) * 10 : 0) + (dash - 3 > -1 ? int(self.charAt(dash - 3)) * 100 : 0) + (dash - 4 > -1 ? int(self.charAt(dash - 4)) * 1000 : 0) + (dash - 5 > -1 ? int(self.charAt(dash - 5)) * 10000 : 0) <= (size(self) - 1 > dash ? int(self.charAt(size(self) - 1)) * 1 : 0) + (size(self) - 2 > dash ? int(self.charAt(size(self) - 2)) * 10 : 0) + (size(self) - 3 > dash ? int(self.charAt(size(self) - 3)) * 100 : 0) + (size(self) - 4 > dash ? int(self.charAt(size(self) - 4)) * 1000 : 0) + (size(self) - 5 > dash ? int(self.charAt(size(self) - 5)) * 10000 : 0))"
+                                  message: must give the lower port first, as in 8000-9000
+                            description: Target ports, or ranges such as 8000-9000.
+                            nullable: true
                           protocols:
-                            description: IP protocols, by name or number.
                             maxItems: 16
                             type: array
                             items:
                               x-kubernetes-int-or-string: true
                               maxLength: 6
+                              pattern: ^([Ii][Cc][Mm][Pp]|[Tt][Cc][Pp]|[Uu][Dd][Pp]|[Ii][Cc][Mm][Pp][Vv]6|[Ss][Cc][Tt][Pp]|[01]?[0-9]{1,2}|2[0-4][0-9]|25[0-5])$
+                              minimum: 0
+                              maximum: 255
+                            description: IP protocols, by name or number.
+                            nullable: true
                           urgency:
                             description: "`u` where the client gives none."
                             type: integer
@@ -425,20 +457,24 @@ spec:
                       minimum: 1024
                       maximum: 65536
                     perIdentity:
-                      default: []
                       description: The first entry that selects an identity limits it.
                       maxItems: 64
                       type: array
+                      x-kubernetes-validations:
+                        - rule: oldSelf.all(o, !(true) || o in self || !self.exists(r, size(dyn(r)) < size(dyn(o)) && (!has(r.identities) || has(o.identities) && r.identities == o.identities) && has(r.connections) == has(o.connections) && (!has(r.connections) || has(o.connections) && r.connections == o.connections) && has(r.tunnels) == has(o.tunnels) && (!has(r.tunnels) || has(o.tunnels) && r.tunnels == o.tunnels) && has(r.leases) == has(o.leases) && (!has(r.leases) || has(o.leases) && r.leases == o.leases) && has(r.bitsPerSecond) == has(o.bitsPerSecond) && (!has(r.bitsPerSecond) || has(o.bitsPerSecond) && r.bitsPerSecond == o.bitsPerSecond) && !(r in oldSelf)))
+                          message: 'a rule would lose a selector and so match more; an emptied field counts as left out. Remove the rule, or write [] to match nothing. To widen it, write identities: ["*"], or add the wider rule first and remove this one afterwards'
+                      default: []
                       items:
                         type: object
                         properties:
                           identities:
-                            description: Left out, every identity.
                             maxItems: 64
                             type: array
                             items:
                               type: string
                               maxLength: 253
+                            description: Exact or as *@example.com. Left out, every identity.
+                            nullable: true
                           connections:
                             description: Open connections of each identity in one pod.
                             type: integer
@@ -469,6 +505,21 @@ spec:
                         type: string
                         maxLength: 512
                         pattern: ^\/[!-~]*$
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^([^{}"<>\\^`|#%]|%[0-9A-Fa-f]{2}|[{][?&]?(\w|%[0-9A-Fa-f]{2})([.]?(\w|%[0-9A-Fa-f]{2}))*(,(\w|%[0-9A-Fa-f]{2})([.]?(\w|%[0-9A-Fa-f]{2}))*)*[}])*$')
+                            message: must have its variables as {name}, {?name} or {&name}, and percent-encode any of "<>\^`|#%
+                          - rule: "!self.matches(r'[}][{][^?&]')"
+                            message: needs something between two variables
+                          - rule: "!self.matches(r'[?].*[{][?]|^[^?]*[{]&')"
+                            message: must begin its query with "?" or {?name}, and continue it with {&name}
+                          - rule: self.matches(r'[{][?&]?([^{}]*,)?target_host[,}]')
+                            message: must contain the variable target_host
+                          - rule: self.matches(r'[{][?&]?([^{}]*,)?target_port[,}]')
+                            message: must contain the variable target_port
+                          - rule: "!self.matches(r'[{][?&]?([^{}]*,)?target_host[,}].*[{][?&]?([^{}]*,)?target_host[,}]|[{][?&]?([^{}]*,)?target_host,([^{}]*,)?target_host[,}]')"
+                            message: has the variable target_host twice
+                          - rule: "!self.matches(r'[{][?&]?([^{}]*,)?target_port[,}].*[{][?&]?([^{}]*,)?target_port[,}]|[{][?&]?([^{}]*,)?target_port,([^{}]*,)?target_port[,}]')"
+                            message: has the variable target_port twice
                     ip:
                       default: []
                       description: Each may hold {target} and {ipproto}.
@@ -478,6 +529,17 @@ spec:
                         type: string
                         maxLength: 512
                         pattern: ^\/[!-~]*$
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^([^{}"<>\\^`|#%]|%[0-9A-Fa-f]{2}|[{][?&]?(\w|%[0-9A-Fa-f]{2})([.]?(\w|%[0-9A-Fa-f]{2}))*(,(\w|%[0-9A-Fa-f]{2})([.]?(\w|%[0-9A-Fa-f]{2}))*)*[}])*$')
+                            message: must have its variables as {name}, {?name} or {&name}, and percent-encode any of "<>\^`|#%
+                          - rule: "!self.matches(r'[}][{][^?&]')"
+                            message: needs something between two variables
+                          - rule: "!self.matches(r'[?].*[{][?]|^[^?]*[{]&')"
+                            message: must begin its query with "?" or {?name}, and continue it with {&name}
+                          - rule: "!self.matches(r'[{][?&]?([^{}]*,)?target[,}].*[{][?&]?([^{}]*,)?target[,}]|[{][?&]?([^{}]*,)?target,([^{}]*,)?target[,}]')"
+                            message: has the variable target twice
+                          - rule: "!self.matches(r'[{][?&]?([^{}]*,)?ipproto[,}].*[{][?&]?([^{}]*,)?ipproto[,}]|[{][?&]?([^{}]*,)?ipproto,([^{}]*,)?ipproto[,}]')"
+                            message: has the variable ipproto twice
                 drainTimeout:
                   default: 30s
                   description: How long a stopping pod serves its open tunnels.
@@ -496,6 +558,7 @@ spec:
                       items:
                         type: string
                         maxLength: 64
+                        pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}(:[0-9]+)?|\[[0-9A-Fa-f:.]+(%.+)?\](:[0-9]+)?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*(%.+)?)$
                     searches:
                       description: Left out, those of resolv.conf.
                       maxItems: 32

@@ -14,7 +14,7 @@ import {
 } from 'yaml';
 import type { z } from 'zod';
 import { explainIssues, type FieldPath, formatPath } from '../../crds/schema-errors.js';
-import { isSelectorPath } from '../../crds/selectors.js';
+import { isSelectorPath, SELECTOR_DEPTH } from '../../crds/selectors.js';
 
 /** For the user to mend. Its message has a line for each problem, with the file and line where there is one. */
 export class ConfigError extends Error {}
@@ -110,12 +110,13 @@ function offsetOf(document: Document.Parsed, path: FieldPath): number {
  */
 function withoutNulls(value: unknown, path: FieldPath = []): unknown {
   if (typeof value !== 'object' || value === null) return value;
-  if (Array.isArray(value)) return value.map((item, index) => withoutNulls(item, [...path, index]));
+  const below = (step: string | number): FieldPath => [...path, step].slice(-SELECTOR_DEPTH);
+  if (Array.isArray(value)) return value.map((item, index) => withoutNulls(item, below(index)));
   const entries: [string, unknown][] = [];
   for (const [key, field] of Object.entries(value)) {
     if (typeof field !== 'object') entries.push([key, field]);
-    else if (field !== null) entries.push([key, withoutNulls(field, [...path, key])]);
-    else if (isSelectorPath([...path, key])) entries.push([key, []]);
+    else if (field !== null) entries.push([key, withoutNulls(field, below(key))]);
+    else if (isSelectorPath(below(key))) entries.push([key, []]);
   }
   return Object.fromEntries(entries);
 }

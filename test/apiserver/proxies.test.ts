@@ -102,7 +102,7 @@ describe.runIf(hasApiServer)('a MasqueProxy', () => {
     test('keeps the last good spec under an invalid one, and still revokes tokens', async () => {
       const site = await bed.site('invalid');
       await site.serve();
-      await site.proxy({ targets: [{ action: 'Allow', ports: ['9000-8000'] }] });
+      await site.proxy({ targets: [{ action: 'Allow', ports: ['000053'] }] });
       expect((await site.reaches('Ready', 'InvalidSpec')).message).toContain('spec.targets[0].ports[0]');
       await site.setSecret('edge-masque-tokens', { default: 'replaced' });
       await until('the new token', () => site.pods[0]!.config.tokens!.get('default') === 'replaced');

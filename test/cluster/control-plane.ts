@@ -20,6 +20,8 @@ export interface ControlPlaneOptions {
   /** Brings garbage collection, namespace deletion, default service accounts and DaemonSet pods. */
   controllerManager?: boolean;
   scheduler?: boolean;
+  /** The path of another kube-apiserver than the current release's. */
+  apiServer?: string;
   /** Where to run, if not on loopback: `enter` is the command prefix that leads to that network. */
   network?: { enter: string[]; address: string; port: number };
 }
@@ -53,6 +55,7 @@ export class ControlPlane {
 
   private constructor(
     private readonly programs: string,
+    private readonly apiServer: string,
     private readonly network: NonNullable<ControlPlaneOptions['network']>,
   ) {
     this.server = `https://${network.address}:${network.port}`;
@@ -64,7 +67,7 @@ export class ControlPlane {
     await debianPackages('etcd-server', 'openssl');
     const programs = await kubernetesPrograms();
     const network = options.network ?? { enter: [], address: '127.0.0.1', port: await freePort() };
-    const plane = new ControlPlane(programs, network);
+    const plane = new ControlPlane(programs, options.apiServer ?? `${programs}/kube-apiserver`, network);
     try {
       await plane.writeCredentials();
       plane.startEtcd();
@@ -96,7 +99,7 @@ export class ControlPlane {
   /** Resolves when it is ready. After `stopApiServer`, it comes back with the same address and data. */
   async startApiServer(): Promise<void> {
     const { address, port } = this.network;
-    const server = this.launch(`${this.programs}/kube-apiserver`, [
+    const server = this.launch(this.apiServer, [
       '--etcd-servers=unix://etcd:0',
       `--bind-address=${address}`,
       `--advertise-address=${address}`,

@@ -2,15 +2,18 @@ import fs from 'node:fs';
 import { CHECKOUT } from './command.js';
 import { goPrograms } from './go.js';
 
+/** Unstamped, the programs call themselves v0.0.0, which charts and version-skew checks refuse. */
+export function versionStamps(module: string): string {
+  const manifest = fs.readFileSync(`${CHECKOUT}/${module}/go.mod`, 'utf8');
+  const [, gitVersion, gitMajor, gitMinor] = /k8s\.io\/kubernetes (v(\d+)\.(\d+)\.\d+)/.exec(manifest)!;
+  return Object.entries({ gitVersion, gitMajor, gitMinor })
+    .map(([name, value]) => `-X k8s.io/component-base/version.${name}=${value}`)
+    .join(' ');
+}
+
 /** The folder of kube-apiserver, kube-controller-manager, kube-scheduler, kubelet and kubectl. */
 export function kubernetesPrograms(): Promise<string> {
-  const manifest = fs.readFileSync(`${CHECKOUT}/test/tools/kubernetes/go.mod`, 'utf8');
-  const [, gitVersion, gitMajor, gitMinor] = /k8s\.io\/kubernetes (v(\d+)\.(\d+)\.\d+)/.exec(manifest)!;
-  // Unstamped, they call themselves v0.0.0, which charts and version-skew checks refuse.
-  const stamps = Object.entries({ gitVersion, gitMajor, gitMinor }).map(
-    ([name, value]) => `-X k8s.io/component-base/version.${name}=${value}`,
-  );
-  return goPrograms('test/tools/kubernetes', stamps.join(' '));
+  return goPrograms('test/tools/kubernetes', versionStamps('test/tools/kubernetes'));
 }
 
 export async function helmProgram(): Promise<string> {

@@ -10,6 +10,7 @@ import { goPrograms } from './go.js';
 import { has } from './guard.js';
 import { helmProgram, kubernetesPrograms } from './kubernetes.js';
 import { IMAGE_NODE, nodeRelease, OLDEST_NODE } from './node.js';
+import { oldestApiServer } from './oldest-kubernetes.js';
 import { pythonEnvironment } from './python.js';
 
 /** Outside test/tools, whose modules have their own flags. */
@@ -32,6 +33,7 @@ async function compileCluster(): Promise<void> {
   if (!has('go')) return;
   await kubernetesPrograms();
   await helmProgram();
+  await oldestApiServer();
 }
 
 async function downloadCluster(): Promise<void> {

@@ -1,0 +1,30 @@
+import fs from 'node:fs';
+import { cached } from './cache.js';
+import { CHECKOUT, run } from './command.js';
+import { goPrograms } from './go.js';
+import { has } from './guard.js';
+import { versionStamps } from './kubernetes.js';
+
+const chart = fs.readFileSync(`${CHECKOUT}/charts/masque-operator/Chart.yaml`, 'utf8');
+/** Such as 1.31. */
+export const OLDEST_KUBERNETES = /^kubeVersion: ">=(\d+\.\d+)\./m.exec(chart)![1]!;
+
+async function download(): Promise<string> {
+  const wanted = `kubernetes-server=${OLDEST_KUBERNETES}`;
+  return cached('kubernetes-oldest', [wanted], async (folder) => {
+    const prefix = `${folder}/environment`;
+    await run(['micromamba', 'create', '--yes', '--quiet', '--prefix', prefix, '-c', 'conda-forge', wanted]);
+    fs.renameSync(`${prefix}/bin/kube-apiserver`, `${folder}/kube-apiserver`);
+    fs.rmSync(prefix, { recursive: true });
+  });
+}
+
+function build(): Promise<string> {
+  const module = 'test/tools/kubernetes-oldest';
+  return goPrograms(module, versionStamps(module));
+}
+
+/** The kube-apiserver of the oldest release that the chart admits. A download takes seconds, a build minutes. */
+export async function oldestApiServer(): Promise<string> {
+  return `${await (has('micromamba') ? download() : build())}/kube-apiserver`;
+}
