@@ -7,6 +7,7 @@ import type {
   V1Pod,
   V1ServiceStatus,
 } from '@kubernetes/client-node';
+import { withEmptiedSelectors } from '../../crds/emptied-selectors.js';
 import { GROUP } from '../../crds/fields.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { KubeObject, Metadata, NamespacedObject } from '../../crds/objects.js';
@@ -63,7 +64,7 @@ function trimMetadata<M extends Metadata>(metadata: M): Metadata & Pick<M, 'name
 
 /** For our own resources. */
 export function trimResource<T extends KubeObject>(object: T): T {
-  return { ...object, metadata: trimMetadata(object.metadata) };
+  return { ...withEmptiedSelectors(object), metadata: trimMetadata(object.metadata) };
 }
 
 /** For what the operator applies, and must be able to compare. */
