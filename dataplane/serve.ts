@@ -4,6 +4,7 @@ import { VERSION } from '../crds/version.js';
 import { limitGarbage, releaseNursery } from '../crds/heap.js';
 import { createAdminApi } from './admin/routes.js';
 import { type ConfigOptions, LiveConfig } from './config/live-config.js';
+import { failedWith } from './io/error-code.js';
 import { RunningProxy } from './running-proxy.js';
 import { createLog, flushLog, type Log } from './telemetry/log.js';
 import { ListenError } from './workers/listen-sockets.js';
@@ -20,7 +21,7 @@ async function listen(admin: AdminServer, host: string, port: number): Promise<n
     const bound = admin.server.address();
     return typeof bound === 'object' && bound ? bound.port : port;
   } catch (error) {
-    if (host === '::' && /EAFNOSUPPORT|EADDRNOTAVAIL/.test(String(error)))
+    if (host === '::' && failedWith(error, 'EAFNOSUPPORT', 'EADDRNOTAVAIL'))
       return listen(admin, '0.0.0.0', port);
     throw new ListenError(host, `${port}/TCP`, 'spec.admin.port', error);
   }

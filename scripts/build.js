@@ -1,17 +1,20 @@
 // Builds what is missing or stale: dependencies, the addon, and dist/. Plain JavaScript, because it
-// runs before anything is installed. `--no-addon` leaves the addon as it is.
+// runs before anything is installed. `--no-addon` leaves the addon as it is. `--boundary` first rewrites
+// the declarations that TypeScript has of the addon; without it, stale ones fail the build.
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { BOUNDARY, findDescription, renderBoundary } from './boundary.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
 const modified = (file) => fs.statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
-function run(command, args, hint) {
-  const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
-  if (status === 0) return;
+function run(command, args, hint, output = 2) {
+  const options = { stdio: ['ignore', output, 2], encoding: 'utf8', maxBuffer: Infinity };
+  const { status, error, stdout } = spawnSync(command, args, options);
+  if (status === 0) return stdout;
   console.error(error ? `Cannot run ${command}: ${hint}` : `${command} ${args.join(' ')} failed.`);
   process.exit(1);
 }
@@ -54,23 +57,34 @@ function installDependencies() {
   );
 }
 
+function checkBoundary(expected) {
+  if (fs.existsSync(BOUNDARY) && fs.readFileSync(BOUNDARY, 'utf8') === expected) return;
+  if (process.argv.includes('--boundary')) return install(BOUNDARY, expected);
+  console.error(`${BOUNDARY} differs from the addon's source. Change the Rust, then run "npm run boundary".`);
+  process.exit(1);
+}
+
+/** boundary.ts lies among the addon's sources, so a change to either side comes through here. */
 function buildAddon() {
   const addon = 'dist/dataplane/native/addon.node';
   if ([...filesIn('dataplane/native')].every((file) => modified(file) < modified(addon))) return;
   const target = process.env.CARGO_TARGET_DIR ?? 'dataplane/native/target';
-  run(
+  const messages = run(
     'cargo',
     [
       'build',
       '--release',
       '--locked',
+      '--message-format=json-render-diagnostics',
       '--manifest-path',
       'dataplane/native/Cargo.toml',
       '--target-dir',
       target,
     ],
     'install Rust 1.88 or later (https://rustup.rs) and a C compiler.',
+    'pipe',
   );
+  checkBoundary(renderBoundary(findDescription(messages)));
   install(addon, fs.readFileSync(`${target}/release/libmasque_native.so`), 0o755);
 }
 

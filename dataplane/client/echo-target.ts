@@ -1,11 +1,12 @@
 /** A target on this machine that sends back what it gets: UDP with its ECN mark, and TCP. */
 import { once } from 'node:events';
 import net from 'node:net';
+import { threadEngine } from '../io/engine.js';
 import type { Endpoint } from '../io/packet.js';
 import { UdpSocket } from '../io/udp-socket.js';
 
 export function udpEcho(local: Endpoint): UdpSocket {
-  const socket: UdpSocket = UdpSocket.bind(local, {
+  const socket: UdpSocket = UdpSocket.bind(threadEngine(), local, {
     onPacket: (bytes, start, end, tos) => socket.sendTo(socket.sender, bytes, start, end, tos),
     // An error here means that a sender has gone. The echo goes on for the others.
     onError() {},

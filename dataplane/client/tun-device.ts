@@ -1,6 +1,7 @@
 /** The client's TUN, configured over netlink. All that is set hangs on the device and goes with it. */
 import { covers, formatCidr, type Address, type Cidr } from '../../crds/address.js';
 import { addon } from '../io/addon.js';
+import { threadEngine } from '../io/engine.js';
 import { failedWith, fromPrefix, toPrefix } from '../io/netlink.js';
 import { TunQueue, type TunReceiver } from '../io/tun-queue.js';
 import { ClientError, messageOf, UsageError } from './client-error.js';
@@ -61,7 +62,7 @@ export class TunDevice {
     } catch (error) {
       throw new ClientError(`Cannot create the device ${name}: ${messageOf(error)}`, NEEDS_PRIVILEGE);
     }
-    this.queue = new TunQueue(fd, receiver);
+    this.queue = new TunQueue(threadEngine(), fd, receiver);
     addon.closeFd(fd);
   }
 

@@ -2,6 +2,7 @@
  * A packet's way is local socket -> the sender's own tunnel -> proxy -> target, and back. Each local sender
  * has a tunnel, so that the target tells them apart and each reply finds its way.
  */
+import { threadEngine } from '../io/engine.js';
 import { ECN_MASK, type Endpoint, type PacketReceiver } from '../io/packet.js';
 import { UdpSocket } from '../io/udp-socket.js';
 import type { ClientChannel } from '../tunnels/client-channel.js';
@@ -78,7 +79,7 @@ class UdpForwarder implements PacketReceiver, SessionUser {
     private readonly open: (tunnel: UdpTunnel) => Promise<ClientChannel>,
     private readonly reporter: Reporter,
   ) {
-    this.socket = UdpSocket.bind(local, this);
+    this.socket = UdpSocket.bind(threadEngine(), local, this);
     setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
   }
 

@@ -1,49 +1,5 @@
-/** The memory shared with the addon. native/src/batch.rs describes the same layout. */
-
-/** An event is its kind, an id, `a`, and the start and end of its bytes in the arena. */
-export const EVENT_WIDTH = 5;
-/** A command is its kind, an id, `a`, `b`, and the start and end of its bytes in the arena. */
-export const COMMAND_WIDTH = 6;
-
-export enum Event {
-  Packet,
-  Run,
-  SocketError,
-  Connected,
-  Closed,
-  Datagram,
-  StreamData,
-  StreamEnd,
-  StreamReset,
-  StreamStopped,
-  StreamBlocked,
-  StreamWritable,
-  StreamsAvailable,
-  Credit,
-  Count,
-}
-
-export enum Command {
-  Send,
-  HandOff,
-  CloseSource,
-  Datagram,
-  StreamWrite,
-  StreamFinish,
-  StreamReset,
-  StreamStop,
-  StreamPause,
-  CloseConnection,
-  Trust,
-}
-
-/** The columns of a QUIC connection's row in `links`. */
-export const LINK_WIDTH = 4;
-export const CREDIT = 0;
-export const YIELDING_CREDIT = 1;
-export const MAX_DATAGRAM = 2;
-/** Ours to set: 1 asks for an event when there is credit, 2 when there is yielding credit. */
-export const WAITING = 3;
+/** The memory that an engine shares with the addon. native/boundary.ts says what its numbers mean. */
+import { CommandColumn, EventColumn, LinkColumn } from '../native/boundary.js';
 
 // A batch ends after 256 KiB or 1024 events, but its last read can bring 32 messages of 64 KiB, each of
 // up to 128 packets. Pages that are never touched take no memory.
@@ -56,7 +12,9 @@ export const MAX_QUIC_CONNECTIONS = 262_144;
 /** Room for the integers before a datagram's payload. */
 export const MAX_HEAD = 32;
 
-export const arena = Buffer.alloc(OUTBOX_END);
-export const events = new Int32Array(MAX_EVENTS * EVENT_WIDTH);
-export const commands = new Int32Array(MAX_COMMANDS * COMMAND_WIDTH);
-export const links = new Int32Array(MAX_QUIC_CONNECTIONS * LINK_WIDTH);
+export class BatchMemory {
+  readonly arena = Buffer.alloc(OUTBOX_END);
+  readonly events = new Int32Array(MAX_EVENTS * EventColumn.Width);
+  readonly commands = new Int32Array(MAX_COMMANDS * CommandColumn.Width);
+  readonly links = new Int32Array(MAX_QUIC_CONNECTIONS * LinkColumn.Width);
+}

@@ -1,196 +1,202 @@
 /**
- * The packet path of one thread. The addon wakes the event loop; `poll` fills a table of events; each goes
- * to its socket or connection, which answers with commands; `flush` carries them out.
+ * The packet path of one thread: a worker of the proxy, or the main thread of a client. The other classes of
+ * this folder are its sockets, connections and devices.
+ *
+ * When the addon wakes the event loop, `poll` fills a table of events. Each goes to its handler, which answers
+ * with commands. `flush` carries those out, and `schedule` arranges the next wake-up. Commands from any other
+ * callback are flushed together when that callback returns.
  */
-import { counter, dropCounter, limitCounter } from '../telemetry/counters.js';
+import { type Addon, type Command, CommandColumn, Count, Event, EventColumn } from '../native/boundary.js';
+import { type Counter, counter, dropCounter, limitCounter } from '../telemetry/counters.js';
 import { addon } from './addon.js';
-import {
-  COMMAND_WIDTH,
-  Command,
-  EVENT_WIDTH,
-  Event,
-  MAX_COMMANDS,
-  OUTBOX_END,
-  OUTBOX_START,
-  arena,
-  commands,
-  events,
-  links,
-} from './batch.js';
+import { BatchMemory, MAX_COMMANDS, OUTBOX_END, OUTBOX_START } from './batch.js';
 import { batchTime, now, releaseClock } from './clock.js';
 
-export interface EventHandler {
-  onEvent(event: Event, a: number, start: number, end: number): void;
-  /** `onEvent` threw. Whatever the handler serves may be in any state, and nothing else is. */
+/** The events of a socket or a device. A listener also gets `Connected`, with the new connection's id as `a`. */
+export type SourceEvent = Event.Packet | Event.Run | Event.SocketError | Event.Connected;
+/** Every other event, so that a new one fails the type check until QuicConnection or the engine handles it. */
+export type ConnectionEvent = Exclude<Event, SourceEvent | Event.Count> | Event.Connected;
+
+export interface EventHandler<Kind extends Event> {
+  /** The event's bytes lie in the arena from `start` to `end`, until the call returns. */
+  onEvent(event: Kind, a: number, start: number, end: number): void;
+  /** `onEvent` threw. The handler must give up what it serves, whose state is now unknown. */
   onException(error: Error): void;
 }
 
-/** After this many answers to the addon's own news, timers and TCP get their turn. */
+/** A flush can make new events, such as more credit. After this many rounds, timers and TCP get their turn. */
 const MAX_ROUNDS = 16;
 
-/** In the order of `Count` in native/src/batch.rs. */
-const ADDON_COUNTERS = [
-  dropCounter('to_target', 'too_large'),
-  dropCounter('to_target', 'send_failed'),
-  dropCounter('to_client', 'send_failed'),
-  dropCounter('to_client', 'too_large'),
-  dropCounter('to_client', 'worker_busy'),
-  limitCounter('handshakes_retry'),
-  limitCounter('handshakes'),
-  limitCounter('handshake_timeout'),
-  counter('masque_offload_fallbacks_total'),
-  counter('masque_connection_errors_total', { cause: 'panic' }),
-  limitCounter('stalled_stream_bytes'),
-];
+const ADDON_COUNTERS: Record<Count, Counter> = {
+  [Count.SendTooLarge]: dropCounter('to_target', 'too_large'),
+  [Count.SendFailed]: dropCounter('to_target', 'send_failed'),
+  [Count.QuicSendFailed]: dropCounter('to_client', 'send_failed'),
+  [Count.DatagramTooLarge]: dropCounter('to_client', 'too_large'),
+  [Count.HandOffFull]: dropCounter('to_client', 'worker_busy'),
+  [Count.Retry]: limitCounter('handshakes_retry'),
+  [Count.HandshakeRefused]: limitCounter('handshakes'),
+  [Count.HandshakeTimeout]: limitCounter('handshake_timeout'),
+  [Count.OffloadFallback]: counter('masque_offload_fallbacks_total'),
+  [Count.Panic]: counter('masque_connection_errors_total', { cause: 'panic' }),
+  [Count.HeldBytes]: limitCounter('stalled_stream_bytes'),
+};
 
 // Nothing adds to it. It stays declared so that queries which name it still find a series.
 counter('masque_shortcut_packets_total');
 
-let started = false;
-let holders = 0;
-let commandCount = 0;
-let outboxUsed = OUTBOX_START;
-let flushComing = false;
+/** Handlers by the id that the addon gave them. */
+class Handlers<Kind extends Event> {
+  private readonly byId: (EventHandler<Kind> | undefined)[] = [];
 
-/** Handlers by the id that the addon gave them. While there are any, the thread stays alive. */
-export class Handlers<Handler extends EventHandler> {
-  private readonly byId: (Handler | undefined)[] = [];
+  constructor(private readonly onSizeChange: (change: number) => void) {}
 
-  get(id: number): Handler | undefined {
+  get(id: number): EventHandler<Kind> | undefined {
     return this.byId[id];
   }
 
-  add(id: number, handler: Handler): void {
+  add(id: number, handler: EventHandler<Kind>): void {
     while (this.byId.length < id) this.byId.push(undefined);
     this.byId[id] = handler;
-    if (holders++ === 0) addon.keepAlive(true);
+    this.onSizeChange(1);
   }
 
   remove(id: number): void {
     this.byId[id] = undefined;
-    if (--holders === 0) addon.keepAlive(false);
+    this.onSizeChange(-1);
   }
 }
 
-export const sources = new Handlers();
-export const connections = new Handlers();
+export class Engine extends BatchMemory {
+  readonly sources = new Handlers<SourceEvent>((change) => this.countHandlers(change));
+  readonly connections = new Handlers<ConnectionEvent>((change) => this.countHandlers(change));
+  private handlerCount = 0;
+  private commandCount = 0;
+  private outboxUsed = OUTBOX_START;
+  private flushComing = false;
 
-/** The addon, with this thread's engine running. */
-export function engine(): typeof addon {
-  if (!started) addon.start({ arena, events, commands, links, time: batchTime }, now(), onReady);
-  started = true;
-  return addon;
-}
-
-function onReady(): void {
-  try {
-    turn(addon.poll(true));
-  } finally {
-    releaseClock();
-    addon.schedule();
+  /** The addon refuses a second engine on one thread; see `threadEngine`. */
+  constructor(readonly native: Addon) {
+    super();
+    const { arena, events, commands, links } = this;
+    native.start({ arena, events, commands, links, time: batchTime }, now(), () => this.run(true));
   }
-}
 
-/** Handles a batch of `count` events, and then those that our answers bring about. */
-function turn(count: number): void {
-  flushComing = true;
-  try {
-    for (let round = 1; ; round++) {
-      dispatch(count);
-      if (!flush() || round === MAX_ROUNDS) break;
-      count = addon.poll(false);
+  /** Whether to join packets with GSO and GRO. */
+  setOffload(on: boolean): void {
+    this.native.setOffload(on);
+  }
+
+  /** Outside a batch, has the commands so far carried out when the current callback returns. */
+  flushSoon(): void {
+    if (this.flushComing) return;
+    this.flushComing = true;
+    queueMicrotask(() => this.run(false));
+  }
+
+  /** Makes room for one command and `length` bytes of copies. Returns where the first copy will go. */
+  reserve(length: number): number {
+    if (this.commandCount === MAX_COMMANDS || this.outboxUsed + length > OUTBOX_END) this.flush();
+    return this.outboxUsed;
+  }
+
+  /** Keeps what has been written to the outbox up to `end`. */
+  commit(end: number): void {
+    this.outboxUsed = end;
+  }
+
+  /** A command without bytes. */
+  signal(kind: Command, id: number, a = 0, b = 0): void {
+    this.submit(kind, id, a, b, this.arena, 0, 0);
+  }
+
+  /** A received packet is sent from where it lies; any other bytes are copied. */
+  submit(kind: Command, id: number, a: number, b: number, bytes: Buffer, start: number, end: number): void {
+    const { arena, commands } = this;
+    if (bytes === arena) {
+      this.reserve(0);
+    } else {
+      const copy = this.reserve(end - start);
+      this.outboxUsed += bytes.copy(arena, copy, start, end);
+      start = copy;
+      end = this.outboxUsed;
     }
-  } finally {
-    releaseClock();
-    flushComing = false;
+    const row = this.commandCount++ * CommandColumn.Width;
+    commands[row + CommandColumn.Kind] = kind;
+    commands[row + CommandColumn.Id] = id;
+    commands[row + CommandColumn.A] = a;
+    commands[row + CommandColumn.B] = b;
+    commands[row + CommandColumn.Start] = start;
+    commands[row + CommandColumn.End] = end;
+    this.flushSoon();
   }
-}
 
-function dispatch(count: number): void {
-  for (let at = 0; at < count * EVENT_WIDTH; at += EVENT_WIDTH) {
-    const event: Event = events[at]!;
-    const id = events[at + 1]!;
-    const a = events[at + 2]!;
-    let handler = (event <= Event.SocketError ? sources : connections).get(id);
+  /** While there is any handler, the thread stays alive. */
+  private countHandlers(change: number): void {
+    const wasAlive = this.handlerCount > 0;
+    this.handlerCount += change;
+    if (wasAlive !== this.handlerCount > 0) this.native.keepAlive(!wasAlive);
+  }
+
+  /** Handles what has arrived, if `read`. Then flushes, and handles the events that each flush makes. */
+  private run(read: boolean): void {
+    this.flushComing = true;
     try {
-      if (event === Event.Count) {
-        ADDON_COUNTERS[id]!.add(a);
-      } else if (event === Event.Connected && !handler) {
-        handler = sources.get(a); // A new connection is its listener's to take.
-        handler?.onEvent(event, id, 0, 0);
-      } else {
-        handler?.onEvent(event, a, events[at + 3]!, events[at + 4]!);
-      }
-    } catch (error) {
-      handler?.onException(error instanceof Error ? error : new Error(String(error)));
+      if (read) this.dispatch(this.native.poll(true));
+      for (let round = 1; this.flush() && round < MAX_ROUNDS; round++) this.dispatch(this.native.poll(false));
+    } finally {
+      this.flushComing = false;
+      releaseClock();
+      this.native.schedule();
     }
   }
-}
 
-function flush(): boolean {
-  const count = commandCount;
-  commandCount = 0;
-  outboxUsed = OUTBOX_START;
-  return addon.flush(count);
-}
+  private dispatch(count: number): void {
+    const { events } = this;
+    for (let row = 0; row < count * EventColumn.Width; row += EventColumn.Width) {
+      const event: Event = events[row + EventColumn.Kind]!;
+      const id = events[row + EventColumn.Id]!;
+      const a = events[row + EventColumn.A]!;
+      const start = events[row + EventColumn.Start]!;
+      const end = events[row + EventColumn.End]!;
+      if (event === Event.Packet || event === Event.Run || event === Event.SocketError) {
+        deliver(this.sources.get(id), event, a, start, end);
+      } else if (event === Event.Count) {
+        const counted: Count = id;
+        ADDON_COUNTERS[counted].add(a);
+      } else if (event === Event.Connected && !this.connections.get(id)) {
+        // A connection that we did not dial has no handler until its listener accepts it.
+        deliver(this.sources.get(a), event, id, 0, 0);
+      } else {
+        deliver(this.connections.get(id), event, a, start, end);
+      }
+    }
+  }
 
-function flushNow(): void {
-  flushComing = false;
-  try {
-    if (flush()) turn(addon.poll(false));
-  } finally {
-    releaseClock();
-    addon.schedule();
+  private flush(): boolean {
+    const count = this.commandCount;
+    this.commandCount = 0;
+    this.outboxUsed = OUTBOX_START;
+    return this.native.flush(count);
   }
 }
 
-/** Outside a batch, what one callback asks for is flushed together when it returns. */
-export function flushSoon(): void {
-  if (flushComing) return;
-  flushComing = true;
-  queueMicrotask(flushNow);
-}
-
-/** Makes room for one command and `length` bytes of copies. Returns where the first copy will go. */
-export function reserve(length: number): number {
-  if (commandCount === MAX_COMMANDS || outboxUsed + length > OUTBOX_END) flush();
-  return outboxUsed;
-}
-
-/** Keeps what has been written to the outbox up to `end`. */
-export function commit(end: number): void {
-  outboxUsed = end;
-}
-
-/** A command without bytes. */
-export function signal(kind: Command, id: number, a = 0, b = 0): void {
-  submit(kind, id, a, b, arena, 0, 0);
-}
-
-/** A received packet is sent from where it lies; any other bytes are copied. */
-export function submit(
-  kind: Command,
-  id: number,
+function deliver<Kind extends Event>(
+  handler: EventHandler<Kind> | undefined,
+  event: Kind,
   a: number,
-  b: number,
-  bytes: Buffer,
   start: number,
   end: number,
 ): void {
-  if (bytes === arena) {
-    reserve(0);
-  } else {
-    const copy = reserve(end - start);
-    outboxUsed += bytes.copy(arena, copy, start, end);
-    start = copy;
-    end = outboxUsed;
+  try {
+    handler?.onEvent(event, a, start, end);
+  } catch (error) {
+    handler?.onException(error instanceof Error ? error : new Error(String(error)));
   }
-  const at = commandCount++ * COMMAND_WIDTH;
-  commands[at] = kind;
-  commands[at + 1] = id;
-  commands[at + 2] = a;
-  commands[at + 3] = b;
-  commands[at + 4] = start;
-  commands[at + 5] = end;
-  flushSoon();
+}
+
+let ofThisThread: Engine | undefined;
+
+/** The calling thread's engine, started on first use. */
+export function threadEngine(): Engine {
+  return (ofThisThread ??= new Engine(addon));
 }

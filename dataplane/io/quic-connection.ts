@@ -1,38 +1,24 @@
+import { Awaited, CloseCause, Command, Event, LinkColumn } from '../native/boundary.js';
 import type { Link } from '../scheduler/scheduler.js';
 import type { QuicClientOptions, QuicPeer } from './addon.js';
-import {
-  CREDIT,
-  Command,
-  Event,
-  LINK_WIDTH,
-  MAX_DATAGRAM,
-  MAX_HEAD,
-  WAITING,
-  YIELDING_CREDIT,
-  arena,
-  links,
-} from './batch.js';
-import {
-  type EventHandler,
-  commit,
-  connections,
-  engine,
-  flushSoon,
-  reserve,
-  signal,
-  submit,
-} from './engine.js';
+import { MAX_HEAD } from './batch.js';
+import type { ConnectionEvent, Engine, EventHandler } from './engine.js';
 import type { Endpoint } from './packet.js';
 
-/** In the order of `Ending` in native/src/quic/connection.rs. */
-const ENDINGS = ['clean', 'unreachable', 'certificate', 'protocol', 'internal'] as const;
-export type Ending = (typeof ENDINGS)[number];
+const CLOSE_CAUSES = {
+  [CloseCause.Clean]: 'clean',
+  [CloseCause.Unreachable]: 'unreachable',
+  [CloseCause.Certificate]: 'certificate',
+  [CloseCause.Protocol]: 'protocol',
+  [CloseCause.Internal]: 'internal',
+} as const satisfies Record<CloseCause, string>;
+export type CloseCauseName = (typeof CLOSE_CAUSES)[CloseCause];
 
 /** What a datagram costs beside its payload, so that tiny ones cannot overrun the credit. */
 const DATAGRAM_OVERHEAD = 32;
 const MAX_WRITE = 128 * 1024;
 
-/** How many payloads of `size` bytes may go for `credit`, which only the last of them overruns. */
+/** How many payloads of `size` bytes may go for `credit`, if the last of them may overrun it. */
 export function datagramsFitting(credit: number, size: number): number {
   return Math.ceil(credit / (MAX_HEAD + size + DATAGRAM_OVERHEAD));
 }
@@ -48,7 +34,7 @@ export interface QuicHandler {
   onStreamsAvailable(): void;
   onCredit(): void;
   /** Not called after our own `close`. */
-  onClosed(ending: Ending, reason: string): void;
+  onClosed(ending: CloseCauseName, reason: string): void;
   onException(error: Error): void;
 }
 
@@ -59,45 +45,53 @@ export interface HeadWriter {
 
 export interface Dialling {
   onConnected(): QuicHandler;
-  onFailed(ending: Ending, reason: string): void;
+  onFailed(ending: CloseCauseName, reason: string): void;
 }
 
-export class QuicConnection implements EventHandler, Link {
+export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
   handler?: QuicHandler;
   closed = false;
   private readonly row: number;
 
   constructor(
+    private readonly engine: Engine,
     private readonly id: number,
     private readonly dialling?: Dialling,
   ) {
-    this.row = id * LINK_WIDTH;
-    connections.add(id, this);
+    this.row = id * LinkColumn.Width;
+    this.engine.connections.add(id, this);
   }
 
-  static dial(remote: Endpoint, options: QuicClientOptions, dialling: Dialling): QuicConnection {
+  static dial(
+    engine: Engine,
+    remote: Endpoint,
+    options: QuicClientOptions,
+    dialling: Dialling,
+  ): QuicConnection {
     const connection = new QuicConnection(
-      engine().connectQuic(remote.address, remote.port, options),
+      engine,
+      engine.native.connectQuic(remote.address, remote.port, options),
       dialling,
     );
-    flushSoon();
+    engine.flushSoon();
     return connection;
   }
 
   peer(): QuicPeer {
-    return engine().peer(this.id);
+    return this.engine.native.peer(this.id);
   }
 
   credit(yielding: boolean): number {
     if (this.closed) return 0;
-    const credit = links[this.row + (yielding ? YIELDING_CREDIT : CREDIT)]!;
-    if (credit <= 0) links[this.row + WAITING] = yielding ? 2 : 1;
+    const credit = this.engine.links[this.row + (yielding ? LinkColumn.YieldingCredit : LinkColumn.Credit)]!;
+    if (credit <= 0)
+      this.engine.links[this.row + LinkColumn.Awaited] = yielding ? Awaited.YieldingCredit : Awaited.Credit;
     return credit;
   }
 
   /** 0 if the peer takes no datagrams. */
   get maxDatagram(): number {
-    return links[this.row + MAX_DATAGRAM]!;
+    return this.engine.links[this.row + LinkColumn.MaxDatagram]!;
   }
 
   sendDatagram(
@@ -110,63 +104,71 @@ export class QuicConnection implements EventHandler, Link {
     count = 1,
   ): void {
     if (this.closed) return;
-    const headStart = reserve(MAX_HEAD + (bytes === arena ? 0 : end - start));
-    const headEnd = head.writeDatagramHead(arena, headStart, context, tos);
-    commit(headEnd);
-    submit(Command.Datagram, this.id, headStart, (count << 8) | (headEnd - headStart), bytes, start, end);
+    const headStart = this.engine.reserve(MAX_HEAD + (bytes === this.engine.arena ? 0 : end - start));
+    const headEnd = head.writeDatagramHead(this.engine.arena, headStart, context, tos);
+    this.engine.commit(headEnd);
+    this.engine.submit(
+      Command.Datagram,
+      this.id,
+      headStart,
+      (count << 8) | (headEnd - headStart),
+      bytes,
+      start,
+      end,
+    );
     this.spend(count * (headEnd - headStart + DATAGRAM_OVERHEAD) + end - start);
   }
 
   /** Undefined until the peer allows another. */
   openStream(): number | undefined {
-    return this.closed ? undefined : (engine().openStream(this.id) ?? undefined);
+    return this.closed ? undefined : (this.engine.native.openStream(this.id) ?? undefined);
   }
 
   write(stream: number, bytes: Buffer, start: number, end: number): void {
     if (this.closed) return;
     for (let at = start; at < end; at += MAX_WRITE) {
-      submit(Command.StreamWrite, this.id, stream, 0, bytes, at, Math.min(at + MAX_WRITE, end));
+      this.engine.submit(Command.StreamWrite, this.id, stream, 0, bytes, at, Math.min(at + MAX_WRITE, end));
     }
     this.spend(end - start);
   }
 
   finish(stream: number): void {
-    if (!this.closed) signal(Command.StreamFinish, this.id, stream);
+    if (!this.closed) this.engine.signal(Command.StreamFinish, this.id, stream);
   }
 
   reset(stream: number, code: number): void {
-    if (!this.closed) signal(Command.StreamReset, this.id, stream, code);
+    if (!this.closed) this.engine.signal(Command.StreamReset, this.id, stream, code);
   }
 
   stop(stream: number, code: number): void {
-    if (!this.closed) signal(Command.StreamStop, this.id, stream, code);
+    if (!this.closed) this.engine.signal(Command.StreamStop, this.id, stream, code);
   }
 
   setPaused(stream: number, paused: boolean): void {
-    if (!this.closed) signal(Command.StreamPause, this.id, stream, Number(paused));
+    if (!this.closed) this.engine.signal(Command.StreamPause, this.id, stream, Number(paused));
   }
 
   /** Lets the peer have megabytes on their way to us, in place of the little that a stranger may. */
   trust(): void {
-    if (!this.closed) signal(Command.Trust, this.id);
+    if (!this.closed) this.engine.signal(Command.Trust, this.id);
   }
 
   close(code: number, reason = ''): void {
     if (this.closed) return;
     const text = Buffer.from(reason.slice(0, 256));
-    submit(Command.CloseConnection, this.id, 0, code, text, 0, text.length);
+    this.engine.submit(Command.CloseConnection, this.id, 0, code, text, 0, text.length);
     this.release();
   }
 
-  onEvent(event: Event, a: number, start: number, end: number): void {
+  onEvent(event: ConnectionEvent, a: number, start: number, end: number): void {
     const handler = this.handler;
     switch (event) {
       case Event.Datagram:
-        return handler?.onDatagram(arena, start, end);
+        return handler?.onDatagram(this.engine.arena, start, end);
       case Event.Credit:
         return handler?.onCredit();
       case Event.StreamData:
-        return handler?.onStreamData(a, arena, start, end);
+        return handler?.onStreamData(a, this.engine.arena, start, end);
       case Event.StreamEnd:
         return handler?.onStreamEnd(a);
       case Event.StreamReset:
@@ -180,9 +182,13 @@ export class QuicConnection implements EventHandler, Link {
       case Event.Connected:
         this.handler = this.dialling?.onConnected();
         return;
-      case Event.Closed:
+      case Event.Closed: {
+        const cause: CloseCause = a;
         this.release();
-        return this.reportEnd(ENDINGS[a]!, arena.toString('utf8', start, end));
+        return this.reportEnd(CLOSE_CAUSES[cause], this.engine.arena.toString('utf8', start, end));
+      }
+      default:
+        event satisfies never;
     }
   }
 
@@ -192,18 +198,19 @@ export class QuicConnection implements EventHandler, Link {
     this.reportEnd('internal', error.message);
   }
 
-  private reportEnd(ending: Ending, reason: string): void {
+  private reportEnd(ending: CloseCauseName, reason: string): void {
     if (this.handler) this.handler.onClosed(ending, reason);
     else this.dialling?.onFailed(ending, reason);
   }
 
+  /** Keeps the credits right until the addon next writes them. */
   private spend(bytes: number): void {
-    links[this.row + CREDIT]! -= bytes;
-    links[this.row + YIELDING_CREDIT]! -= bytes;
+    this.engine.links[this.row + LinkColumn.Credit]! -= bytes;
+    this.engine.links[this.row + LinkColumn.YieldingCredit]! -= bytes;
   }
 
   private release(): void {
     this.closed = true;
-    connections.remove(this.id);
+    this.engine.connections.remove(this.id);
   }
 }

@@ -1,6 +1,6 @@
+import { Command } from '../native/boundary.js';
 import type { QuicServerOptions } from './addon.js';
-import { Command, type Event } from './batch.js';
-import { type EventHandler, engine, signal, sources } from './engine.js';
+import type { Engine, EventHandler, SourceEvent } from './engine.js';
 import { QuicConnection } from './quic-connection.js';
 
 export interface QuicAcceptor {
@@ -9,32 +9,33 @@ export interface QuicAcceptor {
   onException(error: Error): void;
 }
 
-export class QuicListener implements EventHandler {
+export class QuicListener implements EventHandler<SourceEvent> {
   private readonly id: number;
   private accepting?: QuicConnection;
 
   /** The caller keeps `fd`. */
   constructor(
+    private readonly engine: Engine,
     fd: number,
     options: QuicServerOptions,
     private readonly acceptor: QuicAcceptor,
   ) {
-    this.id = engine().listenQuic(fd, options);
-    sources.add(this.id, this);
+    this.id = this.engine.native.listenQuic(fd, options);
+    this.engine.sources.add(this.id, this);
   }
 
-  /** For connections to come. On an error the old options stay. */
+  /** Applies to new connections only. On an error the old options stay. */
   reconfigure(options: QuicServerOptions): void {
-    engine().configureQuic(this.id, options);
+    this.engine.native.configureQuic(this.id, options);
   }
 
   close(): void {
-    signal(Command.CloseSource, this.id);
-    sources.remove(this.id);
+    this.engine.signal(Command.CloseSource, this.id);
+    this.engine.sources.remove(this.id);
   }
 
-  onEvent(_connected: Event, connection: number): void {
-    this.accepting = new QuicConnection(connection);
+  onEvent(_connected: SourceEvent, connection: number): void {
+    this.accepting = new QuicConnection(this.engine, connection);
     this.acceptor.accept(this.accepting);
     this.accepting = undefined;
   }

@@ -1,5 +1,6 @@
-import { Command, Event, arena } from './batch.js';
-import { type EventHandler, engine, signal, sources, submit } from './engine.js';
+import { Command, Event } from '../native/boundary.js';
+import type { Engine, EventHandler, SourceEvent } from './engine.js';
+import { systemError } from './error-code.js';
 import type { Endpoint } from './packet.js';
 
 export interface UdpReceiver {
@@ -9,29 +10,30 @@ export interface UdpReceiver {
   onError(error: Error): void;
 }
 
-export class UdpSocket implements EventHandler {
-  /** On a bound socket, during `onPacket`: names the packet's source until `forget`. */
+export class UdpSocket implements EventHandler<SourceEvent> {
+  /** On a bound socket, during `onPacket`: the number of the packet's sender, for `sendTo`, until `forget`. */
   sender = 0;
   private closed = false;
 
   private constructor(
+    private readonly engine: Engine,
     private readonly id: number,
     private readonly receiver: UdpReceiver,
   ) {
-    sources.add(id, this);
+    this.engine.sources.add(id, this);
   }
 
   /** The kernel then gives the socket only what `remote` sends. */
-  static connect(remote: Endpoint, receiver: UdpReceiver): UdpSocket {
-    return new UdpSocket(engine().openUdp(remote.address, remote.port, true), receiver);
+  static connect(engine: Engine, remote: Endpoint, receiver: UdpReceiver): UdpSocket {
+    return new UdpSocket(engine, engine.native.openUdp(remote.address, remote.port, true), receiver);
   }
 
-  static bind(local: Endpoint, receiver: UdpReceiver): UdpSocket {
-    return new UdpSocket(engine().openUdp(local.address, local.port, false), receiver);
+  static bind(engine: Engine, local: Endpoint, receiver: UdpReceiver): UdpSocket {
+    return new UdpSocket(engine, engine.native.openUdp(local.address, local.port, false), receiver);
   }
 
   get local(): Endpoint {
-    return engine().localAddress(this.id);
+    return this.engine.native.localAddress(this.id);
   }
 
   send(bytes: Buffer, start: number, end: number, tos: number): void {
@@ -39,28 +41,28 @@ export class UdpSocket implements EventHandler {
   }
 
   sendTo(sender: number, bytes: Buffer, start: number, end: number, tos: number): void {
-    if (!this.closed) submit(Command.Send, this.id, tos, sender, bytes, start, end);
+    if (!this.closed) this.engine.submit(Command.Send, this.id, tos, sender, bytes, start, end);
   }
 
   forget(sender: number): void {
-    if (!this.closed) engine().forgetSender(this.id, sender);
+    if (!this.closed) this.engine.native.forgetSender(this.id, sender);
   }
 
   /** What has been sent still goes out. */
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    signal(Command.CloseSource, this.id);
-    sources.remove(this.id);
+    this.engine.signal(Command.CloseSource, this.id);
+    this.engine.sources.remove(this.id);
   }
 
-  onEvent(event: Event, a: number, start: number, end: number): void {
+  onEvent(event: SourceEvent, a: number, start: number, end: number): void {
     if (event === Event.Run)
-      return this.receiver.onPacket(arena, start, end, a & 0xff, (end - start) / (a >> 8));
+      return this.receiver.onPacket(this.engine.arena, start, end, a & 0xff, (end - start) / (a >> 8));
     if (event === Event.SocketError)
-      return this.receiver.onError(new Error(arena.toString('utf8', start, end)));
+      return this.receiver.onError(systemError(a, this.engine.arena.toString('utf8', start, end)));
     this.sender = a >> 8;
-    this.receiver.onPacket(arena, start, end, a & 0xff, 1);
+    this.receiver.onPacket(this.engine.arena, start, end, a & 0xff, 1);
   }
 
   onException(error: Error): void {

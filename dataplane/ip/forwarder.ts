@@ -5,6 +5,7 @@
  *   target -> the node -> any worker's TUN queue -> flow table -> the owner's session (policy, size) -> client
  */
 import { TokenBucket } from '../../crds/token-bucket.js';
+import { threadEngine } from '../io/engine.js';
 import { ECN_MASK } from '../io/packet.js';
 import { TunQueue, type TunReceiver } from '../io/tun-queue.js';
 import { TargetFilters, type TargetFilter } from '../policy/target-filter.js';
@@ -38,7 +39,7 @@ export class IpForwarder implements Egress, TunReceiver {
   constructor(
     private readonly worker: number,
     readonly post: (message: IpToMain) => void,
-    private readonly openDevice = (fd: number): Device => new TunQueue(fd, this, worker),
+    private readonly openDevice = (fd: number): Device => new TunQueue(threadEngine(), fd, this, worker),
   ) {}
 
   handle(message: IpToWorker): void {

@@ -1,4 +1,6 @@
 import { isIPv6 } from 'node:net';
+import { threadEngine } from '../io/engine.js';
+import { failedWith } from '../io/error-code.js';
 import { UdpSocket, type UdpReceiver } from '../io/udp-socket.js';
 import { dropCounter } from '../telemetry/counters.js';
 import type { Refusal, SocketGrant } from '../workers/messages.js';
@@ -19,7 +21,7 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
     address: string,
     port: number,
   ) {
-    this.socket = UdpSocket.connect({ address, port }, this);
+    this.socket = UdpSocket.connect(threadEngine(), { address, port }, this);
   }
 
   accept(nextHop: string): void {
@@ -48,13 +50,13 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
 
 /** Takes the first address that the node has a route to. */
 export function openUdpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant): void {
-  let failure = '';
+  let failure: unknown = '';
   for (const address of addresses) {
     let udp;
     try {
       udp = new UdpTunnel(tunnel, address, port);
     } catch (error) {
-      failure = error instanceof Error ? error.message : String(error);
+      failure = error;
       continue;
     }
     return udp.accept(isIPv6(address) ? `[${address}]:${port}` : `${address}:${port}`);
@@ -63,8 +65,9 @@ export function openUdpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant):
 }
 
 /** EAGAIN is for ports, ENOMEM and ENOBUFS for memory, ENFILE and EMFILE for descriptors. */
-function refusalFor(failure: string): Refusal {
-  return /\(os error (11|12|105|23|24)\)/.test(failure)
-    ? { status: 503, error: 'connection_limit_reached', details: failure }
-    : { status: 502, error: 'destination_ip_unroutable', details: failure };
+function refusalFor(failure: unknown): Refusal {
+  const details = failure instanceof Error ? failure.message : String(failure);
+  return failedWith(failure, 'EAGAIN', 'ENOMEM', 'ENOBUFS', 'ENFILE', 'EMFILE')
+    ? { status: 503, error: 'connection_limit_reached', details }
+    : { status: 502, error: 'destination_ip_unroutable', details };
 }

@@ -1,6 +1,7 @@
 /** Binds the proxy's port once for each worker, on UDP and on TCP. */
 import { ConfigError } from '../config/documents.js';
 import { addon } from '../io/addon.js';
+import { errorCode } from '../io/error-code.js';
 
 export interface ListenSockets {
   readonly port: number;
@@ -12,12 +13,12 @@ export interface ListenSockets {
 export class ListenError extends ConfigError {
   constructor(address: string, port: string, field: string, cause: unknown) {
     const text = cause instanceof Error ? cause.message : String(cause);
-    const remedies: [RegExp, string][] = [
-      [/in use/i, `is already in use; stop what holds it, or change ${field}`],
-      [/denied/i, `needs root or CAP_NET_BIND_SERVICE; or set ${field} to 1024 or more`],
-      [/not available|cannot assign/i, `cannot be bound: ${address} is not an address of this host`],
-    ];
-    const remedy = remedies.find(([pattern]) => pattern.test(text))?.[1];
+    const remedies: Record<string, string> = {
+      EADDRINUSE: `is already in use; stop what holds it, or change ${field}`,
+      EACCES: `needs root or CAP_NET_BIND_SERVICE; or set ${field} to 1024 or more`,
+      EADDRNOTAVAIL: `cannot be bound: ${address} is not an address of this host`,
+    };
+    const remedy = remedies[errorCode(cause) ?? ''];
     super(`port ${port} ${remedy ?? `cannot be bound on ${address}: ${text}`}`, { cause });
   }
 }

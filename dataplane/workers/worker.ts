@@ -2,7 +2,7 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { Http3Listener } from '../http/h3/server.js';
 import { TlsListener } from '../http/tls-listener.js';
-import { engine } from '../io/engine.js';
+import { threadEngine } from '../io/engine.js';
 import { reclaimMemory } from '../reclaim.js';
 import { counterMemory, describeCounters } from '../telemetry/counters.js';
 import { Forwarding } from './forwarding.js';
@@ -16,7 +16,7 @@ const LINGER_MS = 50;
 const start: WorkerStart = workerData;
 const post = (message: ToMain): void => parentPort!.postMessage(message);
 
-engine().setOffload(start.config.spec.offload);
+threadEngine().setOffload(start.config.spec.offload);
 const forwarding = new Forwarding(start, post);
 const listeners = [
   new Http3Listener(start, forwarding),
@@ -36,7 +36,7 @@ function handle(message: ToWorker): void {
     case 'ip':
       return forwarding.ip.handle(message.message);
     case 'config':
-      engine().setOffload(message.config.spec.offload);
+      threadEngine().setOffload(message.config.spec.offload);
       forwarding.reconfigure(message.config.spec);
       return listeners.forEach((listener) => listener.reconfigure(message.config));
     case 'reclaim':

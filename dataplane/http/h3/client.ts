@@ -1,5 +1,8 @@
 import { rootCertificates } from 'node:tls';
-import { type Ending, QuicConnection } from '../../io/quic-connection.js';
+import { threadEngine } from '../../io/engine.js';
+import { failedWith } from '../../io/error-code.js';
+import { type CloseCauseName, QuicConnection } from '../../io/quic-connection.js';
+import { ErrorCode } from '../../native/boundary.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { readResponseHead, requestLines } from '../message-head.js';
 import type { FieldLine } from '../qpack/field-line.js';
@@ -30,7 +33,7 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
     quic: QuicConnection,
     private readonly opening: {
       onReady(connection: ClientConnection): void;
-      onFailed(ending: Ending, reason: string): void;
+      onFailed(ending: CloseCauseName, reason: string): void;
     },
   ) {
     super(quic, quic.peer(), MAX_FIELD_SECTION);
@@ -86,7 +89,7 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
   }
 
   /** The server judges our certificate only after our side of the handshake is complete. */
-  override onClosed(ending: Ending, reason: string): void {
+  override onClosed(ending: CloseCauseName, reason: string): void {
     this.opening.onFailed(ending, reason);
     super.onClosed(ending, reason);
   }
@@ -114,7 +117,7 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
 export function connectHttp3(options: ClientOptions): Promise<ClientConnection> {
   const { remote, serverName, signal } = options;
   return new Promise((resolve, reject) => {
-    const onFailed = (ending: Ending, reason: string): void => {
+    const onFailed = (ending: CloseCauseName, reason: string): void => {
       signal.removeEventListener('abort', giveUp);
       reject(
         new ConnectError(ending === 'certificate' || ending === 'unreachable' ? ending : 'protocol', reason),
@@ -135,13 +138,14 @@ export function connectHttp3(options: ClientOptions): Promise<ClientConnection> 
     const greeting = controlStreamStart('client', MAX_FIELD_SECTION);
     try {
       quic = QuicConnection.dial(
+        threadEngine(),
         remote,
         { ...options.clientCertificate, serverName, ca, alpn: ALPN, greeting },
         { onConnected: () => new Http3ClientConnection(quic!, { onReady, onFailed }), onFailed },
       );
     } catch (error) {
       const reason = error instanceof Error ? error.message : String(error);
-      onFailed(reason.includes('os error') ? 'unreachable' : 'certificate', reason);
+      onFailed(failedWith(error, ErrorCode.InvalidInput) ? 'certificate' : 'unreachable', reason);
     }
   });
 }

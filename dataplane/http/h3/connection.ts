@@ -1,7 +1,7 @@
 import { TokenBucket } from '../../../crds/token-bucket.js';
 import type { QuicPeer } from '../../io/addon.js';
 import type { Endpoint } from '../../io/packet.js';
-import type { Ending, QuicConnection, QuicHandler } from '../../io/quic-connection.js';
+import type { CloseCauseName, QuicConnection, QuicHandler } from '../../io/quic-connection.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
 import type { FieldLine } from '../qpack/field-line.js';
@@ -89,7 +89,7 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
     this.scheduler.run();
   }
 
-  onClosed(ending: Ending, reason: string): void {
+  onClosed(ending: CloseCauseName, reason: string): void {
     if (ending === 'protocol') protocolErrors.add();
     this.end(new Error(reason));
   }

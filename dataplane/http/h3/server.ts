@@ -1,5 +1,6 @@
 import { TokenBucket } from '../../../crds/token-bucket.js';
 import type { QuicServerOptions } from '../../io/addon.js';
+import { threadEngine } from '../../io/engine.js';
 import type { QuicConnection } from '../../io/quic-connection.js';
 import { QuicListener } from '../../io/quic-listener.js';
 import { limitCounter } from '../../telemetry/counters.js';
@@ -155,7 +156,7 @@ export class Http3Listener {
     events: ServerEvents,
   ) {
     this.limits = start.config.spec.limits;
-    this.listener = new QuicListener(start.quicSocket, this.options(start.config), {
+    this.listener = new QuicListener(threadEngine(), start.quicSocket, this.options(start.config), {
       accept: (quic) => {
         const connection = new Http3ServerConnection(quic, this.limits, events);
         quic.handler = connection;

@@ -1,60 +1,25 @@
 //! The memory shared with JavaScript: an arena of bytes, a table of events going up, a table of commands
-//! coming down, and each connection's credit. dataplane/io/batch.ts describes the same layout.
+//! coming down, and each connection's credit. `tables` says what their numbers mean.
 
+pub use crate::tables::{Awaited, CloseCause, CommandKind, Count, Event};
+use crate::tables::{CommandColumn, EventColumn, LinkColumn};
 use std::ops::Range;
 
-pub const EVENT_WIDTH: usize = 5;
-pub const COMMAND_WIDTH: usize = 6;
-pub const LINK_WIDTH: usize = 4;
+const EVENT_WIDTH: usize = EventColumn::Width as usize;
+pub const COMMAND_WIDTH: usize = CommandColumn::Width as usize;
+pub const LINK_WIDTH: usize = LinkColumn::Width as usize;
 
-/// Indexes in a connection's row of the links.
-pub const CREDIT: usize = 0;
-pub const YIELDING_CREDIT: usize = 1;
-pub const MAX_DATAGRAM: usize = 2;
-/// Set by JavaScript: 1 to hear of any credit, 2 to hear of yielding credit.
-pub const WAITING: usize = 3;
+pub const CREDIT: usize = LinkColumn::Credit as usize;
+pub const YIELDING_CREDIT: usize = LinkColumn::YieldingCredit as usize;
+pub const MAX_DATAGRAM: usize = LinkColumn::MaxDatagram as usize;
+pub const AWAITED: usize = LinkColumn::Awaited as usize;
 
 /// A batch ends here, so that it stays in the processor's cache and other work gets its turn.
 const BATCH_BYTES: usize = 256 * 1024;
 const BATCH_EVENTS: usize = 1024;
 
-#[derive(Clone, Copy)]
-pub enum Event {
-    Packet,
-    /// Packets of one size from a connected socket. `a` is that size << 8 | their traffic class.
-    Run,
-    SocketError,
-    Connected,
-    Closed,
-    Datagram,
-    StreamData,
-    StreamEnd,
-    StreamReset,
-    StreamStopped,
-    StreamBlocked,
-    StreamWritable,
-    StreamsAvailable,
-    Credit,
-    Count,
-}
-
-pub mod command {
-    pub const SEND: i32 = 0;
-    pub const HAND_OFF: i32 = 1;
-    pub const CLOSE_SOURCE: i32 = 2;
-    /// Payloads of one size, each sent after the same head. That is at `a`; `b` is count << 8 | its length.
-    pub const DATAGRAM: i32 = 3;
-    pub const STREAM_WRITE: i32 = 4;
-    pub const STREAM_FINISH: i32 = 5;
-    pub const STREAM_RESET: i32 = 6;
-    pub const STREAM_STOP: i32 = 7;
-    pub const STREAM_PAUSE: i32 = 8;
-    pub const CLOSE_CONNECTION: i32 = 9;
-    pub const TRUST: i32 = 10;
-}
-
 pub struct Command {
-    pub kind: i32,
+    pub kind: CommandKind,
     pub id: usize,
     pub a: i32,
     pub b: i32,
@@ -62,30 +27,16 @@ pub struct Command {
 }
 
 impl Command {
-    pub fn read(record: &[i32]) -> Self {
-        let bytes = record[4] as usize..record[5] as usize;
-        Self { kind: record[0], id: record[1] as usize, a: record[2], b: record[3], bytes }
+    pub fn read(row: &[i32]) -> Self {
+        use CommandColumn::*;
+        let index = |column: CommandColumn| row[column as usize] as usize;
+        let (kind, bytes) = (CommandKind::ALL[index(Kind)], index(Start)..index(End));
+        Self { kind, id: index(Id), a: row[A as usize], b: row[B as usize], bytes }
     }
 }
 
-/// What the addon drops or refuses by itself, reported so that JavaScript can count it.
-#[derive(Clone, Copy)]
-pub enum Count {
-    SendTooLarge,
-    SendFailed,
-    QuicSendFailed,
-    DatagramTooLarge,
-    HandOffFull,
-    Retry,
-    HandshakeRefused,
-    HandshakeTimeout,
-    OffloadFallback,
-    Panic,
-    HeldBytes,
-}
-
 #[derive(Default)]
-pub struct Counts([i32; Count::HeldBytes as usize + 1]);
+pub struct Counts([i32; Count::ALL.len()]);
 
 impl Counts {
     pub fn add(&mut self, count: Count, amount: usize) {
@@ -121,32 +72,43 @@ impl<'a> Inbox<'a> {
         self.used >= BATCH_BYTES || self.len >= BATCH_EVENTS
     }
 
-    /// An event without bytes.
+    /// An event without bytes. `b` goes in the column `Start`.
     pub fn signal(&mut self, event: Event, id: usize, a: i32, b: i32) {
-        self.record([event as i32, id as i32, a, b, 0]);
+        self.record(event, id, a, b, 0);
+    }
+
+    pub fn push_error(&mut self, source: usize, error: &std::io::Error) {
+        self.push(
+            Event::SocketError,
+            source,
+            error.raw_os_error().unwrap_or(libc::EIO),
+            error.to_string().as_bytes(),
+        );
     }
 
     pub fn push(&mut self, event: Event, id: usize, a: i32, bytes: &[u8]) {
         self.reserve(event, id, a, bytes.len()).copy_from_slice(bytes);
     }
 
-    /// Like `push`, but lengthens the event before if that is for the same thing.
+    /// Like `push`, but lengthens the event before if that has the same kind, id and `a`.
     pub fn extend(&mut self, event: Event, id: usize, a: i32, bytes: &[u8]) {
         self.lengthen(event, id, a, bytes.len()).copy_from_slice(bytes);
     }
 
-    /// Takes packets of `size` bytes each from `spare`, as one event with any like them just before.
+    /// Takes packets of `size` bytes each from `spare`, as one `Run`, or as more of a run just before.
     pub fn reserve_run(&mut self, id: usize, tos: u8, size: usize, len: usize) {
         self.lengthen(Event::Run, id, (size as i32) << 8 | i32::from(tos), len);
     }
 
     fn lengthen(&mut self, event: Event, id: usize, a: i32, len: usize) -> &mut [u8] {
-        let last = self.len.saturating_sub(1) * EVENT_WIDTH;
-        if self.len == 0 || self.events[last..last + 3] != [event as i32, id as i32, a] {
+        use EventColumn::*;
+        let last = &mut self.events[self.len.saturating_sub(1) * EVENT_WIDTH..][..EVENT_WIDTH];
+        if self.len == 0 || [Kind, Id, A].map(|column| last[column as usize]) != [event as i32, id as i32, a]
+        {
             return self.reserve(event, id, a, len);
         }
         self.used += len;
-        self.events[last + 4] = self.used as i32;
+        last[End as usize] = self.used as i32;
         &mut self.arena[self.used - len..self.used]
     }
 
@@ -159,12 +121,16 @@ impl<'a> Inbox<'a> {
     pub fn reserve(&mut self, event: Event, id: usize, a: i32, len: usize) -> &mut [u8] {
         let start = self.used;
         self.used += len;
-        self.record([event as i32, id as i32, a, start as i32, self.used as i32]);
+        self.record(event, id, a, start as i32, self.used as i32);
         &mut self.arena[start..self.used]
     }
 
-    fn record(&mut self, record: [i32; EVENT_WIDTH]) {
-        self.events[self.len * EVENT_WIDTH..][..EVENT_WIDTH].copy_from_slice(&record);
+    fn record(&mut self, event: Event, id: usize, a: i32, start: i32, end: i32) {
+        use EventColumn::*;
+        let row = &mut self.events[self.len * EVENT_WIDTH..][..EVENT_WIDTH];
+        for (column, value) in [(Kind, event as i32), (Id, id as i32), (A, a), (Start, start), (End, end)] {
+            row[column as usize] = value;
+        }
         self.len += 1;
     }
 }

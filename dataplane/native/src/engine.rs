@@ -1,7 +1,11 @@
-//! One thread's sockets and devices. `poll` reads what is ready into a batch of events; `flush` carries
-//! out a batch of commands and sends.
+//! One thread's sockets and devices, which are its sources. Each wake-up makes these calls, in this order:
+//!
+//! 1. `poll` reads what is ready into a batch of events, for JavaScript to handle.
+//! 2. `flush` carries out JavaScript's batch of commands, and sends. If that has made events, `poll` and
+//!    `flush` follow again, without reading.
+//! 3. `schedule` arranges the next wake-up.
 
-use crate::batch::{COMMAND_WIDTH, Command, Count, Counts, Event, Inbox, command};
+use crate::batch::{COMMAND_WIDTH, Command, CommandKind, Count, Counts, Inbox};
 use crate::poll_gap::PollGap;
 use crate::poller::Poller;
 use crate::quic::endpoint::Endpoint;
@@ -29,7 +33,7 @@ pub enum Kind {
     Mailbox {
         worker: usize,
         tun: usize,
-        bell: File,
+        wake_up: File,
     },
     /// Keeps the id from being reused while events may still name it.
     Closed,
@@ -155,11 +159,11 @@ impl Engine {
                     Kind::Tun(tun) => tun.read(id, self.receiver.scratch(), inbox).unwrap_or_else(|error| {
                         // A removed device is readable for ever.
                         self.poller.remove(source.fd);
-                        inbox.push(Event::SocketError, id, 0, error.to_string().as_bytes());
+                        inbox.push_error(id, &error);
                         false
                     }),
-                    Kind::Mailbox { worker, tun, bell } => {
-                        mailbox::collect(*worker, bell, *tun, inbox);
+                    Kind::Mailbox { worker, tun, wake_up } => {
+                        mailbox::collect(*worker, wake_up, *tun, inbox);
                         inbox.is_full()
                     }
                     Kind::Closed => false,
@@ -185,12 +189,12 @@ impl Engine {
         let mut closing = std::mem::take(&mut self.quic.spent_endpoints);
         for command in commands.chunks_exact(COMMAND_WIDTH).map(Command::read) {
             match command.kind {
-                command::SEND => self.sends.push(command),
-                command::HAND_OFF => {
+                CommandKind::Send => self.sends.push(command),
+                CommandKind::HandOff => {
                     let posted = mailbox::post(command.a as usize, &arena[command.bytes]);
                     context.counts.add(Count::HandOffFull, usize::from(!posted));
                 }
-                command::CLOSE_SOURCE => closing.push(command.id),
+                CommandKind::CloseSource => closing.push(command.id),
                 _ => self.quic.apply(&command, arena, &mut context),
             }
         }
@@ -215,7 +219,7 @@ impl Engine {
         self.sends.clear();
         self.quic.transmit(&mut context);
         closing.into_iter().for_each(|id| self.close(id));
-        self.quic.has_news() || self.counts.any()
+        self.quic.has_events() || self.counts.any()
     }
 
     /// Arranges the next wake-up, before the thread goes back to its event loop. Work that is left over
@@ -223,7 +227,7 @@ impl Engine {
     pub fn schedule(&mut self) {
         let unfinished = self.unread
             || !self.ready.is_empty()
-            || self.quic.has_news()
+            || self.quic.has_events()
             || self.counts.any()
             || self.quic.must_transmit()
             || !self.quic.spent_endpoints.is_empty();

@@ -1,5 +1,10 @@
 //! What Node lacks: QUIC, batched UDP and TUN. It knows nothing of HTTP or MASQUE.
-//! dataplane/io/addon.ts has the types of what is exported.
+//!
+//! `exports` has the functions that JavaScript calls. Each thread that forwards packets starts its own
+//! `engine`, and runs it from its own event loop: packets cross in batches, through the memory of `batch`.
+//! Only the TUN's mailboxes are shared between threads.
+//!
+//! Every `#[napi]` item is declared for TypeScript in boundary.ts, which `npm run boundary` writes.
 
 mod batch;
 mod engine;
@@ -10,6 +15,7 @@ mod poll_gap;
 mod poller;
 mod quic;
 mod sys;
+mod tables;
 mod tcp;
 mod tun;
 mod udp;

@@ -3,16 +3,12 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { encodeFrame } from '../../../dataplane/http/h3/codes.js';
 import type { Fields, RequestStream } from '../../../dataplane/http/request-stream.js';
-import { engine } from '../../../dataplane/io/engine.js';
 import { Scheduler } from '../../../dataplane/scheduler/scheduler.js';
 import { DatagramChannel } from '../../../dataplane/tunnels/datagram-channel.js';
 import { chooseFraming } from '../../../dataplane/tunnels/framing/choose-framing.js';
 import { TunnelPriorities } from '../../../dataplane/tunnels/tunnel-priorities.js';
 import type { Grant } from '../../../dataplane/workers/messages.js';
 import { inPieces, joined, someBytes, type Target } from '../target.js';
-
-// A channel tells the engine how busy it is.
-engine();
 
 const CONTEXT_PRIORITY = 0x2b7f9d01;
 

@@ -4,7 +4,12 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { addon } from '../../../dataplane/io/addon.js';
-import { type Ending, QuicConnection, type QuicHandler } from '../../../dataplane/io/quic-connection.js';
+import { threadEngine } from '../../../dataplane/io/engine.js';
+import {
+  type CloseCauseName,
+  QuicConnection,
+  type QuicHandler,
+} from '../../../dataplane/io/quic-connection.js';
 import { QuicListener } from '../../../dataplane/io/quic-listener.js';
 import { TunQueue } from '../../../dataplane/io/tun-queue.js';
 import { dropCounter, limitCounter } from '../../../dataplane/telemetry/counters.js';
@@ -23,7 +28,7 @@ class End implements QuicHandler {
   datagrams = 0;
   everBlocked = false;
   readonly blocked = new Set<number>();
-  ending?: Ending;
+  ending?: CloseCauseName;
 
   constructor(readonly quic: QuicConnection) {}
 
@@ -58,7 +63,7 @@ class End implements QuicHandler {
     this.blocked[writable ? 'delete' : 'add'](stream);
   }
 
-  onClosed(ending: Ending): void {
+  onClosed(ending: CloseCauseName): void {
     this.ending = ending;
   }
 
@@ -84,6 +89,7 @@ describe('the limit of QUIC on', () => {
     const bound = addon.bindQuic('127.0.0.1', 0, 1);
     const limits = { worker: 0, workers: 1, maxStreams: 1024, maxHandshakes: 16 };
     const listener = new QuicListener(
+      threadEngine(),
       bound.fds[0]!,
       { ...protocol, ...limits, cert, key, secret: randomBytes(32) },
       {
@@ -98,6 +104,7 @@ describe('the limit of QUIC on', () => {
   async function connect({ trusted = false } = {}) {
     const client = await new Promise<End>((resolve, reject) => {
       const quic: QuicConnection = QuicConnection.dial(
+        threadEngine(),
         { address: '127.0.0.1', port },
         { ...protocol, serverName: 'localhost' },
         {
@@ -184,7 +191,7 @@ it.each([2048, 2049])(
     execFileSync('mkfifo', [pipe]);
     const fd = fs.openSync(pipe, fs.constants.O_RDWR | fs.constants.O_NONBLOCK);
     let arrived = 0;
-    const queue = new TunQueue(fd, { onPacket: () => void arrived++ });
+    const queue = new TunQueue(threadEngine(), fd, { onPacket: () => void arrived++ });
     onTestFinished(() => (queue.close(), fs.closeSync(fd)));
     const dropped = dropCounter('to_client', 'worker_busy');
     for (let n = 0; n < count; n++) queue.handOff(0, ZEROS, 0, 20);

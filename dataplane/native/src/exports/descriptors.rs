@@ -1,8 +1,7 @@
 //! Descriptors that JavaScript owns and may pass between threads, and the process's other resources.
 
-use super::{cannot, socket_address};
+use super::{Result, cannot, socket_address};
 use crate::{sys, tcp, tun, udp};
-use napi::Result;
 use napi::bindgen_prelude::Float64ArraySlice;
 use napi_derive::napi;
 use std::os::fd::IntoRawFd;
@@ -17,12 +16,14 @@ fn release(owned: Vec<impl IntoRawFd>) -> Vec<i32> {
     owned.into_iter().map(IntoRawFd::into_raw_fd).collect()
 }
 
+/// One socket for each worker, steered by connection ID. `::` serves both families; port 0 picks one.
 #[napi(catch_unwind)]
 pub fn bind_quic(address: String, port: u16, count: u32) -> Result<BoundSockets> {
     let address = socket_address(&address, port)?;
     let sockets =
         udp::socket::bind_quic(address, count).map_err(cannot(format_args!("bind UDP {address}")))?;
-    Ok(BoundSockets { port: udp::socket::local_address(&sockets[0])?.port(), fds: release(sockets) })
+    let port = udp::socket::local_address(&sockets[0]).map_err(cannot("read the bound port"))?.port();
+    Ok(BoundSockets { port, fds: release(sockets) })
 }
 
 #[napi]
@@ -31,6 +32,7 @@ pub fn listen_tcp(address: String, port: u16, count: u32) -> Result<Vec<i32>> {
     tcp::listen(address, count).map(release).map_err(cannot(format_args!("listen on TCP {address}")))
 }
 
+/// One descriptor for each queue. The device vanishes with the last of them.
 #[napi]
 pub fn open_tun(name: String, queues: u32, offload: bool) -> Result<Vec<i32>> {
     tun::open(&name, queues, offload)
@@ -48,11 +50,13 @@ pub fn close_fd(fd: i32) -> Result<()> {
     sys::own(fd).map(drop).map_err(cannot("close a descriptor"))
 }
 
+/// Sets TCP_NOTSENT_LOWAT.
 #[napi]
 pub fn limit_unsent(fd: i32, bytes: i32) -> Result<()> {
     tcp::limit_unsent(fd, bytes).map_err(cannot("set TCP_NOTSENT_LOWAT"))
 }
 
+/// Unsent bytes, unacknowledged bytes, the congestion window in bytes, RTT and least RTT in microseconds.
 #[napi]
 pub fn tcp_state(fd: i32, mut out: Float64ArraySlice) -> Result<()> {
     let state = tcp::state(fd).map_err(cannot("read TCP_INFO"))?;

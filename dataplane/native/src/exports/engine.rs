@@ -1,6 +1,6 @@
-//! The calling thread's engine.
+//! The calling thread's engine. Only dataplane/io calls these, in the order that `crate::engine` gives.
 
-use super::{cannot, socket_address};
+use super::{ErrorCode, Result, cannot, socket_address};
 use crate::batch::{COMMAND_WIDTH, Inbox};
 use crate::engine::{Engine, Kind};
 use crate::event_loop::Watch;
@@ -10,8 +10,8 @@ use crate::sys::{ask_for_short_slice, duplicate};
 use crate::tun::{TunQueue, mailbox};
 use crate::udp::plain::PlainSocket;
 use crate::udp::socket::{self, Purpose};
+use napi::Env;
 use napi::bindgen_prelude::{Float64Array, Function, Int32Array, Uint8Array};
-use napi::{Env, Error, Result};
 use napi_derive::napi;
 use quinn_proto::Dir;
 use rustls::pki_types::CertificateDer;
@@ -26,7 +26,7 @@ pub struct Memory {
     pub events: Int32Array,
     pub commands: Int32Array,
     pub links: Int32Array,
-    /// When the batch was read.
+    /// When the batch was read, by JavaScript's clock.
     pub time: Float64Array,
 }
 
@@ -35,7 +35,7 @@ struct Running {
     watch: Watch,
     engine: Engine,
     memory: Memory,
-    /// One moment, by our clock and by JavaScript's.
+    /// When the engine started, by our clock and by JavaScript's, for converting between the two.
     started: (Instant, f64),
 }
 
@@ -44,8 +44,9 @@ thread_local! {
 }
 
 fn with<T>(work: impl FnOnce(&mut Running) -> Result<T>) -> Result<T> {
-    RUNNING
-        .with_borrow_mut(|running| work(running.as_mut().ok_or_else(|| Error::from_reason("not started"))?))
+    RUNNING.with_borrow_mut(|running| {
+        work(running.as_mut().ok_or_else(|| ErrorCode::InvalidState.error("the engine has not started"))?)
+    })
 }
 
 #[napi(object)]
@@ -67,16 +68,21 @@ pub struct Peer {
     pub certificates: Vec<Uint8Array>,
 }
 
-/// `time` is the caller's clock, in milliseconds.
+/// Starts this thread's engine. `time` is the caller's clock, in milliseconds. The event loop calls
+/// `onReady` whenever there is something to poll.
 #[napi]
 pub fn start(env: Env, memory: Memory, time: f64, on_ready: Function<(), ()>) -> Result<()> {
+    if RUNNING.with_borrow(Option::is_some) {
+        return Err(ErrorCode::InvalidState.error("this thread has an engine already"));
+    }
+    let not_joined = |error: napi::Error| ErrorCode::InvalidState.error(&error.reason);
     let started = (Instant::now(), time);
     let engine = Engine::new().map_err(cannot("start the packet engine"))?;
-    let watch = Watch::new(env, engine.poller.fd(), on_ready)?;
+    let watch = Watch::new(env, engine.poller.fd(), on_ready).map_err(not_joined)?;
     ask_for_short_slice();
     RUNNING.set(Some(Running { watch, engine, memory, started }));
     // However the thread ends, its sockets are closed and its event loop is left without our handle.
-    env.add_env_cleanup_hook((), |()| drop(RUNNING.take()))?;
+    env.add_env_cleanup_hook((), |()| drop(RUNNING.take())).map_err(not_joined)?;
     Ok(())
 }
 
@@ -100,19 +106,19 @@ impl Running {
     }
 }
 
-/// Returns the number of events.
+/// Fills the table of events, and returns their number. Without `read`, they are only those that `flush` made.
 #[napi(catch_unwind)]
 pub fn poll(read: bool) -> Result<i32> {
     with(|running| Ok(running.poll(read)))
 }
 
-/// Returns true if `poll` has something to report.
+/// Carries out `count` commands. Returns true if that made events for `poll`.
 #[napi(catch_unwind)]
 pub fn flush(count: u32) -> Result<bool> {
     with(|running| Ok(running.flush(count as usize)))
 }
 
-/// Has the event loop call back by the engine's next deadline.
+/// Arranges the next call of `onReady`. Call it before going back to the event loop.
 #[napi]
 pub fn schedule() -> Result<()> {
     with(|running| {
@@ -121,6 +127,7 @@ pub fn schedule() -> Result<()> {
     })
 }
 
+/// Whether the engine keeps its thread from exiting.
 #[napi]
 pub fn keep_alive(alive: bool) -> Result<()> {
     with(|running| {
@@ -137,6 +144,7 @@ pub fn set_offload(on: bool) -> Result<()> {
     })
 }
 
+/// Returns the source id of a socket that is connected to the address, or else bound to it.
 #[napi]
 pub fn open_udp(address: String, port: u16, connect: bool) -> Result<u32> {
     let address = socket_address(&address, port)?;
@@ -146,15 +154,17 @@ pub fn open_udp(address: String, port: u16, connect: bool) -> Result<u32> {
     } else {
         PlainSocket::bound(socket::bind(address).map_err(cannot(format_args!("bind UDP {address}")))?)
     };
-    with(|running| Ok(running.engine.add_udp(udp)? as u32))
+    with(|running| Ok(running.engine.add_udp(udp).map_err(cannot("watch a socket"))? as u32))
 }
 
 #[napi]
 pub fn local_address(source: u32) -> Result<Address> {
     with(|running| {
-        let udp =
-            running.engine.udp(source as usize).ok_or_else(|| Error::from_reason("the socket is closed"))?;
-        Ok(socket::local_address(&udp.socket)?.into())
+        let udp = running
+            .engine
+            .udp(source as usize)
+            .ok_or_else(|| ErrorCode::InvalidState.error("the socket is closed"))?;
+        Ok(socket::local_address(&udp.socket).map_err(cannot("read a socket's address"))?.into())
     })
 }
 
@@ -166,22 +176,28 @@ pub fn forget_sender(source: u32, sender: u32) -> Result<()> {
     })
 }
 
-/// Returns the ids of the queue and of its mailbox.
-#[napi]
+/// Returns the source ids of the queue and of its mailbox.
+#[napi(ts_return_type = "[queue: number, mailbox: number]")]
 pub fn attach_tun(fd: i32, worker: u32) -> Result<Vec<u32>> {
     with(|Running { engine, .. }| {
-        let (queue, worker) = (TunQueue::new(duplicate(fd)?), worker as usize);
-        let bell = mailbox::open(worker)?;
-        let tun = engine.add(queue.file.as_raw_fd(), Kind::Tun(queue))?;
-        let mailbox = engine.add(bell.as_raw_fd(), Kind::Mailbox { worker, tun, bell })?;
+        let (queue, worker) =
+            (TunQueue::new(duplicate(fd).map_err(cannot("duplicate a descriptor"))?), worker as usize);
+        let wake_up = mailbox::open(worker).map_err(cannot("open a mailbox"))?;
+        let tun =
+            engine.add(queue.file.as_raw_fd(), Kind::Tun(queue)).map_err(cannot("watch the TUN device"))?;
+        let mailbox = engine
+            .add(wake_up.as_raw_fd(), Kind::Mailbox { worker, tun, wake_up })
+            .map_err(cannot("watch a mailbox"))?;
         Ok(vec![tun as u32, mailbox as u32])
     })
 }
 
 #[napi]
 pub fn listen_quic(fd: i32, options: ServerOptions) -> Result<u32> {
-    let endpoint = Endpoint::listen(duplicate(fd)?.into(), &options).map_err(cannot("serve QUIC"))?;
-    with(|running| Ok(running.engine.add_endpoint(endpoint)? as u32))
+    let endpoint =
+        Endpoint::listen(duplicate(fd).map_err(cannot("duplicate a descriptor"))?.into(), &options)
+            .map_err(cannot("serve QUIC"))?;
+    with(|running| Ok(running.engine.add_endpoint(endpoint).map_err(cannot("watch a socket"))? as u32))
 }
 
 #[napi]
@@ -199,7 +215,7 @@ pub fn connect_quic(address: String, port: u16, options: ClientOptions) -> Resul
     with(|Running { engine, .. }| {
         let dialled = Endpoint::dial(engine.next_id(), remote, &options);
         let (endpoint, connection) = dialled.map_err(cannot(format_args!("dial {remote}")))?;
-        engine.add_endpoint(endpoint)?;
+        engine.add_endpoint(endpoint).map_err(cannot("watch a socket"))?;
         Ok(engine.quic.insert(Box::new(connection)) as u32)
     })
 }
@@ -218,7 +234,7 @@ pub fn open_stream(connection: u32) -> Result<Option<u32>> {
 #[napi(catch_unwind)]
 pub fn peer(connection: u32) -> Result<Peer> {
     with(|Running { engine, .. }| {
-        let gone = || Error::from_reason("the connection is closed");
+        let gone = || ErrorCode::InvalidState.error("the connection is closed");
         let connection = engine.quic.connection(connection as usize).ok_or_else(gone)?;
         let (quic, endpoint) = (&connection.quic, connection.endpoint);
         let chain =
@@ -226,8 +242,8 @@ pub fn peer(connection: u32) -> Result<Peer> {
         let certificates =
             chain.iter().flat_map(|chain| chain.iter()).map(|der| der.to_vec().into()).collect();
         let (remote, dialled) = (quic.remote_address().into(), quic.local_ip());
-        let mut local =
-            socket::local_address(&engine.quic.endpoints.get(&endpoint).ok_or_else(gone)?.socket)?;
+        let mut local = socket::local_address(&engine.quic.endpoints.get(&endpoint).ok_or_else(gone)?.socket)
+            .map_err(cannot("read a socket's address"))?;
         local.set_ip(dialled.unwrap_or(local.ip()));
         Ok(Peer { remote, local: local.into(), certificates })
     })

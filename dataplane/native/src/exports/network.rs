@@ -1,9 +1,10 @@
 //! The machine's devices, addresses and routes. What may wait for the kernel's locks or take long runs on
 //! Node's thread pool and returns a promise. An error's `code` is the name of its errno.
 
+use super::{Result, cannot};
 use crate::netlink::{conntrack, devices, listeners, notices, routes};
 use napi::bindgen_prelude::{AsyncTask, ToNapiValue, TypeName};
-use napi::{Env, Error, JsError, Result, Task};
+use napi::{Env, JsError, Task};
 use napi_derive::napi;
 use netlink_packet_route::route::{RouteProtocol, RouteType};
 use std::collections::{BTreeMap, HashMap};
@@ -41,21 +42,8 @@ pub struct WayOut {
     pub source: String,
 }
 
-fn coded(what: &str, error: io::Error) -> Error<&'static str> {
-    macro_rules! name_among {
-        ($($name:ident)*) => {
-            match error.raw_os_error() { $(Some(libc::$name) => stringify!($name),)* _ => "UNKNOWN" }
-        };
-    }
-    let code = name_among!(
-        EACCES EADDRNOTAVAIL EAGAIN EEXIST EHOSTUNREACH EINVAL EMFILE ENETDOWN ENETUNREACH ENFILE ENOBUFS ENODEV
-        ENOMEM EOPNOTSUPP EPERM EPROTONOSUPPORT ESRCH
-    );
-    Error::new(code, format!("cannot {what}: {error}"))
-}
-
-fn now<T>(what: &str, work: impl FnOnce() -> io::Result<T>) -> Result<T, &'static str> {
-    work().map_err(|error| coded(what, error))
+fn now<T>(what: &str, work: impl FnOnce() -> io::Result<T>) -> Result<T> {
+    work().map_err(cannot(what))
 }
 
 pub struct Job<T> {
@@ -67,12 +55,12 @@ impl<T: ToNapiValue + TypeName + Send + 'static> Task for Job<T> {
     type Output = io::Result<T>;
     type JsValue = T;
 
-    fn compute(&mut self) -> Result<Self::Output> {
+    fn compute(&mut self) -> napi::Result<Self::Output> {
         Ok((self.work)())
     }
 
-    fn resolve(&mut self, env: Env, output: Self::Output) -> Result<T> {
-        output.map_err(|error| JsError::from(coded(&self.what, error)).into_unknown(env).into())
+    fn resolve(&mut self, env: Env, output: Self::Output) -> napi::Result<T> {
+        output.map_err(|error| JsError::from(cannot(&self.what)(error)).into_unknown(env).into())
     }
 }
 
@@ -97,19 +85,19 @@ fn device_names() -> impl FnMut(u32) -> io::Result<String> {
 }
 
 #[napi]
-pub fn device_exists(device: String) -> Result<bool, &'static str> {
+pub fn device_exists(device: String) -> Result<bool> {
     now("look for a device", || match devices::index_of(&device) {
         Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(false),
         result => result.map(|_| true),
     })
 }
 
-#[napi]
+#[napi(ts_return_type = "Promise<void>")]
 pub fn bring_up(device: String, mtu: u32, queue: Option<u32>) -> AsyncTask<Job<()>> {
     later(format!("bring up {device}"), move || devices::bring_up(&device, mtu, queue))
 }
 
-#[napi]
+#[napi(ts_return_type = "Promise<void>")]
 pub fn add_address(device: String, to_add: Prefix) -> AsyncTask<Job<()>> {
     let Prefix { address, prefix } = to_add;
     later(format!("add the address {address}/{prefix}"), move || {
@@ -117,7 +105,7 @@ pub fn add_address(device: String, to_add: Prefix) -> AsyncTask<Job<()>> {
     })
 }
 
-#[napi]
+#[napi(ts_return_type = "Promise<void>")]
 pub fn delete_address(device: String, to_delete: Prefix) -> AsyncTask<Job<()>> {
     let Prefix { address, prefix } = to_delete;
     later(format!("delete the address {address}/{prefix}"), move || {
@@ -125,7 +113,8 @@ pub fn delete_address(device: String, to_delete: Prefix) -> AsyncTask<Job<()>> {
     })
 }
 
-#[napi]
+/// Without `replace`, fails with EEXIST if the main table has a route for this prefix.
+#[napi(ts_return_type = "Promise<void>")]
 pub fn add_route(device: String, destination: Prefix, replace: bool) -> AsyncTask<Job<()>> {
     let Prefix { address, prefix } = destination;
     later(format!("add a route to {address}/{prefix}"), move || {
@@ -133,7 +122,7 @@ pub fn add_route(device: String, destination: Prefix, replace: bool) -> AsyncTas
     })
 }
 
-#[napi]
+#[napi(ts_return_type = "Promise<void>")]
 pub fn delete_route(device: String, destination: Prefix) -> AsyncTask<Job<()>> {
     let Prefix { address, prefix } = destination;
     later(format!("delete the route to {address}/{prefix}"), move || {
@@ -141,7 +130,8 @@ pub fn delete_route(device: String, destination: Prefix) -> AsyncTask<Job<()>> {
     })
 }
 
-#[napi]
+/// The routes of the main table that lead to `device` or overlap one of the prefixes.
+#[napi(ts_return_type = "Promise<MainRoute[]>")]
 pub fn main_routes(device: String, overlapping: Vec<Prefix>) -> AsyncTask<Job<Vec<MainRoute>>> {
     later("list the routes", move || {
         let prefixes: io::Result<Vec<_>> =
@@ -160,7 +150,8 @@ pub fn main_routes(device: String, overlapping: Vec<Prefix>) -> AsyncTask<Job<Ve
     })
 }
 
-#[napi]
+/// Where the machine itself receives packets.
+#[napi(ts_return_type = "Promise<LocalPrefix[]>")]
 pub fn local_prefixes() -> AsyncTask<Job<Vec<LocalPrefix>>> {
     later("list this machine's addresses", || {
         let routed =
@@ -181,18 +172,20 @@ pub fn local_prefixes() -> AsyncTask<Job<Vec<LocalPrefix>>> {
     })
 }
 
+/// A stream socket that gets a byte whenever `localPrefixes` may have changed.
 #[napi]
-pub fn open_address_notices() -> Result<i32, &'static str> {
+pub fn open_address_notices() -> Result<i32> {
     now("listen for changes of addresses", || notices::watch().map(IntoRawFd::into_raw_fd))
 }
 
-#[napi]
+#[napi(ts_return_type = "Promise<number[]>")]
 pub fn listening_ports() -> AsyncTask<Job<Vec<u16>>> {
     later("list the listening sockets", listeners::ports)
 }
 
+/// For a packet that comes in by `device`. The source is masquerading's. Null if it is for this machine.
 #[napi]
-pub fn way_out(device: String, source: String, target: String) -> Result<Option<WayOut>, &'static str> {
+pub fn way_out(device: String, source: String, target: String) -> Result<Option<WayOut>> {
     now("find a route", || {
         let Some((index, source)) = routes::way_out(&device, ip(&source)?, ip(&target)?)? else {
             return Ok(None);
@@ -205,19 +198,16 @@ fn direction(source: &str, destination: &str, protocol: u8) -> io::Result<conntr
     Ok(conntrack::Direction { source: ip(source)?, destination: ip(destination)?, protocol })
 }
 
+/// Who began the entry of connection tracking that such packets belong to, for a protocol without ports.
 #[napi]
-pub fn tracked_initiator(
-    source: String,
-    destination: String,
-    protocol: u8,
-) -> Result<Option<String>, &'static str> {
+pub fn tracked_initiator(source: String, destination: String, protocol: u8) -> Result<Option<String>> {
     now("ask connection tracking", || {
         Ok(conntrack::initiator(direction(&source, &destination, protocol)?)?.map(|ip| ip.to_string()))
     })
 }
 
 #[napi]
-pub fn forget_tracked(source: String, destination: String, protocol: u8) -> Result<(), &'static str> {
+pub fn forget_tracked(source: String, destination: String, protocol: u8) -> Result<()> {
     now("delete an entry of connection tracking", || {
         conntrack::forget(direction(&source, &destination, protocol)?)
     })

@@ -17,7 +17,7 @@ const DATAGRAM_OVERHEAD: usize = size_of::<bytes::Bytes>();
 pub struct Backlog {
     /// An estimate, since the library does not say how much stream data it has yet to send.
     stream_bytes: u64,
-    /// The part of it that was written after the last packet went.
+    /// The part of `stream_bytes` that was written since the last packet was sent.
     fresh_bytes: u64,
     sent_since_ack: u64,
     ack_serial: u64,

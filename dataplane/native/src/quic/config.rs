@@ -32,6 +32,7 @@ pub struct ServerOptions {
     pub alpn: String,
     /// Written to the first unidirectional stream, before the handshake is complete.
     pub greeting: Uint8Array,
+    /// Keys Retry tokens and stateless resets. All workers have the same.
     pub secret: Uint8Array,
     pub worker: u32,
     pub workers: u32,
@@ -42,7 +43,7 @@ pub struct ServerOptions {
 #[napi(object, object_to_js = false)]
 pub struct ClientOptions {
     pub server_name: String,
-    /// None accepts any certificate.
+    /// Left out, any certificate is accepted.
     pub ca: Option<String>,
     pub cert: Option<String>,
     pub key: Option<String>,

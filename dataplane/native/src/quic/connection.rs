@@ -1,11 +1,12 @@
-//! One QUIC connection, between the library and the batch.
+//! One QUIC connection. It turns quinn-proto's events into those of a batch, and commands into its calls.
 
 use super::backlog::Backlog;
 use super::config::{INITIAL_STREAMS, TRUSTED_WINDOW};
 use super::streams::Streams;
 use super::timers::{Timer, Timers};
 use crate::batch::{
-    CREDIT, Command, Count, Counts, Event, Inbox, MAX_DATAGRAM, WAITING, YIELDING_CREDIT, command,
+    AWAITED, Awaited, CREDIT, CloseCause, Command, CommandKind, Count, Counts, Event, Inbox, MAX_DATAGRAM,
+    YIELDING_CREDIT,
 };
 use bytes::{Bytes, BytesMut};
 use quinn_proto::{ConnectionError, ConnectionHandle, Dir, VarInt};
@@ -18,22 +19,13 @@ const MAX_HELD_BYTES: usize = 8 << 20;
 /// Outgoing datagrams are cut from allocations of this size.
 pub const DATAGRAM_CHUNK: usize = 48 * 1024;
 
-#[derive(Clone, Copy)]
-pub enum Ending {
-    Clean,
-    Unreachable,
-    Certificate,
-    Protocol,
-    Internal,
-}
-
 #[derive(PartialEq)]
 enum Phase {
     Handshaking,
-    /// JavaScript has yet to hear of it.
+    /// The handshake is complete, but `Event::Connected` has not been reported yet.
     Connected,
     Open,
-    /// JavaScript has heard the last of it, or never needs to.
+    /// Closed, and no more is reported: JavaScript has been told, closed it itself, or never knew of it.
     Over,
 }
 
@@ -45,15 +37,18 @@ pub struct Connection {
     pub backlog: Backlog,
     streams: Streams,
     phase: Phase,
-    ending: Option<(Ending, String)>,
+    ending: Option<(CloseCause, String)>,
+    /// The first bytes of our first unidirectional stream, until they are written.
     greeting: Option<Bytes>,
     max_streams: u32,
     datagrams_waiting: bool,
-    /// While it counts as a handshake in progress.
+    /// Set while the connection counts against its endpoint's limit on handshakes.
     pub handshake_deadline: Option<Instant>,
     /// Its entry among the timers.
     pub timer: Option<Timer>,
+    /// Whether it is in `Quic::to_transmit`.
     pub must_transmit: bool,
+    /// Whether it is in `Quic::to_report`.
     pub must_report: bool,
 }
 
@@ -106,12 +101,12 @@ impl Connection {
     pub fn on_timeout(&mut self, now: Instant, counts: &mut Counts) {
         if self.handshake_deadline.is_some_and(|deadline| deadline <= now) && self.quic.is_handshaking() {
             counts.add(Count::HandshakeTimeout, 1);
-            self.fail(now, Ending::Unreachable, "the QUIC handshake timed out".into());
+            self.fail(now, CloseCause::Unreachable, "the QUIC handshake timed out".into());
         }
         self.quic.handle_timeout(now);
     }
 
-    pub fn fail(&mut self, now: Instant, ending: Ending, reason: String) {
+    pub fn fail(&mut self, now: Instant, ending: CloseCause, reason: String) {
         self.quic.close(now, VarInt::from_u32(0), Bytes::from(reason.clone()));
         self.ending.get_or_insert((ending, reason));
     }
@@ -126,7 +121,7 @@ impl Connection {
     ) {
         let bytes = &arena[command.bytes.clone()];
         match command.kind {
-            command::DATAGRAM => {
+            CommandKind::Datagram => {
                 let head = &arena[command.a as usize..][..command.b as usize & 0xff];
                 let count = command.b as usize >> 8;
                 let size = bytes.len() / count;
@@ -141,8 +136,8 @@ impl Connection {
                     }
                 }
             }
-            command::TRUST => self.quic.set_receive_window(TRUSTED_WINDOW),
-            command::CLOSE_CONNECTION => {
+            CommandKind::Trust => self.quic.set_receive_window(TRUSTED_WINDOW),
+            CommandKind::CloseConnection => {
                 self.quic.close(now, VarInt::from_u32(command.b as u32), Bytes::copy_from_slice(bytes));
                 self.phase = Phase::Over;
             }
@@ -150,13 +145,17 @@ impl Connection {
                 self.streams.apply(&mut self.quic, &mut self.backlog, command, bytes);
                 if self.streams.held_bytes > MAX_HELD_BYTES && !self.quic.is_closed() {
                     counts.add(Count::HeldBytes, 1);
-                    self.fail(now, Ending::Protocol, "the peer has stopped reading too many streams".into());
+                    self.fail(
+                        now,
+                        CloseCause::Protocol,
+                        "the peer has stopped reading too many streams".into(),
+                    );
                 }
             }
         }
     }
 
-    /// Takes the library's events.
+    /// Drains quinn-proto's events into our own state, from which `report` later writes those of the batch.
     pub fn digest(&mut self, now: Instant) {
         use quinn_proto::Event::*;
         while let Some(event) = self.quic.poll() {
@@ -166,7 +165,11 @@ impl Connection {
                     self.phase = Phase::Connected;
                     self.greet();
                     if self.greeting.is_some() {
-                        self.fail(now, Ending::Protocol, "the peer allows no unidirectional stream".into());
+                        self.fail(
+                            now,
+                            CloseCause::Protocol,
+                            "the peer allows no unidirectional stream".into(),
+                        );
                     }
                 }
                 ConnectionLost { reason } => drop(self.ending.get_or_insert_with(|| describe(&reason))),
@@ -179,10 +182,11 @@ impl Connection {
             }
         }
         if self.streams.out_of_ids && !self.quic.is_closed() {
-            self.fail(now, Ending::Clean, "too many requests on one connection".into());
+            self.fail(now, CloseCause::Clean, "too many requests on one connection".into());
         }
     }
 
+    /// Writes the greeting to the first unidirectional stream, once the peer allows one.
     fn greet(&mut self) {
         if self.greeting.is_some()
             && let Some(id) = self.quic.streams().open(Dir::Uni)
@@ -192,6 +196,7 @@ impl Connection {
         }
     }
 
+    /// Quadruples the limit on streams whenever the peer uses a quarter of it, up to `max_streams`.
     fn allow_more_streams(&mut self) {
         let open = self.quic.streams().remote_open_streams(Dir::Bi);
         let allowed = self.quic.max_concurrent_streams(Dir::Bi);
@@ -201,6 +206,7 @@ impl Connection {
         }
     }
 
+    /// Writes the connection's row of the links.
     pub fn publish(&mut self, link: &mut [i32]) {
         if matches!(self.phase, Phase::Connected | Phase::Open) {
             (link[CREDIT], link[YIELDING_CREDIT]) = self.backlog.credit(&mut self.quic);
@@ -208,22 +214,22 @@ impl Connection {
         }
     }
 
-    pub fn has_news(&self, link: &[i32]) -> bool {
+    pub fn has_events(&self, link: &[i32]) -> bool {
         match self.phase {
             Phase::Over => false,
             Phase::Handshaking => self.ending.is_some(),
             Phase::Connected => true,
             Phase::Open => {
-                self.ending.is_some() || self.datagrams_waiting || self.streams.has_news() || awaited(link)
+                self.ending.is_some() || self.datagrams_waiting || self.streams.has_events() || awaited(link)
             }
         }
     }
 
-    /// Returns true if reading left something to transmit.
+    /// Writes the connection's events. Returns true if reading streams made a flow-control update to send.
     pub fn report(&mut self, id: usize, link: &mut [i32], inbox: &mut Inbox) -> bool {
         if self.phase == Phase::Connected && self.ending.is_none() {
             self.phase = Phase::Open;
-            link[WAITING] = 0;
+            link[AWAITED] = Awaited::Nothing as i32;
             inbox.signal(Event::Connected, id, self.endpoint as i32, 0);
         }
         let mut owed = false;
@@ -237,7 +243,7 @@ impl Connection {
                 }
             }
             if awaited(link) {
-                link[WAITING] = 0;
+                link[AWAITED] = Awaited::Nothing as i32;
                 inbox.signal(Event::Credit, id, 0, 0);
             }
         }
@@ -252,20 +258,26 @@ impl Connection {
 }
 
 fn awaited(link: &[i32]) -> bool {
-    link[WAITING] == 1 && link[CREDIT] > 0 || link[WAITING] == 2 && link[YIELDING_CREDIT] > 0
+    link[AWAITED] == Awaited::Credit as i32 && link[CREDIT] > 0
+        || link[AWAITED] == Awaited::YieldingCredit as i32 && link[YIELDING_CREDIT] > 0
 }
 
-fn describe(error: &ConnectionError) -> (Ending, String) {
+fn describe(error: &ConnectionError) -> (CloseCause, String) {
     // TLS alerts are the codes from 0x100 (RFC 9001 section 4.8); these are the ones about certificates.
     let about_certificate = |code: u64| matches!(code.wrapping_sub(0x100), 42..=46 | 48 | 116);
+    // rustls sends access_denied for a certificate that a verifier refuses, and decrypt_error for a bad signature.
+    let rejects_certificate =
+        |code: u64| about_certificate(code) || matches!(code.wrapping_sub(0x100), 49 | 51);
     let ending = match error {
-        ConnectionError::TimedOut | ConnectionError::Reset => Ending::Unreachable,
-        ConnectionError::ApplicationClosed(_) | ConnectionError::LocallyClosed => Ending::Clean,
-        ConnectionError::TransportError(error) if error.reason.contains("certificate") => Ending::Certificate,
-        ConnectionError::ConnectionClosed(close) if about_certificate(close.error_code.into()) => {
-            Ending::Certificate
+        ConnectionError::TimedOut | ConnectionError::Reset => CloseCause::Unreachable,
+        ConnectionError::ApplicationClosed(_) | ConnectionError::LocallyClosed => CloseCause::Clean,
+        ConnectionError::TransportError(error) if rejects_certificate(error.code.into()) => {
+            CloseCause::Certificate
         }
-        _ => Ending::Protocol,
+        ConnectionError::ConnectionClosed(close) if about_certificate(close.error_code.into()) => {
+            CloseCause::Certificate
+        }
+        _ => CloseCause::Protocol,
     };
     (ending, error.to_string())
 }

@@ -1,5 +1,8 @@
 //! All of a thread's QUIC connections. A connection is visited only when something has happened to it: a
 //! packet, a command or its timer. A panic while visiting one costs that connection alone.
+//!
+//! The engine's `poll` calls `read` and `expire`, then `digest`, then `report`. Its `flush` calls `apply` for
+//! each command, then `transmit`.
 
 mod backlog;
 pub mod config;
@@ -10,11 +13,11 @@ mod streams;
 mod timers;
 mod tls;
 
-use crate::batch::{Command, Count, Counts, Event, Inbox, LINK_WIDTH};
+use crate::batch::{CloseCause, Command, Count, Counts, Event, Inbox, LINK_WIDTH};
 use crate::udp::receive::{MESSAGES, Receiver};
 use crate::udp::send::{Sender, is_unreachable};
 use bytes::BytesMut;
-use connection::{Connection, DATAGRAM_CHUNK, Ending};
+use connection::{Connection, DATAGRAM_CHUNK};
 use endpoint::{Arrival, Endpoint};
 use quinn_proto::EndpointEvent;
 use rustc_hash::FxHashMap;
@@ -46,13 +49,16 @@ pub struct Quic {
     pub endpoints: FxHashMap<usize, Endpoint>,
     /// None keeps the id of a finished connection from being reused while JavaScript may still use it.
     connections: Slab<Option<Box<Connection>>>,
+    /// Ids that `reuse_ids` will free.
     retired: Vec<usize>,
     timers: Timers,
     to_transmit: Vec<usize>,
     to_report: VecDeque<usize>,
+    /// Connections lost to a panic, whose `Event::Closed` has not been reported yet.
     panicked: Vec<usize>,
     /// Client endpoints whose connection is gone, for the engine to close.
     pub spent_endpoints: Vec<usize>,
+    /// The allocation that outgoing datagrams are cut from.
     chunk: BytesMut,
 }
 
@@ -82,6 +88,7 @@ impl Quic {
         }
     }
 
+    /// Runs `work` on the connection. None if it is gone, or if `work` panicked, which abandons it.
     fn visit<T>(
         &mut self,
         id: usize,
@@ -135,7 +142,7 @@ impl Quic {
         let mut room = BytesMut::new();
         for index in 0..count {
             let message = receiver.message(index);
-            // One allocation serves a run from one sender, so what a peer keeps alive is its own.
+            // One allocation serves a run from one sender, so a peer's unread data pins only its own packets.
             if room.capacity() < message.len {
                 room = BytesMut::with_capacity(receiver.run_bytes(index));
             }
@@ -176,11 +183,12 @@ impl Quic {
             self.endpoints.get(&source).filter(|endpoint| endpoint.is_client() && is_unreachable(&error));
         let Some(&id) = client.and_then(|endpoint| endpoint.ids.first()) else { return };
         if let Some(connection) = self.connection(id).filter(|connection| connection.quic.is_handshaking()) {
-            connection.fail(context.now, Ending::Unreachable, error.to_string());
+            connection.fail(context.now, CloseCause::Unreachable, error.to_string());
             self.touch(id);
         }
     }
 
+    /// Runs the timers that are due.
     pub fn expire(&mut self, context: &mut Context) {
         let now = context.now;
         while let Some(id) = self.timers.pop(now) {
@@ -219,27 +227,27 @@ impl Quic {
                 connection.digest(now);
                 connection.publish(&mut link[id * LINK_WIDTH..][..LINK_WIDTH]);
             });
-            self.note_news(id, context);
+            self.queue_report(id, context);
         }
     }
 
-    fn note_news(&mut self, id: usize, context: &mut Context) {
+    fn queue_report(&mut self, id: usize, context: &mut Context) {
         if let Some(connection) = self.connection(id)
-            && connection.has_news(context.link(id))
+            && connection.has_events(context.link(id))
             && !std::mem::replace(&mut connection.must_report, true)
         {
             self.to_report.push_back(id);
         }
     }
 
-    pub fn has_news(&self) -> bool {
+    pub fn has_events(&self) -> bool {
         !self.to_report.is_empty() || !self.panicked.is_empty()
     }
 
     pub fn report(&mut self, inbox: &mut Inbox, context: &mut Context) {
         while !inbox.is_full() {
             if let Some(id) = self.panicked.pop() {
-                inbox.push(Event::Closed, id, Ending::Internal as i32, b"the QUIC library panicked");
+                inbox.push(Event::Closed, id, CloseCause::Internal as i32, b"the QUIC library panicked");
                 self.retired.push(id);
                 continue;
             }
@@ -253,7 +261,7 @@ impl Quic {
             if owed == Some(true) {
                 self.touch(id);
             }
-            self.note_news(id, context);
+            self.queue_report(id, context);
         }
     }
 
@@ -271,7 +279,7 @@ impl Quic {
                 self.retired.push(id);
             } else {
                 connection.set_timer(id, &mut self.timers);
-                self.note_news(id, context);
+                self.queue_report(id, context);
             }
         }
         self.to_transmit = ids;

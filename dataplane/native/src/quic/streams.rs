@@ -1,7 +1,7 @@
 //! The streams of one connection: data goes up as it arrives, and writes that flow control refuses are held.
 
 use super::backlog::Backlog;
-use crate::batch::{Command, Event, Inbox, command};
+use crate::batch::{Command, CommandKind, Event, Inbox};
 use quinn_proto::{Connection, Dir, ReadError, StreamEvent, StreamId, VarInt, WriteError};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::VecDeque;
@@ -32,7 +32,7 @@ fn code(code: VarInt) -> i32 {
 }
 
 impl Streams {
-    pub fn has_news(&self) -> bool {
+    pub fn has_events(&self) -> bool {
         !self.readable.is_empty() || !self.signals.is_empty()
     }
 
@@ -64,22 +64,28 @@ impl Streams {
         let id = StreamId::from(VarInt::from_u32(command.a as u32));
         let error_code = VarInt::from_u32(command.b as u32);
         match command.kind {
-            command::STREAM_WRITE => self.write(quic, backlog, id, bytes),
-            command::STREAM_FINISH => match self.held.get_mut(&id) {
+            CommandKind::StreamWrite => self.write(quic, backlog, id, bytes),
+            CommandKind::StreamFinish => match self.held.get_mut(&id) {
                 Some(held) => held.finish = true,
                 None => drop(quic.send_stream(id).finish()),
             },
-            command::STREAM_RESET => {
+            CommandKind::StreamReset => {
                 self.discard(id);
                 let _ = quic.send_stream(id).reset(error_code);
             }
-            command::STREAM_STOP => {
+            CommandKind::StreamStop => {
                 self.paused.remove(&id);
                 let _ = quic.recv_stream(id).stop(error_code);
             }
-            command::STREAM_PAUSE if command.b != 0 => drop(self.paused.insert(id)),
-            command::STREAM_PAUSE if self.paused.remove(&id) => self.readable.push_back(id),
-            _ => {}
+            CommandKind::StreamPause if command.b != 0 => drop(self.paused.insert(id)),
+            CommandKind::StreamPause => self.readable.extend(self.paused.take(&id)),
+            // Named one by one, so that a new command does not compile until something carries it out.
+            CommandKind::Send
+            | CommandKind::HandOff
+            | CommandKind::CloseSource
+            | CommandKind::Datagram
+            | CommandKind::CloseConnection
+            | CommandKind::Trust => {}
         }
     }
 

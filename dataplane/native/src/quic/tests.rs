@@ -43,7 +43,7 @@ fn a_panic_costs_one_connection() {
     let mut inbox = Inbox::new(&mut arena, &mut events);
     quic.report(&mut inbox, &mut context);
     assert_eq!(inbox.len, 1);
-    assert_eq!(events[..3], [Event::Closed as i32, unlucky as i32, Ending::Internal as i32]);
+    assert_eq!(events[..3], [Event::Closed as i32, unlucky as i32, CloseCause::Internal as i32]);
     assert!(quic.connection(unlucky).is_none() && quic.connection(other).is_some());
     let (_, from) = server.recv_from(&mut [0; 1500]).unwrap();
     assert_eq!(Some(from), quic.endpoints[&1].socket.local_addr().unwrap().as_socket());

@@ -1,4 +1,4 @@
-//! When each connection must next be visited. A timer is a range of time where it can be, so that it
+//! When each connection must next be visited. A loose timer may fire a little late, so that it
 //! shares a wake-up with others, or with packets.
 
 use std::collections::BTreeSet;
@@ -23,8 +23,8 @@ impl Timer {
     }
 }
 
-/// A connection has at most one entry, and keeps a note of it. Deadlines mostly move later, and that costs
-/// nothing here: the early entry finds nothing to do and adds the next.
+/// A connection has at most one entry, of which it keeps a copy (`live`). A deadline that moves later, as most
+/// do, leaves the entry alone: when that fires, the connection finds nothing due and sets the next.
 #[derive(Default)]
 pub struct Timers(BTreeSet<(Timer, usize)>);
 

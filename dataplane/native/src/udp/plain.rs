@@ -63,7 +63,7 @@ impl PlainSocket {
         let result = self.error.take().map_or_else(receive, Err);
         let count = result.unwrap_or_else(|error| {
             if is_unreachable(&error) {
-                inbox.push(Event::SocketError, id, 0, error.to_string().as_bytes());
+                inbox.push_error(id, &error);
             }
             0
         });

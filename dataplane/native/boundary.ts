@@ -1,0 +1,274 @@
+// Generated from the #[napi] items in src/. Change those, and run `npm run boundary`.
+
+export interface Address {
+  address: string
+  port: number
+}
+
+export enum Awaited {
+  Nothing = 0,
+  Credit = 1,
+  YieldingCredit = 2
+}
+
+export interface BoundSockets {
+  fds: Array<number>
+  port: number
+}
+
+export interface ClientOptions {
+  serverName: string
+  /** Left out, any certificate is accepted. */
+  ca?: string
+  cert?: string
+  key?: string
+  alpn: string
+  greeting: Uint8Array
+}
+
+/** Why a QUIC connection has closed. */
+export enum CloseCause {
+  Clean = 0,
+  Unreachable = 1,
+  Certificate = 2,
+  Protocol = 3,
+  Internal = 4
+}
+
+/** r" What JavaScript asks for. The id is that of a QUIC connection, unless the command says otherwise. */
+export enum Command {
+  /** r" Sends a packet from a source. `a` is its traffic class; on a bound socket, `b` is the sender to answer. */
+  Send = 0,
+  /** r" Makes a packet arrive at the TUN queue of worker `a`. */
+  HandOff = 1,
+  /** r" Closes a source, after the other commands of the batch. */
+  CloseSource = 2,
+  /** r" Payloads of one size, each sent after the same head. That is at `a`; `b` is count << 8 | its length. */
+  Datagram = 3,
+  /** r" `a` is the stream, here and in the other commands for a stream. */
+  StreamWrite = 4,
+  StreamFinish = 5,
+  /** r" RESET_STREAM with the error code `b`. */
+  StreamReset = 6,
+  /** r" STOP_SENDING with the error code `b`. */
+  StreamStop = 7,
+  /** r" Stops reading the stream if `b` is 1, and resumes if it is 0. */
+  StreamPause = 8,
+  /** r" `b` is the application's error code, and the bytes are the reason phrase. */
+  CloseConnection = 9,
+  /** r" Widens the connection's receive window. */
+  Trust = 10
+}
+
+/** A row of the table of commands. `Start` and `End` bound the command's bytes in the arena. */
+export enum CommandColumn {
+  Kind = 0,
+  Id = 1,
+  A = 2,
+  B = 3,
+  Start = 4,
+  End = 5,
+  Width = 6
+}
+
+/** r" What the addon drops or refuses by itself, reported so that JavaScript can count it. */
+export enum Count {
+  SendTooLarge = 0,
+  SendFailed = 1,
+  QuicSendFailed = 2,
+  DatagramTooLarge = 3,
+  HandOffFull = 4,
+  Retry = 5,
+  HandshakeRefused = 6,
+  HandshakeTimeout = 7,
+  OffloadFallback = 8,
+  Panic = 9,
+  HeldBytes = 10
+}
+
+export interface Destination {
+  address: string
+  port: number
+}
+
+/** The `code` of an error that no system call caused. Any other error's is the name of its errno, as in Node. */
+export enum ErrorCode {
+  /** An address, a name, a certificate or a key cannot be used. */
+  InvalidInput = 'InvalidInput',
+  /** The engine has not started or has started already, or the socket or connection is closed. */
+  InvalidState = 'InvalidState'
+}
+
+/** What the addon reports. The id is that of a QUIC connection, unless the event says otherwise. */
+export enum Event {
+  /** One packet of a source. `a` is its sender << 8 | its traffic class. */
+  Packet = 0,
+  /** Packets of one size from a connected socket, back to back. `a` is that size << 8 | their traffic class. */
+  Run = 1,
+  /** A source has failed. `a` is the errno, and the bytes are its description. */
+  SocketError = 2,
+  /** The handshake is complete. `a` is the source id of the connection's socket. */
+  Connected = 3,
+  /** `a` is a `CloseCause`, and the bytes are its description. */
+  Closed = 4,
+  Datagram = 5,
+  /** `a` is the stream, here and in the other events of a stream. */
+  StreamData = 6,
+  StreamEnd = 7,
+  /** RESET_STREAM. The column `Start` has its error code. */
+  StreamReset = 8,
+  /** STOP_SENDING. The column `Start` has its error code. */
+  StreamStopped = 9,
+  /** Flow control has refused a write. The addon holds the bytes until `StreamWritable`. */
+  StreamBlocked = 10,
+  StreamWritable = 11,
+  /** The peer allows more streams. */
+  StreamsAvailable = 12,
+  /** The connection has the credit that `LinkColumn.Awaited` asked for. */
+  Credit = 13,
+  /** The id is a `Count`, and `a` is what to add to it. */
+  Count = 14
+}
+
+/** A row of the table of events. `Start` and `End` bound the event's bytes in the arena. */
+export enum EventColumn {
+  Kind = 0,
+  Id = 1,
+  A = 2,
+  Start = 3,
+  End = 4,
+  Width = 5
+}
+
+/** A QUIC connection's row in the table of links, by its id. */
+export enum LinkColumn {
+  /** The bytes that the most urgent traffic may hand to the connection now. */
+  Credit = 0,
+  /** The bytes that less urgent traffic may, while more urgent traffic flows. */
+  YieldingCredit = 1,
+  /** The largest QUIC datagram, or 0 if the peer takes none. */
+  MaxDatagram = 2,
+  /** JavaScript writes an `Awaited` here, and the addon clears it when it reports `Event.Credit`. */
+  Awaited = 3,
+  Width = 4
+}
+
+export interface LocalPrefix {
+  address: string
+  prefix: number
+  device: string
+  /** Of a device's own address: the prefix length of its subnet. */
+  subnet?: number
+}
+
+export interface MainRoute {
+  address: string
+  prefix: number
+  device: string
+  onLink: boolean
+  isStatic: boolean
+}
+
+export interface Memory {
+  arena: Uint8Array
+  events: Int32Array
+  commands: Int32Array
+  links: Int32Array
+  /** When the batch was read, by JavaScript's clock. */
+  time: Float64Array
+}
+
+export interface Peer {
+  remote: Address
+  local: Address
+  certificates: Array<Uint8Array>
+}
+
+export interface Prefix {
+  address: string
+  prefix: number
+}
+
+export interface ServerOptions {
+  cert: string
+  key: string
+  clientCa?: string
+  alpn: string
+  /** Written to the first unidirectional stream, before the handshake is complete. */
+  greeting: Uint8Array
+  /** Keys Retry tokens and stateless resets. All workers have the same. */
+  secret: Uint8Array
+  worker: number
+  workers: number
+  maxStreams: number
+  maxHandshakes: number
+}
+
+export interface WayOut {
+  device: string
+  source: string
+}
+
+export interface Addon {
+  addAddress(device: string, toAdd: Prefix): Promise<void>
+  /** Without `replace`, fails with EEXIST if the main table has a route for this prefix. */
+  addRoute(device: string, destination: Prefix, replace: boolean): Promise<void>
+  /** Returns the source ids of the queue and of its mailbox. */
+  attachTun(fd: number, worker: number): [queue: number, mailbox: number]
+  /** One socket for each worker, steered by connection ID. `::` serves both families; port 0 picks one. */
+  bindQuic(address: string, port: number, count: number): BoundSockets
+  bringUp(device: string, mtu: number, queue?: number | undefined | null): Promise<void>
+  closeFd(fd: number): void
+  configureQuic(source: number, options: ServerOptions): void
+  /** Returns the connection's id. */
+  connectQuic(address: string, port: number, options: ClientOptions): number
+  deleteAddress(device: string, toDelete: Prefix): Promise<void>
+  deleteRoute(device: string, destination: Prefix): Promise<void>
+  deviceExists(device: string): boolean
+  duplicateFd(fd: number): number
+  /** Carries out `count` commands. Returns true if that made events for `poll`. */
+  flush(count: number): boolean
+  forgetSender(source: number, sender: number): void
+  forgetTracked(source: string, destination: string, protocol: number): void
+  /** Whether the engine keeps its thread from exiting. */
+  keepAlive(alive: boolean): void
+  /** Sets TCP_NOTSENT_LOWAT. */
+  limitUnsent(fd: number, bytes: number): void
+  listenQuic(fd: number, options: ServerOptions): number
+  listenTcp(address: string, port: number, count: number): Array<number>
+  listeningPorts(): Promise<number[]>
+  localAddress(source: number): Address
+  /** Where the machine itself receives packets. */
+  localPrefixes(): Promise<LocalPrefix[]>
+  /** The routes of the main table that lead to `device` or overlap one of the prefixes. */
+  mainRoutes(device: string, overlapping: Array<Prefix>): Promise<MainRoute[]>
+  /** A stream socket that gets a byte whenever `localPrefixes` may have changed. */
+  openAddressNotices(): number
+  /** Returns the new bidirectional stream's id, or nothing while the peer allows no more. */
+  openStream(connection: number): number | null
+  /** One descriptor for each queue. The device vanishes with the last of them. */
+  openTun(name: string, queues: number, offload: boolean): Array<number>
+  /** Returns the source id of a socket that is connected to the address, or else bound to it. */
+  openUdp(address: string, port: number, connect: boolean): number
+  /** What the peer of an accepted TCP socket dialled, before any DNAT. None if the connection is not tracked. */
+  originalDestination(fd: number): Destination | null
+  peer(connection: number): Peer
+  /** Fills the table of events, and returns their number. Without `read`, they are only those that `flush` made. */
+  poll(read: boolean): number
+  raiseFileLimit(): number
+  releaseFreeMemory(): void
+  /** Arranges the next call of `onReady`. Call it before going back to the event loop. */
+  schedule(): void
+  setOffload(on: boolean): void
+  /**
+   * Starts this thread's engine. `time` is the caller's clock, in milliseconds. The event loop calls
+   * `onReady` whenever there is something to poll.
+   */
+  start(memory: Memory, time: number, onReady: () => void): void
+  /** Unsent bytes, unacknowledged bytes, the congestion window in bytes, RTT and least RTT in microseconds. */
+  tcpState(fd: number, out: Float64Array): void
+  /** Who began the entry of connection tracking that such packets belong to, for a protocol without ports. */
+  trackedInitiator(source: string, destination: string, protocol: number): string | null
+  /** For a packet that comes in by `device`. The source is masquerading's. Null if it is for this machine. */
+  wayOut(device: string, source: string, target: string): WayOut | null
+}
