@@ -63,7 +63,8 @@ export class RunningProxy {
     this.registry = new Registry(this.supervisor.tunnelCounters);
     this.accessLog = new AccessLog(log, spec.accessLog);
     this.resolver = new NameResolver(spec.dns);
-    this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit, () => this.reclaim());
+    const usedBytes = (): number => process.memoryUsage.rss() + this.supervisor.memoryLedger.inKernel;
+    this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit, () => this.reclaim(), usedBytes);
     const { registry, policy, accessLog, resolver, pressure, supervisor } = this;
     this.ip = new IpControl({
       workers: supervisor.count,

@@ -2,6 +2,8 @@
 import { VERSION } from '../../crds/version.js';
 import { HTTP_VERSIONS, TUNNEL_KINDS } from '../admission/access-log.js';
 import { openDescriptors } from '../admission/pressure.js';
+import { memoryLimit } from '../config/allowance.js';
+import { budgetFor } from '../memory/budget.js';
 import type { RunningProxy } from '../running-proxy.js';
 import type { Sample } from '../telemetry/counter-totals.js';
 import { perItem, sample } from './metrics.js';
@@ -72,6 +74,8 @@ export function collectSamples(proxy: RunningProxy, configStale: boolean): Sampl
     sample('masque_certificate_expiry_timestamp_seconds', proxy.config.tls.notAfter.getTime() / 1000),
     sample('masque_config_stale', Number(configStale)),
     sample('masque_draining', Number(proxy.draining)),
+    sample('masque_memory_budget_bytes', budgetFor(memoryLimit(proxy.config.spec), proxy.supervisor.count)),
+    sample('masque_memory_budget_used_bytes', proxy.supervisor.memoryLedger.total),
     sample('masque_workers', proxy.supervisor.running),
   ];
 }

@@ -1,10 +1,9 @@
 /** Refuses new tunnels while the process still has the room to serve those that it has. */
 import fs from 'node:fs';
+import { MEMORY_SHARE } from '../memory/budget.js';
 import { limitCounter } from '../telemetry/counters.js';
 import { unavailable } from './refusal.js';
 
-/** The rest is for the queues of open tunnels, and for the kernel's socket buffers. */
-export const MEMORY_SHARE = 0.85;
 /** For the admin API, for reloads, and to accept a connection and say 503 on it. */
 export const RESERVED_DESCRIPTORS = 64;
 /** Reading the resident size costs a system call, and it cannot move far in this time. */
@@ -21,16 +20,16 @@ export function openDescriptors(): number {
 }
 
 export class Pressure {
-  private resident = 0;
+  private used = 0;
   private sampledAt = -Infinity;
   private reclaimedAt = -Infinity;
 
-  /** `descriptors` is how many are free for connections, tunnels and lookups. */
+  /** `descriptors` is how many are free for connections, tunnels and lookups. `usedBytes` counts socket buffers too. */
   constructor(
     public memoryLimit: number,
     public descriptors: number,
     private readonly reclaim: () => void,
-    private readonly residentBytes = process.memoryUsage.rss,
+    private readonly usedBytes: () => number,
   ) {}
 
   /** Throws `Refused`. */
@@ -39,8 +38,8 @@ export class Pressure {
       descriptorRefusals.add();
       throw unavailable('the proxy is near its limit on file descriptors');
     }
-    if (now - this.sampledAt >= SAMPLE_MS) [this.resident, this.sampledAt] = [this.residentBytes(), now];
-    if (this.resident > this.memoryLimit * MEMORY_SHARE) {
+    if (now - this.sampledAt >= SAMPLE_MS) [this.used, this.sampledAt] = [this.usedBytes(), now];
+    if (this.used > this.memoryLimit * MEMORY_SHARE) {
       memoryRefusals.add();
       if (now - this.reclaimedAt >= RECLAIM_MS) {
         this.reclaimedAt = now;

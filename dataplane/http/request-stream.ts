@@ -1,5 +1,6 @@
 /** What HTTP/3, /2 and /1.1 look like to the forwarding core, on a server and on a client. */
 import type { Endpoint } from '../io/packet.js';
+import type { Account } from '../memory/budget.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
 import type { DatagramTable } from './h3/datagram-table.js';
 
@@ -59,6 +60,11 @@ export interface RequestStream {
   /** Holds the peer back. What is already on its way may still reach `onData`. */
   pause(): void;
   resume(): void;
+  /**
+   * Server only, once the request is granted: its windows now come out of the memory budget. So do its
+   * connection's, which stay with the first account that they are given.
+   */
+  drawOn(account: Account): void;
   /**
    * HTTP/3 only: from now on the content is the CAPSULE frames of h3-datagram-02, each shown to
    * `onData` and taken by `write` as the capsule of RFC 9297 would be.

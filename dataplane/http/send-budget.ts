@@ -43,6 +43,11 @@ export class SendBudget {
     while (this.batch > MIN_BATCH && this.batch > affordable) this.batch /= 2;
   }
 
+  /** For when memory allows less than the path does. */
+  limitBatch(most: number): void {
+    while (this.batch > MIN_BATCH && this.batch > most) this.batch /= 2;
+  }
+
   /** What less urgent traffic may add to the kernel's bytes. It may be negative. `now` is in ms. */
   yieldingRoom(state: Float64Array, now: number): number {
     const outstanding = state[UNSENT]! + state[UNACKED]!;

@@ -3,10 +3,13 @@ import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { addon } from '../io/addon.js';
 import type { Endpoint } from '../io/packet.js';
+import type { Account } from '../memory/budget.js';
+import { descriptorOf, TcpBuffers } from '../memory/tcp-buffers.js';
+import { Window, type WindowKind } from '../memory/window.js';
 import { counter, limitCounter } from '../telemetry/counters.js';
 import { MalformedError } from '../wire/malformed.js';
 import { readLent } from './lent-reads.js';
-import { MAX_BATCH, SendBudget, TCP_STATE_LENGTH } from './send-budget.js';
+import { MAX_BATCH, MIN_BATCH, SendBudget, TCP_STATE_LENGTH } from './send-budget.js';
 import { WriteBatch } from './write-batch.js';
 
 export interface LinkReceiver {
@@ -26,6 +29,8 @@ export interface ByteLink {
   readonly closed: boolean;
   start(receiver: LinkReceiver): void;
   credit(yielding: boolean): number;
+  /** From now on its buffers come out of the memory budget. */
+  drawOn?(account: Account): void;
   /** Runs `task` once the current call has returned. If it throws, only this connection ends. */
   later(task: () => void): void;
   /** Sends what has been written, then closes. */
@@ -45,6 +50,8 @@ const LINGER_MS = 2000;
 const YIELD_POLL_MS = 1;
 const STALLED_YIELD_POLL_MS = 128;
 const BATCH_REVIEW_MS = 5;
+/** One batch is being gathered, and the one in flight is there both plain and encrypted. */
+const BATCHES: WindowKind = { least: MIN_BATCH, most: MAX_BATCH, cost: 3 };
 
 const unreadReplies = limitCounter('unread_reply_bytes');
 const protocolErrors = counter('masque_connection_errors_total', { cause: 'protocol' });
@@ -66,6 +73,8 @@ export class TlsLink implements ByteLink {
   private receiver: LinkReceiver | undefined;
   private readonly fd: number;
   private readonly budget = new SendBudget();
+  private batchWindow?: Window;
+  private buffers?: TcpBuffers;
   private reviewedAt = 0;
   /** For yielding traffic, when the kernel was last asked. Undefined if that is out of date. */
   private room: number | undefined;
@@ -82,7 +91,10 @@ export class TlsLink implements ByteLink {
     addon.limitUnsent(this.fd, this.budget.batch);
     this.out = new WriteBatch(socket, (size) => this.guard(() => this.onWritten(size)));
     socket.on('error', (error: Error) => this.destroy(error));
-    socket.on('close', () => this.announceClose());
+    socket.on('close', () => {
+      this.batchWindow?.close();
+      this.announceClose();
+    });
   }
 
   /** The receiver hears of credit and of the end. With `reading` false, someone else reads for now. */
@@ -96,6 +108,20 @@ export class TlsLink implements ByteLink {
       if (!this.closed) this.guard(() => this.onRead(bytes));
     });
     this.socket.on('end', () => this.closed || this.guard(() => this.receiver?.onPeerEnd()));
+  }
+
+  drawOn(account: Account): void {
+    if (this.buffers || this.closed || this.tcp.destroyed) return;
+    this.buffers = new TcpBuffers(account, this.tcp);
+    this.batchWindow = new Window(account, BATCHES, {
+      pinned: () => this.out.length + 2 * this.out.inFlight,
+    });
+  }
+
+  setPaused(paused: boolean): void {
+    if (!paused) this.socket.resume();
+    else if (!this.closed) this.socket.pause();
+    this.buffers?.setPaused(paused);
   }
 
   credit(yielding: boolean): number {
@@ -166,6 +192,7 @@ export class TlsLink implements ByteLink {
   }
 
   private onRead(bytes: Buffer): void {
+    this.buffers?.onRead(bytes.length);
     this.receiver?.onBytes(bytes);
     if (this.out.length <= MAX_UNREAD_BYTES) return;
     this.out.flush();
@@ -177,6 +204,8 @@ export class TlsLink implements ByteLink {
   private onWritten(size: number): void {
     this.stalledMs = 0;
     if (this.closed || this.tcp.destroyed) return;
+    this.buffers?.onWritten(size);
+    this.batchWindow?.count(size);
     const { batch } = this.budget;
     const now = performance.now();
     const filled = size >= batch;
@@ -184,6 +213,8 @@ export class TlsLink implements ByteLink {
       this.reviewedAt = now;
       addon.tcpState(this.fd, tcpState);
       this.budget.adjustBatch(tcpState, filled);
+      if (this.batchWindow?.request(this.budget.batch) === false)
+        this.budget.limitBatch(this.batchWindow.size);
       if (this.budget.batch !== batch) addon.limitUnsent(this.fd, this.budget.batch);
     }
     this.room = undefined;
@@ -203,11 +234,4 @@ export class TlsLink implements ByteLink {
 /** A dual-stack socket shows an IPv4 peer as an IPv4-mapped address. */
 function endpoint(address = '', port = 0): Endpoint {
   return { address: address.replace(/^::ffff:(?=\d+\.)/, ''), port };
-}
-
-function descriptorOf(socket: Socket): number {
-  // Node has no public way to a socket's descriptor, and no other way to TCP_INFO.
-  const fd = (socket as { _handle?: { fd?: number } })._handle?.fd;
-  if (fd === undefined || fd < 0) throw new Error('the connection closed during its handshake');
-  return fd;
 }

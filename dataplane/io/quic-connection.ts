@@ -148,9 +148,13 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
     if (!this.closed) this.engine.signal(Command.StreamPause, this.id, stream, Number(paused));
   }
 
-  /** Lets the peer have megabytes on their way to us, in place of the little that a stranger may. */
-  trust(): void {
-    if (!this.closed) this.engine.signal(Command.Trust, this.id);
+  /** The stream bytes that the peer may have unread with us, and those that we may have unacknowledged. */
+  setWindows(receive: number, send: number): void {
+    if (!this.closed) this.engine.signal(Command.SetWindows, this.id, receive, send);
+  }
+
+  get unacknowledgedBytes(): number {
+    return this.closed ? 0 : this.engine.native.unacknowledgedBytes(this.id);
   }
 
   close(code: number, reason = ''): void {

@@ -44,6 +44,11 @@ export class UdpSocket implements EventHandler<SourceEvent> {
     if (!this.closed) this.engine.submit(Command.Send, this.id, tos, sender, bytes, start, end);
   }
 
+  /** As the kernel counts, which is with the overhead of each packet. */
+  setReceiveBuffer(bytes: number): void {
+    if (!this.closed) this.engine.native.setReceiveBuffer(this.id, bytes);
+  }
+
   forget(sender: number): void {
     if (!this.closed) this.engine.native.forgetSender(this.id, sender);
   }

@@ -56,8 +56,8 @@ export enum Command {
   StreamPause = 8,
   /** r" `b` is the application's error code, and the bytes are the reason phrase. */
   CloseConnection = 9,
-  /** r" Widens the connection's receive window. */
-  Trust = 10
+  /** r" `a` is the connection's receive window, and `b` the most stream bytes to leave unacknowledged. */
+  SetWindows = 10
 }
 
 /** A row of the table of commands. `Start` and `End` bound the command's bytes in the arena. */
@@ -232,6 +232,9 @@ export interface Addon {
   forgetTracked(source: string, destination: string, protocol: number): void
   /** Whether the engine keeps its thread from exiting. */
   keepAlive(alive: boolean): void
+  limitTcpReceiveBuffer(fd: number, bytes: number): void
+  /** 0 hands the choice back to the kernel. */
+  limitTcpSendBuffer(fd: number, bytes: number): void
   /** Sets TCP_NOTSENT_LOWAT. */
   limitUnsent(fd: number, bytes: number): void
   listenQuic(fd: number, options: ServerOptions): number
@@ -260,6 +263,9 @@ export interface Addon {
   /** Arranges the next call of `onReady`. Call it before going back to the event loop. */
   schedule(): void
   setOffload(on: boolean): void
+  setReceiveBuffer(source: number, bytes: number): void
+  /** Unread bytes, the receive buffer's size, bytes unsent or unacknowledged, and the send buffer's size. */
+  socketMemory(fd: number, out: Float64Array): void
   /**
    * Starts this thread's engine. `time` is the caller's clock, in milliseconds. The event loop calls
    * `onReady` whenever there is something to poll.
@@ -269,6 +275,8 @@ export interface Addon {
   tcpState(fd: number, out: Float64Array): void
   /** Who began the entry of connection tracking that such packets belong to, for a protocol without ports. */
   trackedInitiator(source: string, destination: string, protocol: number): string | null
+  /** 0 once the connection is closed. */
+  unacknowledgedBytes(connection: number): number
   /** For a packet that comes in by `device`. The source is masquerading's. Null if it is for this machine. */
   wayOut(device: string, source: string, target: string): WayOut | null
 }

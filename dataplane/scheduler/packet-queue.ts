@@ -6,8 +6,6 @@ import { statistics } from './statistics.js';
 
 /** About 400 full packets: room for a burst. Past it the oldest packet is dropped. */
 export const MAX_QUEUE_BYTES = 512 * 1024;
-/** For all the queues of a connection together. */
-export const MAX_CONNECTION_BYTES = 4 * 1024 * 1024;
 /** What a queue may hold whatever the others do, so that a download cannot take a call's room. */
 export const RESERVED_BYTES = 8 * 1024;
 /** CoDel is too gentle for a sender that ignores loss. Nothing is sent after waiting this long. */
@@ -130,10 +128,7 @@ export class PacketQueue extends Source {
 
   private overflows(size: number): boolean {
     const length = this.records.length + size;
-    return (
-      length > MAX_QUEUE_BYTES ||
-      (length > RESERVED_BYTES && this.scheduler.queuedBytes + size > MAX_CONNECTION_BYTES)
-    );
+    return length > MAX_QUEUE_BYTES || (length > RESERVED_BYTES && !this.scheduler.mayQueue(size));
   }
 
   /** Removes the first packet and returns its length. */

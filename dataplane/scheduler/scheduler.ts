@@ -3,6 +3,8 @@
  * it is given. docs/priorities.md states the rules.
  */
 import { now } from '../io/clock.js';
+import type { Account } from '../memory/budget.js';
+import { Window, type WindowKind } from '../memory/window.js';
 import { URGENCIES } from './priority.js';
 import { QUANTUM, Ring, Seat } from './ring.js';
 
@@ -24,6 +26,10 @@ export interface Shares {
 const FLOWING_MS = 1000;
 /** What a stream may send in one turn when others wait. */
 export const STREAM_TURN = 4 * QUANTUM;
+
+/** For all the packet queues of a connection together. */
+export const MAX_CONNECTION_BYTES = 4 * 1024 * 1024;
+const PACKET_QUEUES: WindowKind = { least: 32 * 1024, most: MAX_CONNECTION_BYTES };
 
 /** A queue, as the scheduler sees it. */
 export abstract class Source {
@@ -98,11 +104,29 @@ export class Scheduler {
   private flowing = URGENCIES;
   private flowingUntil = 0;
   private running = false;
+  private queueWindow?: Window;
 
   constructor(
     private readonly link: Link,
     readonly clock: () => number = now,
   ) {}
+
+  /** From now on the packet queues come out of the memory budget, until `release`. */
+  drawOn(account: Account): void {
+    this.queueWindow ??= new Window(account, PACKET_QUEUES, { pinned: () => this.queuedBytes });
+  }
+
+  release(): void {
+    this.queueWindow?.close();
+  }
+
+  /** Whether the packet queues may hold `bytes` more. */
+  mayQueue(bytes: number): boolean {
+    const { queueWindow } = this;
+    const needed = this.queuedBytes + bytes;
+    if (queueWindow && needed > queueWindow.size) queueWindow.request(2 * needed);
+    return needed <= (queueWindow?.size ?? MAX_CONNECTION_BYTES);
+  }
 
   /** Notes that traffic of this urgency flows, or is about to. Whatever is less urgent then yields. */
   expect(urgency: number): void {

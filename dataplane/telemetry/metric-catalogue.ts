@@ -60,6 +60,8 @@ export const PROXY_METRICS = [
   metric('masque_certificate_expiry_timestamp_seconds', 'gauge', [], 'When the certificate in use expires.'),
   metric('masque_config_stale', 'gauge', [], '1 while the newest configuration is refused.'),
   metric('masque_draining', 'gauge', [], '1 while the proxy is draining before it stops.'),
+  metric('masque_memory_budget_bytes', 'gauge', [], 'Memory for windows, queues and socket buffers.'),
+  metric('masque_memory_budget_used_bytes', 'gauge', [], 'The part of it that is held or promised.'),
   metric('masque_workers', 'gauge', [], 'Forwarding threads that are running.'),
   metric('masque_worker_restarts_total', 'counter', [], 'Forwarding threads that died and were replaced.'),
   metric('masque_build_info', 'gauge', ['version', 'node_version'], 'The version that is running.'),

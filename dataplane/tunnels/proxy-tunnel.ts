@@ -7,6 +7,7 @@ import {
   type RequestStream,
   type StreamReceiver,
 } from '../http/request-stream.js';
+import type { Account, MemoryBudget } from '../memory/budget.js';
 import { ByteQueue } from '../scheduler/byte-queue.js';
 import { type PriorityPolicy, formatPriority } from '../scheduler/priority.js';
 import type { TunnelCounters } from '../telemetry/tunnel-counters.js';
@@ -31,6 +32,7 @@ export interface Outcome {
 export interface TunnelHost {
   readonly spec: MasqueProxySpec;
   readonly counters: TunnelCounters;
+  readonly budget: MemoryBudget;
   onOpened(tunnel: ProxyTunnel, nextHop: string | undefined): void;
   onPriorityChange(tunnel: ProxyTunnel): void;
   onClosed(tunnel: ProxyTunnel, outcome: Outcome): void;
@@ -42,6 +44,7 @@ const NO_FIELDS: Fields = Object.freeze({});
 /** The life of one granted request, whatever its kind: its answer, its priorities, its counts and its end. */
 export class ProxyTunnel implements Tunnel {
   readonly stream: RequestStream;
+  readonly account: Account;
   head: RequestHead;
   closed = false;
   onClose?: () => void;
@@ -62,6 +65,7 @@ export class ProxyTunnel implements Tunnel {
   ) {
     this.request = request;
     this.stream = request.stream;
+    this.account = host.budget.accountOf(grant.identity);
     this.head = request.head;
     this.priorities = request.priorities;
     this.priorities.policy = grant.priority;
@@ -74,6 +78,7 @@ export class ProxyTunnel implements Tunnel {
     if (this.request!.abandoned) return abandon();
     this.request!.onAbandon = abandon;
     this.guard(() => {
+      this.stream.drawOn(this.account);
       const refusal = this.grant.kind === 'tcp' ? undefined : this.frame();
       if (refusal) this.refuse(refusal);
       else open(this);

@@ -1,6 +1,9 @@
 /** Plain CONNECT (RFC 9110 section 9.3.6): a request stream joined to a TCP connection. */
 import net from 'node:net';
 import { WriteBatch } from '../http/write-batch.js';
+import { addon } from '../io/addon.js';
+import { descriptorOf, TcpBuffers } from '../memory/tcp-buffers.js';
+import { Window, type WindowKind } from '../memory/window.js';
 import { limitCounter } from '../telemetry/counters.js';
 import type { Refusal, SocketGrant } from '../workers/messages.js';
 import type { ByteReceiver, Pipe, Tunnel } from './tunnel.js';
@@ -11,18 +14,24 @@ export const ATTEMPT_DELAY_MS = 250;
 export const CONNECT_TIMEOUT_MS = 10_000;
 /** How long a target may take over the last bytes of a tunnel that both ends have finished. */
 export const FINISH_TIMEOUT_MS = 60_000;
-/** With this much waiting for the target, the client is held back. */
-export const MAX_UNWRITTEN_BYTES = 256 * 1024;
+/**
+ * How much is read from the target at once, and how much may wait for it before the client is held back. A
+ * tunnel that stalls is left with about three such batches.
+ */
+export const BATCHES = { least: 32 * 1024, most: 256 * 1024, cost: 3 } satisfies WindowKind;
 
 /**
  * Every target is read into these, and the pipe copies what it cannot send at once. A tunnel gets the large
- * one only while its client keeps up, so one that does not read is left with little.
+ * one only while its client keeps up and the budget allows, so one that does not read is left with little.
  */
-const LARGE_READ = Buffer.allocUnsafeSlow(256 * 1024);
-const SMALL_READ = LARGE_READ.subarray(0, 32 * 1024);
+const LARGE_READ = Buffer.allocUnsafeSlow(BATCHES.most);
+const SMALL_READ = LARGE_READ.subarray(0, BATCHES.least);
 
 const slowTargets = limitCounter('tcp_connect_timeout');
 const unfinishedTargets = limitCounter('tcp_finish_timeout');
+const overBudget = limitCounter('memory_budget');
+
+const OVER_BUDGET = "this identity's stalled tunnels hold all the memory that it may have";
 
 /** By errno, with the statuses that RFC 9209 section 2.3 recommends. */
 const FAILURES: Partial<Record<string, [status: number, error: string]>> = {
@@ -45,6 +54,11 @@ function refusalFor(code = 'an unknown error'): Refusal {
 }
 
 export function openTcpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant): void {
+  if (tunnel.account.exhausted) {
+    overBudget.add();
+    const fields = { 'retry-after': '1' };
+    return tunnel.refuse({ status: 503, error: 'proxy_internal_response', details: OVER_BUDGET, fields });
+  }
   const untried = [...addresses];
   const attempts = new Set<net.Socket>();
   let relay: TcpRelay | undefined;
@@ -106,6 +120,10 @@ class TcpRelay implements ByteReceiver {
 
   private readonly pipe: Pipe;
   private readonly out: WriteBatch;
+  private readonly buffers: TcpBuffers;
+  private readonly batch: Window;
+  /** The queue for the client has grown to fit this, and stays so large while the client is full. */
+  private largestRead = 0;
   private clientIsFull = false;
   private clientIsPaused = false;
   private downloadWait: NodeJS.Timeout | undefined;
@@ -116,7 +134,19 @@ class TcpRelay implements ByteReceiver {
     private readonly socket: net.Socket,
     nextHop: string,
   ) {
-    this.out = new WriteBatch(socket, () => this.paceClient());
+    this.out = new WriteBatch(socket, (size) => {
+      this.buffers.onWritten(size);
+      this.paceClient();
+    });
+    this.buffers = new TcpBuffers(tunnel.account, socket);
+    this.batch = new Window(tunnel.account, BATCHES, {
+      pinned: () => this.waitingBytes(),
+      onResize: () => this.limitUnsent(),
+      onReview: () => this.clientIsFull || (this.largestRead = 0),
+    });
+    this.limitUnsent();
+    // What waits for the target outlives the tunnel.
+    socket.once('close', () => this.batch.close());
     socket.on('end', () => this.pipe.end());
     // RFC 9113 section 8.5 and RFC 9114 section 4.4.
     socket.on('error', ({ code }: NodeJS.ErrnoException) => {
@@ -129,6 +159,9 @@ class TcpRelay implements ByteReceiver {
   /** Returns whether to read on. */
   onRead(size: number): boolean {
     if (this.tunnel.closed) return false;
+    this.buffers.onRead(size);
+    this.batch.use(size);
+    this.largestRead = Math.max(this.largestRead, size);
     const wait = this.tunnel.chargeToClient(size);
     this.clientIsFull = !this.pipe.write(LARGE_READ, 0, size);
     if (wait > 0) {
@@ -139,7 +172,9 @@ class TcpRelay implements ByteReceiver {
       }, wait);
     }
     const keepsUp = !this.clientIsFull && !this.downloadWait;
-    this.readBuffer = keepsUp && this.tunnel.stream.writable ? LARGE_READ : SMALL_READ;
+    const large = keepsUp && this.tunnel.stream.writable && this.batch.size === BATCHES.most;
+    this.readBuffer = large ? LARGE_READ : SMALL_READ;
+    if (!keepsUp) this.stall(this.buffers.setPaused(true));
     return keepsUp;
   }
 
@@ -150,7 +185,8 @@ class TcpRelay implements ByteReceiver {
 
   onData(bytes: Buffer, start: number, end: number): void {
     this.out.append(bytes, start, end);
-    if (this.out.length >= MAX_UNWRITTEN_BYTES) this.out.flush();
+    if (!this.clientIsPaused) this.batch.use(end - start);
+    if (this.out.length >= this.batch.size) this.out.flush();
     const wait = this.tunnel.chargeToTarget(end - start);
     if (wait > 0) {
       clearTimeout(this.uploadWait);
@@ -160,6 +196,7 @@ class TcpRelay implements ByteReceiver {
       }, wait);
     }
     this.paceClient();
+    if (this.clientIsPaused) this.stall(false);
   }
 
   onEnd(): void {
@@ -168,11 +205,29 @@ class TcpRelay implements ByteReceiver {
   }
 
   private resumeTarget(): void {
-    if (!this.clientIsFull && !this.downloadWait) this.socket.resume();
+    if (this.clientIsFull || this.downloadWait) return;
+    this.buffers.setPaused(false);
+    this.socket.resume();
+  }
+
+  private waitingBytes(): number {
+    return this.out.length + this.out.inFlight + (this.clientIsFull ? BATCHES.cost * this.largestRead : 0);
+  }
+
+  /** Without it the kernel takes megabytes for a target that does not read. */
+  private limitUnsent(): void {
+    if (!this.socket.destroyed) addon.limitUnsent(descriptorOf(this.socket), this.batch.size);
+  }
+
+  /** Charges for what waits. Bytes cannot be dropped, so if there is nothing to pay with, the tunnel ends. */
+  private stall(chargeRose: boolean): void {
+    if (!(this.batch.pin() || chargeRose) || this.tunnel.closed || !this.tunnel.account.exhausted) return;
+    overBudget.add();
+    this.tunnel.close(OVER_BUDGET, 'excessive-load');
   }
 
   private paceClient(): void {
-    const pause = this.uploadWait !== undefined || this.out.length >= MAX_UNWRITTEN_BYTES;
+    const pause = this.uploadWait !== undefined || this.out.length >= this.batch.size;
     if (pause === this.clientIsPaused || this.tunnel.closed) return;
     this.clientIsPaused = pause;
     if (pause) this.tunnel.stream.pause();

@@ -1,5 +1,6 @@
 /** The seams of the forwarding core: what a kind of tunnel (UDP, IP, flow, TCP) is given to work with. */
 import type { AbortCause, Fields, RequestHead, RequestStream } from '../http/request-stream.js';
+import type { Account } from '../memory/budget.js';
 import type { Grant, Refusal } from '../workers/messages.js';
 import type { PayloadReceiver } from './framing/framing.js';
 
@@ -59,6 +60,8 @@ export interface Tunnel {
   readonly grant: Grant;
   readonly head: RequestHead;
   readonly stream: RequestStream;
+  /** What its kind buffers is drawn on this. */
+  readonly account: Account;
   readonly closed: boolean;
   /** Called once when the tunnel ends for any reason, so that its kind lets go of what it holds. */
   onClose?: () => void;

@@ -2,6 +2,7 @@ import { isIPv6 } from 'node:net';
 import { threadEngine } from '../io/engine.js';
 import { failedWith } from '../io/error-code.js';
 import { UdpSocket, type UdpReceiver } from '../io/udp-socket.js';
+import { Window, type WindowKind } from '../memory/window.js';
 import { dropCounter } from '../telemetry/counters.js';
 import type { Refusal, SocketGrant } from '../workers/messages.js';
 import type { Channel, ChannelReceiver, Tunnel } from './tunnel.js';
@@ -9,11 +10,17 @@ import type { Channel, ChannelReceiver, Tunnel } from './tunnel.js';
 /** RFC 9298 section 5. */
 const MAX_UDP_PAYLOAD = 65_527;
 
+/** As the kernel counts. The least takes some 28 full packets, and the most some milliseconds of a fast flow. */
+const RECEIVE_BUFFER: WindowKind = { least: 64 * 1024, ample: 2 << 20, most: 2 << 20, inKernel: true };
+/** About what the kernel counts for a packet beside its payload. */
+const PACKET_OVERHEAD = 1024;
+
 const tooLarge = dropCounter('to_client', 'too_large');
 
 /** CONNECT-UDP: one connected socket, so the kernel lets in only what the target sends. */
 class UdpTunnel implements ChannelReceiver, UdpReceiver {
   private readonly socket: UdpSocket;
+  private readonly buffer: Window;
   private channel!: Channel;
 
   constructor(
@@ -22,10 +29,18 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
     port: number,
   ) {
     this.socket = UdpSocket.connect(threadEngine(), { address, port }, this);
+    this.buffer = new Window(tunnel.account, RECEIVE_BUFFER, {
+      onResize: (size) => this.socket.setReceiveBuffer(size),
+    });
   }
 
   accept(nextHop: string): void {
-    this.tunnel.onClose = () => this.socket.close();
+    this.tunnel.onClose = () => {
+      this.buffer.close();
+      this.socket.close();
+    };
+    this.buffer.open();
+    if (this.buffer.size === RECEIVE_BUFFER.least) this.socket.setReceiveBuffer(this.buffer.size);
     this.channel = this.tunnel.acceptDatagrams(this, { nextHop });
   }
 
@@ -35,6 +50,7 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
   }
 
   onPacket(bytes: Buffer, start: number, end: number, tos: number, count: number): void {
+    this.buffer.use(end - start + count * PACKET_OVERHEAD);
     if (!this.channel.ecn) tos = 0;
     const size = (end - start) / count;
     const admitted = this.tunnel.admitRunToClient(size, tos, count);

@@ -1,6 +1,7 @@
 /** A worker's requests and tunnels: each request goes to the main thread, and its grant to a kind of tunnel. */
 import { milliseconds } from '../../crds/duration.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { memoryLimit } from '../config/allowance.js';
 import {
   IGNORE_STREAM,
   type RequestHead,
@@ -9,6 +10,8 @@ import {
   type ServerEvents,
 } from '../http/request-stream.js';
 import { IpForwarder } from '../ip/forwarder.js';
+import { MemoryBudget } from '../memory/budget.js';
+import { MemoryLedger } from '../memory/ledger.js';
 import { ConnectionCounts } from '../telemetry/connection-counts.js';
 import { limitCounter } from '../telemetry/counters.js';
 import { TunnelCounters } from '../telemetry/tunnel-counters.js';
@@ -31,6 +34,7 @@ const tooManyPending = limitCounter('pending_requests');
 export class Forwarding implements ServerEvents, TunnelHost {
   spec: MasqueProxySpec;
   readonly counters: TunnelCounters;
+  readonly budget: MemoryBudget;
   readonly connections: ConnectionTable;
   readonly ip: IpForwarder;
   readonly tunnels = new Map<number, ProxyTunnel>();
@@ -44,6 +48,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
   ) {
     this.spec = start.config.spec;
     this.counters = new TunnelCounters(start.tunnelCounters);
+    this.budget = new MemoryBudget(new MemoryLedger(start.memoryLedger), start.index, memoryLimit(this.spec));
     this.connections = new ConnectionTable(
       start.index,
       new ConnectionCounts(start.connectionCounts),
@@ -54,6 +59,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
 
   reconfigure(spec: MasqueProxySpec): void {
     this.spec = spec;
+    this.budget.setLimit(memoryLimit(spec));
     this.connections.reconfigure(spec);
   }
 
@@ -139,6 +145,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
     const idleTimeout = milliseconds(this.spec.limits.idleTimeout);
     for (const tunnel of this.tunnels.values()) tunnel.sweep(elapsedMs, idleTimeout);
     this.connections.sweep();
+    this.budget.sweep(process.memoryUsage.rss());
   }
 
   private answer(id: number): { request: PendingRequest; record: ConnectionRecord } {

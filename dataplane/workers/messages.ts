@@ -28,6 +28,8 @@ export interface WorkerStart {
   readonly tunnelCounters: SharedArrayBuffer;
   /** For `ConnectionCounts`. */
   readonly connectionCounts: SharedArrayBuffer;
+  /** For `MemoryLedger`. */
+  readonly memoryLedger: SharedArrayBuffer;
   readonly config: WorkerConfig;
 }
 

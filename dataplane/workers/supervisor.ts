@@ -1,6 +1,7 @@
 /** Starts the forwarding threads, and replaces one that dies. */
 import { randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
+import { MemoryLedger } from '../memory/ledger.js';
 import { ConnectionCounts } from '../telemetry/connection-counts.js';
 import { CounterTotals } from '../telemetry/counter-totals.js';
 import { counter } from '../telemetry/counters.js';
@@ -42,6 +43,7 @@ interface Life {
 export class Supervisor {
   readonly tunnelCounters = new TunnelCounters();
   readonly connectionCounts = new ConnectionCounts();
+  readonly memoryLedger: MemoryLedger;
   readonly totals = new CounterTotals();
   private readonly secret = randomBytes(32);
   private readonly lives = new Map<number, Life>();
@@ -54,7 +56,9 @@ export class Supervisor {
     private config: WorkerConfig,
     private readonly log: Log,
     private readonly entry = new URL('./worker.js', import.meta.url),
-  ) {}
+  ) {
+    this.memoryLedger = MemoryLedger.create(sockets.quic.length);
+  }
 
   get count(): number {
     return this.sockets.quic.length;
@@ -107,6 +111,7 @@ export class Supervisor {
       secret: this.secret,
       tunnelCounters: this.tunnelCounters.memory,
       connectionCounts: this.connectionCounts.memory,
+      memoryLedger: this.memoryLedger.memory,
       config: this.config,
     };
     const resourceLimits = { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB };
@@ -136,6 +141,7 @@ export class Supervisor {
         this.lives.delete(index);
         this.totals.retire(index);
         this.connectionCounts.reset(index);
+        this.memoryLedger.reset(index);
         this.events?.onExit(handle);
         failure ??= new Error(`worker ${index} exited with code ${code}`);
         if (!life.ready) return reject(failure);

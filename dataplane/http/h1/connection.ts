@@ -1,5 +1,6 @@
 /** An HTTP/1.1 connection carries one request, and after a successful response it is that request's stream. */
 import type { Endpoint } from '../../io/packet.js';
+import type { Account } from '../../memory/budget.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
 import { IGNORE_STREAM } from '../request-stream.js';
 import type { AbortCause, Fields, HttpConnection, RequestStream, ResponseHead } from '../request-stream.js';
@@ -48,11 +49,16 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   }
 
   pause(): void {
-    if (!this.link.closed) this.link.socket.pause();
+    this.link.setPaused(true);
   }
 
   resume(): void {
-    this.link.socket.resume();
+    this.link.setPaused(false);
+  }
+
+  drawOn(account: Account): void {
+    this.link.drawOn(account);
+    this.scheduler.drawOn(account);
   }
 
   close(): void {
@@ -73,6 +79,7 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   }
 
   onLinkClose(error?: Error): void {
+    this.scheduler.release();
     this.receiver.onClose(
       this.ended && this.peerEnded ? error : (error ?? new Error('the connection closed')),
     );

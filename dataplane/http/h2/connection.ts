@@ -151,6 +151,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
   }
 
   onLinkClose(error?: Error): void {
+    this.scheduler.release();
     for (const stream of this.streams.values()) stream.close(error ?? new Error('the connection closed'));
   }
 

@@ -9,7 +9,7 @@ export const MAX_FRAME_BYTES = 128 * 1024;
 /** HEADERS with its CONTINUATION frames, as sent. Twice the largest `limits.headerBytes`. */
 export const MAX_HEADER_BLOCK_BYTES = 128 * 1024;
 
-/** What an accepted stream may have in flight: 300 Mbit/s at 50 ms. Until then it has the initial 64 KiB. */
+/** The most that an accepted stream may have in flight: 300 Mbit/s at 50 ms. It starts from 64 KiB. */
 export const STREAM_WINDOW = 2 * 1024 * 1024;
 
 /** All that a connection's paused streams can make us hold. Fifteen stalled tunnels block no other. */

@@ -1,4 +1,6 @@
 /** One HTTP/2 stream: its state and its two flow-control windows (RFC 9113 sections 5.1 and 5.2). */
+import type { Account } from '../../memory/budget.js';
+import { Window, type WindowKind } from '../../memory/window.js';
 import { Spool } from '../../scheduler/spool.js';
 import { responseLines } from '../message-head.js';
 import { IGNORE_STREAM } from '../request-stream.js';
@@ -15,8 +17,9 @@ const ABORT_CODES: Record<AbortCause, number> = {
   internal: Code.INTERNAL_ERROR,
 };
 
-/** A WINDOW_UPDATE for less than this costs more than it gives. */
-const MIN_WINDOW_UPDATE = STREAM_WINDOW / 8;
+/** A WINDOW_UPDATE for less than this share of the window costs more than it gives. */
+const MIN_UPDATE_SHARE = 1 / 8;
+const RECEIVE: WindowKind = { least: INITIAL_WINDOW, ample: STREAM_WINDOW, most: STREAM_WINDOW };
 
 export class Http2Stream implements RequestStream {
   receiver = IGNORE_STREAM;
@@ -28,6 +31,8 @@ export class Http2Stream implements RequestStream {
   /** What arrived while paused. It occupies the connection's window until the stream resumes or closes. */
   held = 0;
 
+  /** What `receiveWindow` is topped up to. A client has no budget, and takes the most. */
+  private window?: Window;
   private paused = false;
   private aborted = false;
   private ending = false;
@@ -87,6 +92,7 @@ export class Http2Stream implements RequestStream {
 
   pause(): void {
     this.paused = true;
+    this.window?.pin();
   }
 
   resume(): void {
@@ -95,20 +101,32 @@ export class Http2Stream implements RequestStream {
     this.replenish();
   }
 
+  drawOn(account: Account): void {
+    if (this.closed) return;
+    this.connection.link.drawOn?.(account);
+    this.connection.scheduler.drawOn(account);
+    this.window = new Window(account, RECEIVE, {
+      pinned: () => this.receiveWindow - (this.paused ? 0 : RECEIVE.least),
+    });
+    this.window.open();
+  }
+
   /** Counts a DATA frame that the peer has begun, and returns how much of it is held. */
   consume(length: number): number {
     const held = this.paused ? length : 0;
     this.receiveWindow -= length;
     this.held += held;
+    if (!this.paused) this.window?.use(length);
     return held;
   }
 
   /** Only an accepted stream gets more than the initial window, so a stranger can make us hold little. */
   replenish(): void {
-    const increment = STREAM_WINDOW - this.receiveWindow;
-    if (increment < MIN_WINDOW_UPDATE || this.paused || !this.answered || this.peerEnded || this.closed)
+    const size = this.window?.size ?? STREAM_WINDOW;
+    const increment = size - this.receiveWindow;
+    if (increment < size * MIN_UPDATE_SHARE || this.paused || !this.answered || this.peerEnded || this.closed)
       return;
-    this.receiveWindow = STREAM_WINDOW;
+    this.receiveWindow = size;
     this.connection.writer.windowUpdate(this.id, increment);
   }
 
@@ -145,6 +163,7 @@ export class Http2Stream implements RequestStream {
     if (this.closed) return;
     this.closed = true;
     this.backlog = undefined;
+    this.window?.close();
     this.connection.forget(this);
     this.connection.link.later(() => {
       if (!this.aborted) this.receiver.onClose(error);

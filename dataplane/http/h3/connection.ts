@@ -2,6 +2,8 @@ import { TokenBucket } from '../../../crds/token-bucket.js';
 import type { QuicPeer } from '../../io/addon.js';
 import type { Endpoint } from '../../io/packet.js';
 import type { CloseCauseName, QuicConnection, QuicHandler } from '../../io/quic-connection.js';
+import type { Account } from '../../memory/budget.js';
+import { QuicWindows } from '../../memory/quic-windows.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
 import type { FieldLine } from '../qpack/field-line.js';
@@ -27,6 +29,7 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
   readonly local: Endpoint;
   readonly scheduler: Scheduler;
   readonly datagrams: DatagramTable;
+  windows?: QuicWindows;
   protected readonly streams = new Map<number, Http3Stream>();
   private readonly control: ControlStreams = new ControlStreams(this);
   private readonly controlAllowance = new TokenBucket(CONTROL_FRAMES_PER_SECOND, CONTROL_FRAME_BURST);
@@ -58,11 +61,18 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
     this.end(undefined);
   }
 
+  drawOn(account: Account): void {
+    if (this.ended) return;
+    this.windows ??= new QuicWindows(account, this.quic);
+    this.scheduler.drawOn(account);
+  }
+
   onDatagram(bytes: Buffer, start: number, end: number): void {
     this.datagrams.receive(bytes, start, end);
   }
 
   onStreamData(id: number, bytes: Buffer, start: number, end: number): void {
+    this.windows?.onReceived(end - start, this.streams.size);
     if (isUnidirectional(id)) this.control.onData(id, bytes, start, end);
     else this.streamFor(id)?.onData(bytes, start, end);
   }
@@ -117,6 +127,8 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
   private end(error: Error | undefined): void {
     if (this.ended) return;
     this.ended = true;
+    this.windows?.close();
+    this.scheduler.release();
     const cause = error ?? new Error('the connection was closed');
     for (const stream of [...this.streams.values()]) stream.breakOff(ERROR.requestCancelled, cause);
     this.onEnded(error);

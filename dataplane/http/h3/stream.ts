@@ -1,4 +1,6 @@
 import type { QuicConnection } from '../../io/quic-connection.js';
+import type { Account } from '../../memory/budget.js';
+import type { QuicWindows } from '../../memory/quic-windows.js';
 import { limitCounter } from '../../telemetry/counters.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { type TlvHandler, TlvReader, type Treatment } from '../../wire/tlv-reader.js';
@@ -30,7 +32,10 @@ const largeCapsules = limitCounter('capsule_bytes');
 const head = Buffer.alloc(32);
 
 export interface StreamOwner extends HttpConnection {
-  readonly quic: Pick<QuicConnection, 'write' | 'finish' | 'reset' | 'stop' | 'setPaused' | 'trust'>;
+  readonly quic: Pick<QuicConnection, 'write' | 'finish' | 'reset' | 'stop' | 'setPaused'>;
+  /** Once it draws on the memory budget. */
+  readonly windows?: QuicWindows;
+  drawOn(account: Account): void;
   readonly maxFieldSection: number;
   /** `lines` is undefined if they are too large. Returns false for an interim response. */
   onHead(stream: Http3Stream, lines: FieldLine[] | undefined): boolean;
@@ -64,14 +69,15 @@ export class Http3Stream implements RequestStream, TlvHandler {
 
   respond(response: ResponseHead): void {
     this.sendHead(responseLines(response));
-    if (response.status === 200) return this.connection.quic.trust();
+    if (response.status === 200) return;
     this.stopReceiving(ERROR.none);
     this.end();
   }
 
   write(bytes: Buffer, start: number, end: number): void {
     if (!this.sending) return;
-    const { quic } = this.connection;
+    const { quic, windows } = this.connection;
+    windows?.onSent(end - start);
     let headEnd = writeVarint(head, 0, this.contentFrame);
     if (this.contentFrame === FRAME.data) {
       headEnd = writeVarint(head, headEnd, end - start);
@@ -100,11 +106,15 @@ export class Http3Stream implements RequestStream, TlvHandler {
   }
 
   pause(): void {
-    if (this.receiving) this.connection.quic.setPaused(this.id, true);
+    this.setPaused(true);
   }
 
   resume(): void {
-    if (this.receiving) this.connection.quic.setPaused(this.id, false);
+    this.setPaused(false);
+  }
+
+  drawOn(account: Account): void {
+    this.connection.drawOn(account);
   }
 
   useCapsuleFrames(): void {
@@ -195,6 +205,11 @@ export class Http3Stream implements RequestStream, TlvHandler {
     if (!this.connection.onHead(this, lines)) this.hasHead = false;
   }
 
+  private setPaused(paused: boolean): void {
+    if (this.receiving) this.connection.quic.setPaused(this.id, paused);
+    this.connection.windows?.setPaused(this.id, paused && this.receiving);
+  }
+
   private stopReceiving(code: number): void {
     if (this.receiving) this.connection.quic.stop(this.id, code);
     this.receiving = false;
@@ -204,6 +219,7 @@ export class Http3Stream implements RequestStream, TlvHandler {
   private close(error?: Error): void {
     const { receiver } = this;
     this.receiver = IGNORE_STREAM;
+    this.connection.windows?.setPaused(this.id, false);
     this.connection.forget(this, this.hasHead ? undefined : error);
     receiver.onClose(error);
   }

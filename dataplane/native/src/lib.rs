@@ -14,6 +14,7 @@ mod netlink;
 mod poll_gap;
 mod poller;
 mod quic;
+pub mod socket_buffers;
 mod sys;
 mod tables;
 mod tcp;

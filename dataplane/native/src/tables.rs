@@ -94,8 +94,8 @@ listed! {
         StreamPause,
         /// `b` is the application's error code, and the bytes are the reason phrase.
         CloseConnection,
-        /// Widens the connection's receive window.
-        Trust,
+        /// `a` is the connection's receive window, and `b` the most stream bytes to leave unacknowledged.
+        SetWindows,
     }
 }
 

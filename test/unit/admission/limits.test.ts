@@ -7,15 +7,11 @@ import { BasicConstraintsExtension, X509CertificateGenerator } from '@peculiar/x
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { CertificateVerifier } from '../../../dataplane/admission/client-certificates.js';
 import { compileRoutes, parseIntent } from '../../../dataplane/admission/intent.js';
-import {
-  MEMORY_SHARE,
-  Pressure,
-  RECLAIM_MS,
-  RESERVED_DESCRIPTORS,
-} from '../../../dataplane/admission/pressure.js';
+import { Pressure, RECLAIM_MS, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
 import { MIN_FETCH_INTERVAL_MS, RemoteKeys } from '../../../dataplane/admission/remote-keys.js';
 import { NameResolver } from '../../../dataplane/admission/resolver.js';
 import { LeaseAllocator, MAX_KEPT_LEASES } from '../../../dataplane/ip/lease-allocator.js';
+import { MEMORY_SHARE } from '../../../dataplane/memory/budget.js';
 import { limitCounter } from '../../../dataplane/telemetry/counters.js';
 import { dnsServer, testLab } from '../../lab/vitest.js';
 

@@ -2,11 +2,8 @@ import { describe, expect, it } from 'vitest';
 import { CE, ECT_0, NOT_ECT } from '../../../dataplane/io/packet.js';
 import { Bandwidth, TO_CLIENT, TO_TARGET } from '../../../dataplane/scheduler/bandwidth.js';
 import { type ByteQueue, HIGH_WATER_BYTES } from '../../../dataplane/scheduler/byte-queue.js';
-import {
-  MAX_CONNECTION_BYTES,
-  MAX_DELAY_MS,
-  MAX_QUEUE_BYTES,
-} from '../../../dataplane/scheduler/packet-queue.js';
+import { MAX_DELAY_MS, MAX_QUEUE_BYTES } from '../../../dataplane/scheduler/packet-queue.js';
+import { MAX_CONNECTION_BYTES } from '../../../dataplane/scheduler/scheduler.js';
 import { dropCounter } from '../../../dataplane/telemetry/counters.js';
 import { VirtualLink } from './virtual-link.js';
 

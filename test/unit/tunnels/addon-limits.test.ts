@@ -119,7 +119,7 @@ describe('the limit of QUIC on', () => {
     });
     const server = await accepted.take('the connection');
     onTestFinished(() => [client, server].forEach(({ quic }) => quic.close(0)));
-    if (trusted) server.quic.trust();
+    if (trusted) server.quic.setWindows(TRUSTED_WINDOW, 16 * MIB);
     await server.signal(client);
     return { client, server };
   }

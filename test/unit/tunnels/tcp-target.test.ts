@@ -2,12 +2,10 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { expect, it, onTestFinished, vi } from 'vitest';
+import { MemoryBudget } from '../../../dataplane/memory/budget.js';
+import { MemoryLedger } from '../../../dataplane/memory/ledger.js';
 import { limitCounter } from '../../../dataplane/telemetry/counters.js';
-import {
-  FINISH_TIMEOUT_MS,
-  MAX_UNWRITTEN_BYTES,
-  openTcpTunnel,
-} from '../../../dataplane/tunnels/tcp-tunnel.js';
+import { FINISH_TIMEOUT_MS, BATCHES, openTcpTunnel } from '../../../dataplane/tunnels/tcp-tunnel.js';
 import type { ByteReceiver } from '../../../dataplane/tunnels/tunnel.js';
 import { waitFor } from '../../lab/vitest.js';
 
@@ -24,6 +22,7 @@ async function stalledTunnel() {
   const end = vi.fn();
   const tunnel: any = {
     stream: { pause: vi.fn(), resume() {} },
+    account: new MemoryBudget(MemoryLedger.create(1), 0, 8 << 27).accountOf('alice'),
     chargeToTarget: () => 0,
     close() {},
     acceptBytes: (accepted: ByteReceiver) => ((receiver = accepted), { end }),
@@ -31,13 +30,15 @@ async function stalledTunnel() {
   openTcpTunnel(tunnel, { addresses: ['127.0.0.1'], port: (server.address() as any).port } as any);
   await waitFor('the target to finish', () => end.mock.calls.length > 0);
   const send = (size: number) => receiver.onData(BEYOND_THE_KERNEL, 0, size);
+  // Use widens the batch.
+  for (let size = BATCHES.least; size < BATCHES.most; size *= 2) send(size / 2);
   send(BEYOND_THE_KERNEL.length);
   return { tunnel, receiver, send };
 }
 
 it('holds the client back once 256 KiB wait behind a write', async () => {
   const { tunnel, send } = await stalledTunnel();
-  send(MAX_UNWRITTEN_BYTES - 1);
+  send(BATCHES.most - 1);
   expect(tunnel.stream.pause).not.toHaveBeenCalled();
   send(1);
   expect(tunnel.stream.pause).toHaveBeenCalledOnce();

@@ -6,6 +6,7 @@ import { DatagramTable } from '../../../dataplane/http/h3/datagram-table.js';
 import { Http3Stream } from '../../../dataplane/http/h3/stream.js';
 import { IGNORE_STREAM } from '../../../dataplane/http/request-stream.js';
 import { Scheduler } from '../../../dataplane/scheduler/scheduler.js';
+import { MemoryLedger } from '../../../dataplane/memory/ledger.js';
 import { ConnectionCounts } from '../../../dataplane/telemetry/connection-counts.js';
 import { limitCounter } from '../../../dataplane/telemetry/counters.js';
 import { TunnelCounters } from '../../../dataplane/telemetry/tunnel-counters.js';
@@ -144,6 +145,7 @@ describe('the limit on', () => {
       config: { spec: masqueProxySpec.parse({}) },
       tunnelCounters: new TunnelCounters().memory,
       connectionCounts: new ConnectionCounts().memory,
+      memoryLedger: MemoryLedger.create(1).memory,
     };
     const forwarding = new Forwarding(start, () => {});
     const connections = Array.from({ length: 32 }, newConnection);

@@ -169,6 +169,25 @@ pub fn local_address(source: u32) -> Result<Address> {
 }
 
 #[napi]
+pub fn set_receive_buffer(source: u32, bytes: i32) -> Result<()> {
+    with(|running| {
+        let Some(udp) = running.engine.udp(source as usize) else { return Ok(()) };
+        let fd = std::os::fd::AsRawFd::as_raw_fd(&udp.socket);
+        crate::socket_buffers::set_receive_size(fd, bytes).map_err(cannot("size a receive buffer"))
+    })
+}
+
+/// 0 once the connection is closed.
+#[napi]
+pub fn unacknowledged_bytes(connection: u32) -> Result<f64> {
+    with(|running| {
+        let connection = running.engine.quic.connection(connection as usize);
+        Ok(connection
+            .map_or(0.0, |connection| connection.backlog.unacknowledged(&mut connection.quic) as f64))
+    })
+}
+
+#[napi]
 pub fn forget_sender(source: u32, sender: u32) -> Result<()> {
     with(|running| {
         running.engine.udp(source as usize).into_iter().for_each(|udp| udp.forget(sender as usize));

@@ -21,6 +21,7 @@ pub struct Backlog {
     fresh_bytes: u64,
     sent_since_ack: u64,
     ack_serial: u64,
+    in_flight: u64,
 }
 
 pub fn datagram_bytes(quic: &mut Connection) -> u64 {
@@ -36,6 +37,11 @@ impl Backlog {
     /// Handed to the library, and not yet sent.
     pub fn waiting(&self, quic: &mut Connection) -> u64 {
         datagram_bytes(quic) + self.stream_bytes
+    }
+
+    /// In flight or yet to be sent, as of the last call to `credit`.
+    pub fn unacknowledged(&self, quic: &mut Connection) -> u64 {
+        self.in_flight + self.waiting(quic)
     }
 
     /// `datagrams_before` is `datagram_bytes` from before the packets were made.
@@ -74,6 +80,7 @@ impl Backlog {
             }
         }
         let in_flight = path.acked.in_flight + self.sent_since_ack;
+        self.in_flight = in_flight;
         let paced = (window as f64 * BURST.div_duration_f64(quic.rtt())) as u64;
         let burst = paced.min(window).clamp(2 * u64::from(quic.current_mtu()), MAX_CREDIT);
         let waiting = self.waiting(quic);

@@ -18,9 +18,9 @@ use std::time::Duration;
 pub const INITIAL_MTU: u16 = 1350;
 /// State is reserved for every stream that a peer may open, so the allowance starts small and grows.
 pub const INITIAL_STREAMS: u32 = 100;
-/// Stream data that a peer may have unread on one connection: at first, and once JavaScript trusts it.
+/// Stream data that a peer may have unread on one connection: a client at first, and a server.
 const STRANGER_WINDOW: VarInt = VarInt::from_u32(256 << 10);
-pub const TRUSTED_WINDOW: VarInt = VarInt::from_u32(32 << 20);
+const TRUSTED_WINDOW: VarInt = VarInt::from_u32(32 << 20);
 /// Above the largest credit, so that it never refuses what the scheduler hands over.
 pub const DATAGRAM_SEND_BUFFER: usize = 16 << 20;
 

@@ -1,7 +1,7 @@
 //! One QUIC connection. It turns quinn-proto's events into those of a batch, and commands into its calls.
 
 use super::backlog::Backlog;
-use super::config::{INITIAL_STREAMS, TRUSTED_WINDOW};
+use super::config::INITIAL_STREAMS;
 use super::streams::Streams;
 use super::timers::{Timer, Timers};
 use crate::batch::{
@@ -136,7 +136,10 @@ impl Connection {
                     }
                 }
             }
-            CommandKind::Trust => self.quic.set_receive_window(TRUSTED_WINDOW),
+            CommandKind::SetWindows => {
+                self.quic.set_receive_window(VarInt::from_u32(command.a as u32));
+                self.quic.set_send_window(command.b as u64);
+            }
             CommandKind::CloseConnection => {
                 self.quic.close(now, VarInt::from_u32(command.b as u32), Bytes::copy_from_slice(bytes));
                 self.phase = Phase::Over;

@@ -85,7 +85,7 @@ impl Streams {
             | CommandKind::CloseSource
             | CommandKind::Datagram
             | CommandKind::CloseConnection
-            | CommandKind::Trust => {}
+            | CommandKind::SetWindows => {}
         }
     }
 
