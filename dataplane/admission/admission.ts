@@ -21,8 +21,10 @@ import type { AccessLog, Attempt } from './access-log.js';
 import type { Authenticator } from './authenticator.js';
 import type { Credential } from './credential.js';
 import { Entitlements } from './entitlements.js';
+import { EphemeralPorts } from './ephemeral-ports.js';
 import { compileRoutes, formatEndpoint, type IpIntent, parseIntent, type SocketIntent } from './intent.js';
 import type { Routes } from './intent.js';
+import { checkPortShare } from './port-shares.js';
 import type { Pressure } from './pressure.js';
 import { Refused, unavailable } from './refusal.js';
 import type { ConnectionRecord, Registry } from './registry.js';
@@ -67,6 +69,7 @@ interface Opening {
 
 export class Admission {
   draining = false;
+  private readonly ports = new EphemeralPorts();
 
   constructor(
     private readonly parts: AdmissionParts,
@@ -142,7 +145,7 @@ export class Admission {
     if (connection.closed) throw unavailable('the connection closed before the answer');
     this.rules.entitlements.checkRoom(registry, identity, connection);
     const tcpConnections = connectionCounts.count('2') + connectionCounts.count('1.1');
-    pressure.check(registry.sockets + tcpConnections + resolver.inProgress);
+    pressure.check(registry.sockets.udp + registry.sockets.tcp + tcpConnections + resolver.inProgress);
   }
 
   private planSocket({ kind, host, port }: SocketIntent, identity: string): Plan {
@@ -154,6 +157,8 @@ export class Admission {
       if (addresses.length === 0) {
         throw new Refused(403, 'destination_ip_prohibited', 'the target policy does not allow this target');
       }
+      const { registry } = this.parts;
+      checkPortShare(this.ports.count, registry.sockets[kind], registry.usageOf(identity)?.[kind] ?? 0);
       const grant = { kind, port, addresses: addresses.map(formatAddress) };
       return { grant, addresses, target: { ...target, address: addresses[0] } };
     };

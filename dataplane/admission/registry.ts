@@ -44,13 +44,16 @@ export interface TunnelRecord {
 export interface Usage {
   tunnels: number;
   connections: number;
+  /** Tunnels of these kinds. */
+  udp: number;
+  tcp: number;
   bandwidth?: { readonly bitsPerSecond: number; readonly memory: SharedArrayBuffer };
 }
 
 export class Registry {
   readonly tunnels = new Map<number, TunnelRecord>();
-  /** Tunnels that hold a descriptor. */
-  sockets = 0;
+  /** Tunnels that hold a descriptor and a port. */
+  readonly sockets = { udp: 0, tcp: 0 };
   private readonly connections = new Map<WorkerHandle, Map<number, ConnectionRecord>>();
   private readonly usages = new Map<string, Usage>();
   private readonly freeSlots: number[] = [];
@@ -102,8 +105,8 @@ export class Registry {
     const { identity } = tunnel.credential;
     this.counters.reset(tunnel.slot);
     this.tunnels.set(tunnel.id, tunnel);
-    if (tunnel.kind === 'udp' || tunnel.kind === 'tcp') this.sockets++;
     this.count(identity, 'tunnels', 1);
+    this.countSocket(tunnel, 1);
     if (!tunnel.connection.identities.includes(identity)) {
       tunnel.connection.identities.push(identity);
       this.count(identity, 'connections', 1);
@@ -114,7 +117,7 @@ export class Registry {
   remove(tunnel: TunnelRecord): void {
     this.tunnels.delete(tunnel.id);
     this.freeSlots.push(tunnel.slot);
-    if (tunnel.kind === 'udp' || tunnel.kind === 'tcp') this.sockets--;
+    this.countSocket(tunnel, -1);
     this.count(tunnel.credential.identity, 'tunnels', -1);
   }
 
@@ -144,8 +147,14 @@ export class Registry {
     }
   }
 
-  private count(identity: string, what: 'tunnels' | 'connections', change: 1 | -1): void {
-    const usage = this.usages.get(identity) ?? { tunnels: 0, connections: 0 };
+  private countSocket({ kind, credential }: TunnelRecord, change: 1 | -1): void {
+    if (kind !== 'udp' && kind !== 'tcp') return;
+    this.sockets[kind] += change;
+    this.count(credential.identity, kind, change);
+  }
+
+  private count(identity: string, what: Exclude<keyof Usage, 'bandwidth'>, change: 1 | -1): void {
+    const usage = this.usages.get(identity) ?? { tunnels: 0, connections: 0, udp: 0, tcp: 0 };
     usage[what] += change;
     if (usage.tunnels + usage.connections > 0) this.usages.set(identity, usage);
     else this.usages.delete(identity);
