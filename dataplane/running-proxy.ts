@@ -17,6 +17,7 @@ import type { ProxyConfig } from './config/proxy-config.js';
 import { addon } from './io/addon.js';
 import type { Endpoint } from './io/packet.js';
 import { IpControl } from './ip/control.js';
+import { BUFFERS_CAPPED, cappedBuffersWarning } from './memory/capped-buffers.js';
 import { watchNodeAddresses } from './ip/node/addresses.js';
 import { compileRules, TargetPolicy } from './policy/target-policy.js';
 import { reclaimMemory } from './reclaim.js';
@@ -59,6 +60,7 @@ export class RunningProxy {
     const { spec } = config;
     const sockets = bindSockets(address, port, workerCount(spec));
     this.listen = { address, port: sockets.port };
+    this.warn(BUFFERS_CAPPED, cappedBuffersWarning(sockets.quic[0]!));
     this.supervisor = new Supervisor(sockets, workerConfig(config), log);
     this.registry = new Registry(this.supervisor.tunnelCounters);
     this.accessLog = new AccessLog(log, spec.accessLog);
