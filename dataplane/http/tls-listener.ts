@@ -134,7 +134,7 @@ export class TlsListener {
     link.onException = (error) => this.events.onException?.(error);
     link.guard(() => {
       const Server = socket.alpnProtocol === 'h2' ? Http2Server : Http1Server;
-      const connection = new Server(link, verifiedChain(socket), this.config.spec.limits, this.events);
+      const connection = new Server(link, presentedChain(socket), this.config.spec.limits, this.events);
       if (!this.events.onConnection(connection)) return connection.close();
       this.connections.set(link, connection);
       link.onClose = () => {
@@ -169,9 +169,10 @@ function keyOf({ remoteAddress, remotePort, localAddress }: net.Socket): string 
   return `${remoteAddress} ${remotePort} ${localAddress}`;
 }
 
-function verifiedChain(socket: tls.TLSSocket): Uint8Array[] {
+/** The client holds the leaf's key. Admission decides whether the chain is trusted, as it does for QUIC. */
+function presentedChain(socket: tls.TLSSocket): Uint8Array[] {
   const chain: Uint8Array[] = [];
-  let certificate = socket.authorized ? socket.getPeerCertificate(true) : undefined;
+  let certificate: tls.DetailedPeerCertificate | undefined = socket.getPeerCertificate(true);
   while (certificate?.raw && chain.length < MAX_CHAIN_LENGTH) {
     chain.push(certificate.raw);
     // A root is its own issuer.

@@ -54,7 +54,7 @@ describe('the TLS listener', () => {
     ).rejects.toThrow('handshake failure');
   });
 
-  it('shows a client certificate only if it verifies, and lets every client in', async () => {
+  it('shows any client certificate for admission to judge, and lets every client in', async () => {
     const server = await listen({}, authority.cert);
     const chainOf = async (keyPair: object) => {
       const session = await dialHttp2(server, keyPair);
@@ -64,8 +64,7 @@ describe('the TLS listener', () => {
     };
     expect((await chainOf(await authority.issue({ commonName: 'alice' })))[0]).toBe('CN=alice');
     expect(await chainOf({})).toEqual([]);
-    expect(await chainOf(await authority.issue({ days: -1 }))).toEqual([]);
-    expect(await chainOf(await (await createAuthority()).issue())).toEqual([]);
+    expect(await chainOf(await (await createAuthority('Other')).issue())).toEqual(['CN=proxy.test']);
   });
 
   it('takes a new certificate without disturbing a tunnel, and keeps the old one if the new is broken', async () => {

@@ -1,13 +1,19 @@
 //! rustls, configured from PEM.
 
+mod client_proof;
+
 use super::config::{ClientOptions, ServerOptions};
+use client_proof::ProofOfKey;
+use napi_derive::napi;
 use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
 use rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use std::io;
 use std::sync::Arc;
@@ -36,20 +42,30 @@ fn roots(certificates: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
     Arc::new(store)
 }
 
+fn server_identity(cert: &str, key: &str) -> io::Result<CertifiedKey> {
+    CertifiedKey::from_der(certificates(cert)?, private_key(key)?, &provider()).map_err(io::Error::other)
+}
+
+/// Fails where a listener would, and opens nothing.
+#[napi]
+#[cfg_attr(test, allow(dead_code, reason = "only JavaScript calls it"))]
+pub fn check_quic_identity(cert: String, key: String) -> napi::Result<()> {
+    server_identity(&cert, &key).map(drop).map_err(|error| napi::Error::from_reason(error.to_string()))
+}
+
 pub fn server(options: &ServerOptions) -> io::Result<QuicServerConfig> {
-    let verifier = match &options.client_ca {
-        Some(pem) => WebPkiClientVerifier::builder_with_provider(roots(&certificates(pem)?), provider())
-            .allow_unauthenticated()
-            .build()
-            .map_err(io::Error::other)?,
+    let verifier: Arc<dyn ClientCertVerifier> = match &options.client_ca {
+        Some(pem) => Arc::new(ProofOfKey {
+            hints: roots(&certificates(pem)?).subjects(),
+            algorithms: provider().signature_verification_algorithms,
+        }),
         None => WebPkiClientVerifier::no_client_auth(),
     };
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(io::Error::other)?
         .with_client_cert_verifier(verifier)
-        .with_single_cert(certificates(&options.cert)?, private_key(&options.key)?)
-        .map_err(io::Error::other)?;
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(server_identity(&options.cert, &options.key)?)));
     config.alpn_protocols = vec![options.alpn.clone().into_bytes()];
     // A resumed session would skip the check of a client certificate that has since expired.
     config.session_storage = Arc::new(NoServerSessionStorage {});
@@ -70,7 +86,11 @@ pub fn client(options: &ClientOptions) -> io::Result<QuicClientConfig> {
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match (&options.cert, &options.key) {
         (Some(cert), Some(key)) => {
-            builder.with_client_auth_cert(certificates(cert)?, private_key(key)?).map_err(io::Error::other)?
+            // Left unparsed, so that a version 1 certificate is presented here as it is over TCP.
+            let key =
+                provider().key_provider.load_private_key(private_key(key)?).map_err(io::Error::other)?;
+            let identity = CertifiedKey::new(certificates(cert)?, key);
+            builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))
         }
         _ => builder.with_no_client_auth(),
     };
