@@ -52,26 +52,35 @@ export interface AdminOptions {
   metrics(): Promise<string>;
   /** PEM. `replaceCertificate` changes it. */
   readonly tls?: { readonly cert: string; readonly key: string };
+  /** Where descriptors are too few for the usual number. */
+  readonly maxConnections?: number;
   onRefusal?(cause: AdminRefusal): void;
 }
 
 function limitConnections(server: http.Server, options: AdminOptions): void {
-  const open = new Map<string | undefined, number>();
-  server.maxConnections = ADMIN_CONNECTIONS;
-  server.on('drop', () => options.onRefusal?.('admin_connections'));
+  const { maxConnections = ADMIN_CONNECTIONS } = options;
+  /** By address, oldest first. */
+  const open = new Map<string | undefined, Set<Socket>>();
+  let total = 0;
+  const forget = (address: string | undefined, socket: Socket): void => {
+    if (open.get(address)?.delete(socket)) total--;
+    if (open.get(address)?.size === 0) open.delete(address);
+  };
   server.on('connection', (socket: Socket) => {
     const address = socket.remoteAddress;
-    const count = open.get(address) ?? 0;
-    if (count >= ADMIN_CONNECTIONS_PER_ADDRESS) {
+    const own = open.get(address) ?? new Set();
+    if (own.size >= ADMIN_CONNECTIONS_PER_ADDRESS) {
       options.onRefusal?.('admin_connections');
       return void socket.destroy();
     }
-    open.set(address, count + 1);
-    socket.once('close', () => {
-      const left = open.get(address)! - 1;
-      if (left > 0) open.set(address, left);
-      else open.delete(address);
-    });
+    open.set(address, own.add(socket));
+    socket.once('close', () => forget(address, socket));
+    if (++total <= maxConnections) return;
+    // Refusing the newest would let a few addresses lock the probes out.
+    const [greediest, [oldest = socket]] = [...open].reduce((a, b) => (b[1].size > a[1].size ? b : a));
+    options.onRefusal?.('admin_connections');
+    forget(greediest, oldest);
+    oldest.destroy();
   });
 }
 

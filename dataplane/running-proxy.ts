@@ -22,6 +22,7 @@ import { watchNodeAddresses } from './ip/node/addresses.js';
 import { compileRules, TargetPolicy } from './policy/target-policy.js';
 import { reclaimMemory } from './reclaim.js';
 import type { Log } from './telemetry/log.js';
+import { type DescriptorShares, descriptorShares } from './workers/descriptor-shares.js';
 import { Dispatcher } from './workers/dispatcher.js';
 import { bindSockets } from './workers/listen-sockets.js';
 import type { WorkerConfig } from './workers/messages.js';
@@ -30,12 +31,17 @@ import { Supervisor } from './workers/supervisor.js';
 const DRAIN_POLL_MS = 50;
 
 function workerConfig({ spec, tls, clientCas }: ProxyConfig): WorkerConfig {
-  return { spec, tls: { cert: tls.cert, key: tls.key, clientCa: clientCas?.join('') } };
+  // Workers judge no target, and copying 128 full rules would hold up their packets.
+  return {
+    spec: { ...spec, targets: [] },
+    tls: { cert: tls.cert, key: tls.key, clientCa: clientCas?.join('') },
+  };
 }
 
 export class RunningProxy {
   readonly listen: Endpoint;
   readonly descriptorLimit = addon.raiseFileLimit();
+  readonly descriptorShares: DescriptorShares;
   readonly supervisor: Supervisor;
   readonly registry: Registry;
   readonly ip: IpControl;
@@ -49,6 +55,7 @@ export class RunningProxy {
   private remoteKeys?: RemoteKeys;
   private stopWatchingNode?: () => void;
   private clientCidrs = '';
+  private clusterCidrs = '';
   private started = false;
 
   /** Binds the port, or throws a ListenError. */
@@ -61,7 +68,8 @@ export class RunningProxy {
     const sockets = bindSockets(address, port, workerCount(spec));
     this.listen = { address, port: sockets.port };
     this.warn(BUFFERS_CAPPED, cappedBuffersWarning(sockets.quic[0]!));
-    this.supervisor = new Supervisor(sockets, workerConfig(config), log);
+    this.descriptorShares = descriptorShares(this.descriptorLimit, sockets.quic.length);
+    this.supervisor = new Supervisor(sockets, this.descriptorShares.worker, workerConfig(config), log);
     this.registry = new Registry(this.supervisor.tunnelCounters);
     this.accessLog = new AccessLog(log, spec.accessLog);
     this.resolver = new NameResolver(spec.dns);
@@ -80,7 +88,7 @@ export class RunningProxy {
     const parts = { registry, resolver, policy, ip: this.ip, pressure, connectionCounts, accessLog };
     this.admission = new Admission(parts, compileAdmissionRules(spec, new Authenticator(config)));
     this.revocation = new Revocation(registry, policy, () => this.admission.rules);
-    policy.onChange(() => this.revocation.checkTargets());
+    policy.onChange(() => void this.revocation.checkTargets());
   }
 
   get draining(): boolean {
@@ -112,7 +120,7 @@ export class RunningProxy {
     await this.applyConfig(settings.config);
     await this.apply(settings);
     await this.supervisor.start(new Dispatcher({ admission, registry, revocation, accessLog, ip }));
-    this.pressure.descriptors = this.descriptorLimit - openDescriptors();
+    this.pressure.descriptors = this.descriptorLimit - openDescriptors() - this.descriptorShares.withheld;
     this.started = true;
   }
 
@@ -121,6 +129,11 @@ export class RunningProxy {
     if (assignment.clientCidrs.join() !== this.clientCidrs) {
       this.clientCidrs = assignment.clientCidrs.join();
       this.policy.update({ clientCidrs: assignment.clientCidrs.map(parseCidr) });
+    }
+    const { clusterCidrs = [] } = assignment;
+    if (clusterCidrs.join() !== this.clusterCidrs) {
+      this.clusterCidrs = clusterCidrs.join();
+      this.policy.update({ clusterCidrs: clusterCidrs.map(parseCidr) });
     }
     const { namespace, name, spec, tls } = config;
     const proxy = { name: `${namespace}/${name}`, listen: this.listen, spec, certificate: tls.cert };
@@ -150,15 +163,16 @@ export class RunningProxy {
 
   private async applyConfig(config: ProxyConfig): Promise<void> {
     const { spec } = config;
+    // First, since only this can be refused, and nothing else has changed by then.
+    await this.supervisor.reconfigure(workerConfig(config));
     const authenticator = await Authenticator.create(config, this.keysAt(spec.auth.jwt?.jwksUrl));
     this.admission.rules = compileAdmissionRules(spec, authenticator);
     this.config = config;
     this.accessLog.mode = spec.accessLog;
     this.resolver.configure(spec.dns);
     this.pressure.memoryLimit = memoryLimit(spec);
-    this.supervisor.reconfigure(workerConfig(config));
     this.policy.update({ rules: compileRules(spec.targets) });
-    this.revocation.regrant();
+    void this.revocation.regrant();
     void this.revocation.checkCredentials();
     if (config.tls.notAfter.getTime() < Date.now()) {
       this.log.warn({ notAfter: config.tls.notAfter }, 'the certificate has expired; clients will refuse it');

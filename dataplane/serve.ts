@@ -42,6 +42,23 @@ function watchSignals(): { stopping: Promise<void>; hurry: AbortSignal } {
   return { stopping, hurry: hurry.signal };
 }
 
+/** Time to close connections and to leave the node as it was found. */
+const FAULT_EXIT_MS = 5000;
+
+/**
+ * Rejects at an exception that nothing caught. The main thread holds every lease and revocation, and after
+ * one it cannot vouch for them: the process stops, for whatever runs it to start it again.
+ */
+function watchFaults(log: Log): Promise<never> {
+  return new Promise((_, reject) => {
+    process.on('uncaughtException', (error) => {
+      log.error({ err: error }, 'stopping after an unexpected error');
+      setTimeout(() => process.exit(1), FAULT_EXIT_MS);
+      reject(error);
+    });
+  });
+}
+
 async function run(options: ServeOptions, log: Log): Promise<void> {
   const live = await LiveConfig.load(options, log);
   const { config } = live.settings;
@@ -58,16 +75,14 @@ async function run(options: ServeOptions, log: Log): Promise<void> {
     releaseNursery();
     limitGarbage();
     live.follow(async (settings) => {
-      replaceCertificate(admin, settings.config.tls);
       await proxy.apply(settings);
+      replaceCertificate(admin, settings.config.tls);
     });
     process.on('SIGHUP', () => live.reload());
-    // The main thread holds every lease and limit: it must outlive a fault in serving one request.
-    process.on('uncaughtException', (error) => log.error({ err: error }, 'unexpected error'));
+    const fault = watchFaults(log);
     const workers = proxy.supervisor.count;
     log.info({ ...proxy.listen, adminPort, workers, version: VERSION, ...live.generated }, 'listening');
-    await stopping;
-    await proxy.drain(hurry);
+    await Promise.race([fault, stopping.then(() => proxy.drain(hurry))]);
   } finally {
     await live.close();
     await proxy.stop();
@@ -77,6 +92,5 @@ async function run(options: ServeOptions, log: Log): Promise<void> {
 }
 
 export async function serve(options: ServeOptions): Promise<void> {
-  await run(options, createLog(options.logLevel));
-  await flushLog();
+  await run(options, createLog(options.logLevel)).finally(flushLog);
 }

@@ -40,6 +40,7 @@ export async function createAdminApi(
     token: () => proxy.config.adminToken,
     ready: () => proxy.ready,
     metrics: () => renderMetrics(collectSamples(proxy, configError() !== undefined)),
+    maxConnections: proxy.descriptorShares.adminConnections,
     onRefusal: (cause) => refusals[cause].add(),
   });
   refuseOwnTunnels(app.server, proxy.registry);

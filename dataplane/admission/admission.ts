@@ -144,7 +144,7 @@ export class Admission {
     // Its worker may be dead, and would then never report the end of the tunnel.
     if (connection.closed) throw unavailable('the connection closed before the answer');
     this.rules.entitlements.checkRoom(registry, identity, connection);
-    const tcpConnections = connectionCounts.count('2') + connectionCounts.count('1.1');
+    const tcpConnections = connectionCounts.count('sockets');
     pressure.check(registry.sockets.udp + registry.sockets.tcp + tcpConnections + resolver.inProgress);
   }
 

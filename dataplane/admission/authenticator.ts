@@ -1,6 +1,5 @@
 /** Finds who a request is from. One Authenticator stands for one version of the configuration. */
 import { createHmac, randomBytes } from 'node:crypto';
-import type { RevocationList } from '../../crds/client-trust.js';
 import { isPasswordHash } from '../../crds/password-hashes.js';
 import type { DeclaredConfig } from '../config/proxy-config.js';
 import type { Fields } from '../http/request-stream.js';
@@ -12,9 +11,7 @@ import { Passwords } from './passwords.js';
 import { Refused } from './refusal.js';
 import type { RemoteKeys } from './remote-keys.js';
 
-type AuthConfig = Pick<DeclaredConfig, 'spec' | 'tokens' | 'clientCas' | 'jwtKeys'> & {
-  readonly revocationLists?: readonly RevocationList[];
-};
+type AuthConfig = Pick<DeclaredConfig, 'spec' | 'tokens' | 'clientCas' | 'revocationLists' | 'jwtKeys'>;
 
 const ANONYMOUS: Credential = { kind: 'anonymous', identity: 'anonymous', expiresAt: Infinity };
 /** One answer for a wrong token and for a wrong name, so that it gives no identity away. */

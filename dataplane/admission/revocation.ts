@@ -1,6 +1,12 @@
-/** Holds open tunnels to the configuration of now: closes those that lost their right, and regrants the rest. */
+/**
+ * Holds open tunnels to the configuration of now: closes those that lost their right, and regrants the rest.
+ * Each pass runs in slices, and judges a tunnel by the rules of the moment at which it reaches it.
+ */
 import type { TargetPolicy } from '../policy/target-policy.js';
 import { counter } from '../telemetry/counters.js';
+import { inSlices } from '../time-slices.js';
+import type { TunnelChange } from '../workers/messages.js';
+import type { WorkerHandle } from '../workers/supervisor.js';
 import type { Rules } from './admission.js';
 import type { Credential } from './credential.js';
 import { Refused } from './refusal.js';
@@ -21,6 +27,8 @@ export class Revocation {
   private nextExpiry = Infinity;
   private recheckDue = false;
   private readonly closing = new WeakSet<TunnelRecord>();
+  private readonly outbox = new Map<WorkerHandle, TunnelChange[]>();
+  private targetPasses = 0;
   private readonly timer = setInterval(() => this.tick(), TICK_MS).unref();
 
   constructor(
@@ -34,39 +42,49 @@ export class Revocation {
   }
 
   /** An IP tunnel has no address here: the policy judges each of its packets. */
-  checkTargets(): void {
-    for (const tunnel of this.registry.tunnels.values()) {
+  async checkTargets(): Promise<void> {
+    // However often the node's addresses change, one pass runs, and one more follows it.
+    if (++this.targetPasses > 1) return;
+    while (this.targetPasses > 0) {
+      this.targetPasses = 1;
+      await this.passOverTargets();
+      this.targetPasses--;
+    }
+  }
+
+  private passOverTargets(): Promise<void> {
+    return inSlices(this.registry.tunnels.values(), (tunnel) => {
       const { target, addresses } = tunnel;
       const allowed = addresses.every((address) =>
         this.policy.allows({ ...target, address, protocol: target.protocol! }),
       );
       if (!allowed) this.revoke(tunnel, DENIED);
-    }
+    });
   }
 
   async checkCredentials(): Promise<void> {
     const holders = new Map<Credential, TunnelRecord[]>();
-    for (const tunnel of this.registry.tunnels.values()) {
+    await inSlices(this.registry.tunnels.values(), (tunnel) => {
       if (!holders.get(tunnel.credential)?.push(tunnel)) holders.set(tunnel.credential, [tunnel]);
-    }
+    });
     // JWTs go last, since they may have to wait for their issuer.
     const ordered = [...holders].sort(([a], [b]) => Number(a.kind === 'jwt') - Number(b.kind === 'jwt'));
-    for (const [credential, tunnels] of ordered) {
-      if (!(await this.holds(credential))) for (const tunnel of tunnels) this.revoke(tunnel, REMOVED);
-    }
+    await inSlices(ordered, async ([credential, tunnels]) => {
+      if (!(await this.holds(credential))) await inSlices(tunnels, (tunnel) => this.revoke(tunnel, REMOVED));
+    });
   }
 
-  regrant(): void {
-    const { entitlements } = this.rules();
-    for (const tunnel of this.registry.tunnels.values()) {
+  regrant(): Promise<void> {
+    return inSlices(this.registry.tunnels.values(), (tunnel) => {
+      const { entitlements } = this.rules();
       const { identity } = tunnel.credential;
       const priority = entitlements.priorityOf(tunnel.target);
       const bandwidth = entitlements.bandwidthOf(identity, this.registry.usageOf(identity)!);
       if (bandwidth === tunnel.bandwidth && JSON.stringify(priority) === JSON.stringify(tunnel.priority))
-        continue;
+        return;
       Object.assign(tunnel, { priority, bandwidth });
-      tunnel.connection.worker.post({ type: 'regrant', tunnel: tunnel.id, priority, bandwidth });
-    }
+      this.send(tunnel, { type: 'regrant', tunnel: tunnel.id, priority, bandwidth });
+    });
   }
 
   close(): void {
@@ -91,16 +109,27 @@ export class Revocation {
     }
     if (now < this.nextExpiry) return;
     this.nextExpiry = Infinity;
-    for (const tunnel of this.registry.tunnels.values()) {
+    void inSlices(this.registry.tunnels.values(), (tunnel) => {
       if (tunnel.credential.expiresAt <= now) this.revoke(tunnel, EXPIRED);
       else this.watch(tunnel);
-    }
+    });
   }
 
   private revoke(tunnel: TunnelRecord, { reason, count }: typeof REMOVED): void {
     if (this.closing.has(tunnel) || !this.registry.tunnels.has(tunnel.id)) return;
     this.closing.add(tunnel);
     count.add();
-    tunnel.connection.worker.post({ type: 'close', tunnel: tunnel.id, reason });
+    this.send(tunnel, { type: 'close', tunnel: tunnel.id, reason });
+  }
+
+  /** What one slice decides goes to each worker as one message. */
+  private send({ connection: { worker } }: TunnelRecord, change: TunnelChange): void {
+    if (this.outbox.size === 0) setImmediate(() => this.flush());
+    if (!this.outbox.get(worker)?.push(change)) this.outbox.set(worker, [change]);
+  }
+
+  private flush(): void {
+    for (const [worker, changes] of this.outbox) worker.post({ type: 'changes', changes });
+    this.outbox.clear();
   }
 }

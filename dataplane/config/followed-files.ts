@@ -9,7 +9,8 @@ const POLL_MS = 400;
 /** A file must stand still for this long, so that half of a slow write is not taken for the whole. */
 const SETTLE_MS = 100;
 /** A read can fail for want of a descriptor or of memory, which passes with no change to the file. */
-const RETRY_MS = 1000;
+const FIRST_RETRY_MS = 500;
+const SLOWEST_RETRY_MS = 5000;
 
 function isStream(location: string): boolean {
   if (location === STANDARD_INPUT) return true;
@@ -35,6 +36,7 @@ export class FollowedFiles {
   private readonly locations: string[];
   private readVersion = '';
   private retryAt = Infinity;
+  private retryDelay = FIRST_RETRY_MS;
   private timer?: NodeJS.Timeout;
 
   constructor(locations: readonly string[]) {
@@ -43,7 +45,9 @@ export class FollowedFiles {
   }
 
   read(): SourceFile[] {
-    this.readVersion = this.version();
+    const version = this.version();
+    if (version !== this.readVersion) this.retryDelay = FIRST_RETRY_MS;
+    this.readVersion = version;
     this.retryAt = Infinity;
     try {
       return this.locations.flatMap((location) => this.streams.get(location) ?? readFiles([location]));
@@ -57,7 +61,8 @@ export class FollowedFiles {
 
   /** Has `follow` report a change soon, even without one: what was read could not be used for now. */
   retry(): void {
-    this.retryAt = performance.now() + RETRY_MS;
+    this.retryAt = performance.now() + this.retryDelay;
+    this.retryDelay = Math.min(2 * this.retryDelay, SLOWEST_RETRY_MS);
   }
 
   /** Calls `onChange` whenever the files differ from what `read` last saw, and again after a failed read. */

@@ -6,6 +6,7 @@ import { ConfigError, parseDocuments } from './documents.js';
 import { FollowedFiles } from './followed-files.js';
 import { fillIn, type GeneratedFiles } from './generated.js';
 import { type DeclaredConfig, type ProxyConfig, readProxyConfig } from './proxy-config.js';
+import { checkQuicIdentity } from './quic-identity.js';
 
 export interface ConfigOptions {
   readonly filename: readonly string[];
@@ -26,7 +27,9 @@ const UNASSIGNED: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
 
 export function readDeclared(files: FollowedFiles, options: ConfigOptions): DeclaredConfig {
   const managed = options.assignment !== undefined;
-  return readProxyConfig(files.read().flatMap(parseDocuments), { name: options.name, managed });
+  const declared = readProxyConfig(files.read().flatMap(parseDocuments), { name: options.name, managed });
+  if (declared.tls) checkQuicIdentity(declared.tls);
+  return declared;
 }
 
 /** The file is empty until the operator has written it. */
@@ -112,8 +115,9 @@ export class LiveConfig {
   }
 
   private async updateConfig(): Promise<void> {
+    let declared: DeclaredConfig | undefined;
     try {
-      const declared = this.keepingFixedFields(readDeclared(this.manifests, this.options));
+      declared = this.keepingFixedFields(readDeclared(this.manifests, this.options));
       const { config, files } = await fillIn(declared, this.options);
       await this.apply?.(this.settingsWith(config));
       this.config = config;
@@ -121,6 +125,8 @@ export class LiveConfig {
       this.error = undefined;
       this.log.info({ revision: config.revision || undefined, ...files }, 'configuration applied');
     } catch (error) {
+      // The manifests are sound, so what kept them from use may pass.
+      if (declared) this.manifests.retry();
       this.error = error instanceof ConfigError ? error.message : String(error);
       this.log.error({ reason: this.error }, 'configuration refused; the previous one stays in use');
     }
@@ -129,7 +135,10 @@ export class LiveConfig {
   private async updateAssignment(): Promise<void> {
     try {
       this.assigned = readAssignment(this.assignmentFile!) ?? this.assigned;
-      await this.apply?.(this.settings);
+      await this.apply?.(this.settings).catch((error) => {
+        this.assignmentFile?.retry();
+        throw error;
+      });
       const blocks = this.assigned.blocks.map(({ cidr }) => cidr);
       this.log.info({ revision: this.assigned.revision, blocks }, 'assignment applied');
     } catch (error) {

@@ -4,11 +4,12 @@ import { z } from 'zod';
 import { addressPoolSpec } from '../../crds/address-pool.js';
 import { type Cidr, formatCidr, overlaps, parseRange } from '../../crds/address.js';
 import { readDelivered } from '../../crds/delivered-config.js';
+import { readRevocationLists, type RevocationList } from '../../crds/client-trust.js';
 import {
   type KeyPair,
   readCertificates,
   readJwtKeys,
-  readKeyPair,
+  readServerKeyPair,
   readToken,
   readTokens,
 } from '../../crds/key-material.js';
@@ -30,9 +31,10 @@ export interface DeclaredConfig {
   readonly spec: MasqueProxySpec;
   readonly tls?: KeyPair;
   readonly adminToken?: string;
-  /** From identity to token. */
+  /** From identity to token, or to the hash of a password. */
   readonly tokens?: ReadonlyMap<string, string>;
   readonly clientCas?: readonly X509Certificate[];
+  readonly revocationLists?: readonly RevocationList[];
   readonly jwtKeys?: readonly JsonWebKey[];
   /** Each range of its pools as one block, where no operator assigns blocks. */
   readonly ownBlocks: readonly AssignedBlock[];
@@ -113,7 +115,13 @@ function blocksOfPools(proxy: Manifest, names: string[], pools: Manifest[]): Ass
 
 function keyPairIn(secret: Secret): KeyPair {
   const chain = secret.read('tls.crt', readCertificates).join('');
-  return secret.read('tls.key', (key) => readKeyPair(chain, key));
+  return secret.read('tls.key', (key) => readServerKeyPair(chain, key));
+}
+
+function clientTrustIn(secret: Secret): Pick<DeclaredConfig, 'clientCas' | 'revocationLists'> {
+  const clientCas = secret.read('ca.crt', readCertificates);
+  const revocationLists = secret.readAllBytes((files, warn) => readRevocationLists(files, clientCas, warn));
+  return { clientCas, revocationLists };
 }
 
 export function hasCredentials({ auth }: MasqueProxySpec): boolean {
@@ -146,9 +154,12 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
   );
   const kind = proxy.namespace ? `Secret of the namespace ${proxy.namespace}` : 'Secret';
   const secret = (name: string | undefined, ...path: string[]): Secret | undefined =>
-    name ? new Secret(referenced(secrets, kind, name, proxy.document, ['spec', ...path])) : undefined;
+    name
+      ? new Secret(referenced(secrets, kind, name, proxy.document, ['spec', ...path]), warnings)
+      : undefined;
   const { tokens, clientCertificates, jwt } = spec.auth;
   const tls = secret(spec.tls?.secretName, 'tls', 'secretName');
+  const clients = secret(clientCertificates?.secretName, 'auth', 'clientCertificates', 'secretName');
   return {
     name: proxy.name,
     namespace: proxy.namespace ?? 'default',
@@ -159,10 +170,7 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
     tls: tls && keyPairIn(tls),
     adminToken: secret(spec.admin.tokenSecretName, 'admin', 'tokenSecretName')?.read('token', readToken),
     tokens: secret(tokens?.secretName, 'auth', 'tokens', 'secretName')?.readAll(readTokens),
-    clientCas: secret(clientCertificates?.secretName, 'auth', 'clientCertificates', 'secretName')?.read(
-      'ca.crt',
-      readCertificates,
-    ),
+    ...(clients && clientTrustIn(clients)),
     jwtKeys: secret(jwt?.secretName, 'auth', 'jwt', 'secretName')?.readAll(readJwtKeys),
     ownBlocks: options.managed ? [] : blocksOfPools(proxy, spec.addressPools, ofKind('AddressPool')),
   };

@@ -1,5 +1,6 @@
 /** Finds the Secrets that a MasqueProxy names among the manifests, and reads their keys. */
 import { z } from 'zod';
+import type { Warn } from '../../crds/key-material.js';
 import { didYouMean, type FieldPath } from '../../crds/schema-errors.js';
 import { decodeText, type SourceDocument } from './documents.js';
 import { envelope, type Manifest } from './manifests.js';
@@ -18,16 +19,21 @@ const secretManifest = z.strictObject({
 });
 
 export class Secret {
-  private readonly values = new Map<string, { path: FieldPath; text(): string }>();
+  private readonly values = new Map<string, { path: FieldPath; text(): string; bytes(): Buffer }>();
 
-  constructor(private readonly manifest: Manifest) {
+  /** What its readers warn of is added to `warnings`. */
+  constructor(
+    private readonly manifest: Manifest,
+    private readonly warnings: string[],
+  ) {
     const { data, stringData } = manifest.document.parse(secretManifest);
     for (const [key, value] of Object.entries(data)) {
-      this.values.set(key, { path: ['data', key], text: () => decodeText(Buffer.from(value, 'base64')) });
+      const bytes = (): Buffer => Buffer.from(value, 'base64');
+      this.values.set(key, { path: ['data', key], text: () => decodeText(bytes()), bytes });
     }
     // As on a cluster, stringData wins.
     for (const [key, value] of Object.entries(stringData)) {
-      this.values.set(key, { path: ['stringData', key], text: () => value });
+      this.values.set(key, { path: ['stringData', key], text: () => value, bytes: () => Buffer.from(value) });
     }
   }
 
@@ -41,9 +47,20 @@ export class Secret {
     });
   }
 
-  readAll<T>(parse: (data: Record<string, string>) => T): T {
-    return this.blaming([], () => parse(Object.fromEntries([...this.values].map(([k, v]) => [k, v.text()]))));
+  readAll<T>(parse: (data: Record<string, string>, warn: Warn) => T): T {
+    const texts = () => Object.fromEntries([...this.values].map(([key, { text }]) => [key, text()]));
+    return this.blaming([], () => parse(texts(), this.warn));
   }
+
+  readAllBytes<T>(parse: (files: Record<string, Buffer>, warn: Warn) => T): T {
+    const files = Object.fromEntries([...this.values].map(([key, { bytes }]) => [key, bytes()]));
+    return this.blaming([], () => parse(files, this.warn));
+  }
+
+  private readonly warn: Warn = (message) => {
+    const { document, name } = this.manifest;
+    this.warnings.push(document.describe([], `Secret ${JSON.stringify(name)}: ${message}`));
+  };
 
   private blaming<T>(path: FieldPath, read: () => T): T {
     try {

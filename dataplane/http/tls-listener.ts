@@ -6,6 +6,7 @@ import { milliseconds } from '../../crds/duration.js';
 import { addon } from '../io/addon.js';
 import { counter, limitCounter } from '../telemetry/counters.js';
 import type { WorkerConfig } from '../workers/messages.js';
+import type { AcceptedSockets } from './accepted-sockets.js';
 import { Http1Server } from './h1/server.js';
 import { Http2Server } from './h2/server.js';
 import type { ServerConnection, ServerEvents } from './request-stream.js';
@@ -42,6 +43,7 @@ export class TlsListener {
   /** Oldest first, by the two ends' addresses: Node does not say which TLS socket wraps which TCP socket. */
   private readonly handshakes = new Map<string, { tcp: net.Socket; startedAt: number }>();
   private readonly connections = new Map<TlsLink, ServerConnection>();
+  private readonly socketOf = new WeakMap<ServerConnection, net.Socket>();
   /** Runs only while there is something to sweep. */
   private sweeper?: NodeJS.Timeout;
 
@@ -50,6 +52,7 @@ export class TlsListener {
     fd: number,
     config: WorkerConfig,
     private readonly events: ServerEvents,
+    private readonly sockets?: AcceptedSockets,
   ) {
     this.config = config;
     this.handshaker = this.createHandshaker(config.tls);
@@ -72,6 +75,12 @@ export class TlsListener {
       this.handshaker = this.createHandshaker(after);
     }
     this.config = config;
+  }
+
+  /** The connection has been granted a tunnel, so it no longer makes way for newer ones. */
+  trust(connection: ServerConnection): void {
+    const socket = this.socketOf.get(connection);
+    if (socket) this.sockets?.trust(socket);
   }
 
   /** Stops accepting, and closes every connection. */
@@ -110,6 +119,8 @@ export class TlsListener {
 
   private accept(tcp: net.Socket): void {
     if (!tcp.remoteAddress) return void tcp.destroy();
+    this.sockets?.add(tcp);
+    if (tcp.destroyed) return;
     // The oldest makes way, so that peers that stall cannot keep out those that finish in a few round trips.
     for (const [key, oldest] of this.handshakes) {
       if (this.handshakes.size < this.config.spec.limits.handshakes) break;
@@ -137,6 +148,7 @@ export class TlsListener {
       const connection = new Server(link, presentedChain(socket), this.config.spec.limits, this.events);
       if (!this.events.onConnection(connection)) return connection.close();
       this.connections.set(link, connection);
+      this.socketOf.set(connection, tcp);
       link.onClose = () => {
         this.connections.delete(link);
         this.events.onConnectionClose(connection);

@@ -1,10 +1,13 @@
-const KINDS = { '3': 0, '2': 1, '1.1': 2, unauthenticated: 3 } as const;
-const WIDTH = 4;
+const KINDS = { '3': 0, '2': 1, '1.1': 2, unauthenticated: 3, sockets: 4 } as const;
+const WIDTH = 5;
 const MAX_WORKERS = 64;
 
 type Kind = keyof typeof KINDS;
 
-/** Open connections of all workers, by HTTP version, and how many of them have had no tunnel yet. */
+/**
+ * Open connections of all workers, by HTTP version, and how many of them have had no tunnel yet.
+ * `sockets` counts every accepted TCP socket, also during its handshake and while it closes.
+ */
 export class ConnectionCounts {
   private readonly values: Int32Array;
 

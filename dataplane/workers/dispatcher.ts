@@ -24,7 +24,7 @@ export class Dispatcher implements WorkerEvents {
   }
 
   /** A fault in handling one message must not end every tunnel of the pod. */
-  onMessage(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' }>): void {
+  onMessage(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' | 'configured' }>): void {
     try {
       this.dispatch(worker, message);
     } catch (error) {
@@ -38,7 +38,7 @@ export class Dispatcher implements WorkerEvents {
     }
   }
 
-  private dispatch(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' }>): void {
+  private dispatch(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' | 'configured' }>): void {
     const { admission, registry, accessLog, ip } = this.parts;
     switch (message.type) {
       case 'request':

@@ -38,6 +38,8 @@ export class Forwarding implements ServerEvents, TunnelHost {
   readonly connections: ConnectionTable;
   readonly ip: IpForwarder;
   readonly tunnels = new Map<number, ProxyTunnel>();
+  /** Told of the connection of each tunnel that is granted. */
+  onTrusted?: (connection: ServerConnection) => void;
   private readonly pending = new Map<number, { request: PendingRequest; record: ConnectionRecord }>();
   private readonly reprioritised = new Set<ProxyTunnel>();
   private nextRequest = 1;
@@ -106,6 +108,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
   onGranted(id: number, grant: Grant): void {
     const { request, record } = this.answer(id);
     this.connections.authenticate(record);
+    this.onTrusted?.(record.connection);
     record.tunnels++;
     const tunnel = new ProxyTunnel(request, grant, this);
     this.tunnels.set(grant.tunnel, tunnel);

@@ -4,6 +4,7 @@
  */
 import type { PriorityItem } from '../../crds/admin-api.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import type { DescriptorAllowance } from '../http/accepted-sockets.js';
 import type { Fields, HttpVersion, RequestHead } from '../http/request-stream.js';
 import type { Endpoint } from '../io/packet.js';
 import type { IpGrant, IpToMain, IpToWorker } from '../ip/messages.js';
@@ -22,6 +23,7 @@ export interface WorkerStart {
   readonly count: number;
   readonly quicSocket: number;
   readonly tcpListener: number;
+  readonly descriptors: DescriptorAllowance;
   /** 32 random bytes, the same for every worker: the key of stateless resets and Retry tokens. */
   readonly secret: Uint8Array;
   /** For `TunnelCounters`. */
@@ -76,6 +78,8 @@ export type ContextPriority = Omit<PriorityItem, 'tunnel' | 'identity'>;
 
 export type ToMain =
   | { type: 'ready'; counters: SharedArrayBuffer; descriptions: CounterDescription[] }
+  /** `error` is why the worker could not take the configuration. */
+  | { type: 'configured'; error?: string }
   /** Answered by one `granted` or `refused`. Every grant is answered by one `closed`. */
   | { type: 'request'; request: number; connection: ConnectionInfo; streamId: number; head: RequestHead }
   /** The response is sent. `nextHop` is the address that was dialled. */
@@ -88,13 +92,19 @@ export type ToMain =
   | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }
   | { type: 'ip'; message: IpToMain };
 
+export type TunnelChange =
+  | { type: 'close'; tunnel: number; reason: string }
+  /** A changed configuration gives an open tunnel other defaults, caps or bandwidth. */
+  | { type: 'regrant'; tunnel: number; priority: PriorityPolicy; bandwidth?: SharedArrayBuffer };
+
 export type ToWorker =
+  /** Answered by one `configured`. */
   | { type: 'config'; config: WorkerConfig }
   | { type: 'granted'; request: number; grant: Grant }
   | { type: 'refused'; request: number; refusal: Refusal }
-  | { type: 'close'; tunnel: number; reason: string }
-  /** A changed configuration gives an open tunnel other defaults, caps or bandwidth. */
-  | { type: 'regrant'; tunnel: number; priority: PriorityPolicy; bandwidth?: SharedArrayBuffer }
+  | TunnelChange
+  /** There may be thousands, so the worker makes them between its packets. Other messages may overtake them. */
+  | { type: 'changes'; changes: TunnelChange[] }
   /** The process is near its limit on memory. */
   | { type: 'reclaim' }
   /** Send GOAWAY on every connection, now and to come. */

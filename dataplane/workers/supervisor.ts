@@ -1,6 +1,7 @@
 /** Starts the forwarding threads, and replaces one that dies. */
 import { randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
+import type { DescriptorAllowance } from '../http/accepted-sockets.js';
 import { MemoryLedger } from '../memory/ledger.js';
 import { ConnectionCounts } from '../telemetry/connection-counts.js';
 import { CounterTotals } from '../telemetry/counter-totals.js';
@@ -18,6 +19,8 @@ const FIRST_RESTART_MS = 50;
 const SLOWEST_RESTART_MS = 5000;
 /** Time to tell every client that its connection is closed. */
 const STOP_TIMEOUT_MS = 3000;
+/** A worker that answers nothing for this long is stuck, and must not hold up a revocation any longer. */
+const CONFIRM_TIMEOUT_MS = 20_000;
 
 const restarts = counter('masque_worker_restarts_total');
 
@@ -29,7 +32,7 @@ export interface WorkerHandle {
 
 export interface WorkerEvents {
   onReady(worker: WorkerHandle): void;
-  onMessage(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' }>): void;
+  onMessage(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' | 'configured' }>): void;
   /** Follows its last message. */
   onExit(worker: WorkerHandle): void;
 }
@@ -38,6 +41,8 @@ interface Life {
   readonly thread: Worker;
   readonly exited: Promise<unknown>;
   ready: boolean;
+  /** Takes its answer to the configuration that it was last sent. */
+  onConfigured?: (error?: string) => void;
 }
 
 export class Supervisor {
@@ -53,6 +58,7 @@ export class Supervisor {
 
   constructor(
     private readonly sockets: ListenSockets,
+    private readonly descriptors: DescriptorAllowance,
     private config: WorkerConfig,
     private readonly log: Log,
     private readonly entry = new URL('./worker.js', import.meta.url),
@@ -79,9 +85,16 @@ export class Supervisor {
     this.lives.get(index)?.thread.postMessage(message);
   }
 
-  reconfigure(config: WorkerConfig): void {
-    this.config = config;
-    this.broadcast({ type: 'config', config });
+  /**
+   * Resolves when no worker runs the previous configuration. If one refuses this one, all go back to the
+   * previous one and it rejects. Calls must not overlap.
+   */
+  async reconfigure(config: WorkerConfig): Promise<void> {
+    const previous = this.config;
+    const refusal = await this.distribute(config);
+    if (refusal === undefined) return;
+    await this.distribute(previous);
+    throw new Error(refusal);
   }
 
   drain(): void {
@@ -102,12 +115,27 @@ export class Supervisor {
     for (const index of this.lives.keys()) this.post(index, message);
   }
 
+  /** Gives the first refusal. A worker that dies has none: its replacement starts with `config`. */
+  private async distribute(config: WorkerConfig): Promise<string | undefined> {
+    this.config = config;
+    const answers = [...this.lives].map(async ([index, life]) => {
+      const answer = new Promise<string | undefined>((resolve) => (life.onConfigured = resolve));
+      const timer = setTimeout(() => void life.thread.terminate(), CONFIRM_TIMEOUT_MS);
+      this.post(index, { type: 'config', config });
+      const error = await answer;
+      clearTimeout(timer);
+      return error && `worker ${index} cannot use it: ${error}`;
+    });
+    return (await Promise.all(answers)).find((error) => error !== undefined);
+  }
+
   private createThread(index: number): Worker {
     const workerData: WorkerStart = {
       index,
       count: this.count,
       quicSocket: this.sockets.quic[index]!,
       tcpListener: this.sockets.tcp[index]!,
+      descriptors: this.descriptors,
       secret: this.secret,
       tunnelCounters: this.tunnelCounters.memory,
       connectionCounts: this.connectionCounts.memory,
@@ -123,7 +151,7 @@ export class Supervisor {
     return new Promise((resolve, reject) => {
       const thread = this.createThread(index);
       const handle: WorkerHandle = { index, post: (message) => thread.postMessage(message) };
-      const life = { thread, ready: false, exited: new Promise((done) => thread.once('exit', done)) };
+      const life: Life = { thread, ready: false, exited: new Promise((done) => thread.once('exit', done)) };
       const startedAt = performance.now();
       let failure: unknown;
       this.lives.set(index, life);
@@ -131,6 +159,7 @@ export class Supervisor {
 
       thread.on('error', (error) => (failure = error));
       thread.on('message', (message: ToMain) => {
+        if (message.type === 'configured') return life.onConfigured?.(message.error);
         if (message.type !== 'ready') return this.events?.onMessage(handle, message);
         life.ready = true;
         this.totals.attach(index, message);
@@ -139,6 +168,7 @@ export class Supervisor {
       });
       thread.on('exit', (code) => {
         this.lives.delete(index);
+        life.onConfigured?.();
         this.totals.retire(index);
         this.connectionCounts.reset(index);
         this.memoryLedger.reset(index);

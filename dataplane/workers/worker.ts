@@ -1,12 +1,15 @@
-/** The entry of a forwarding thread. */
+/** The entry of a forwarding thread. An exception that nothing catches ends it, and the supervisor starts another. */
 import { parentPort, workerData } from 'node:worker_threads';
+import { AcceptedSockets } from '../http/accepted-sockets.js';
 import { Http3Listener } from '../http/h3/server.js';
 import { TlsListener } from '../http/tls-listener.js';
 import { threadEngine } from '../io/engine.js';
 import { reclaimMemory } from '../reclaim.js';
+import { ConnectionCounts } from '../telemetry/connection-counts.js';
 import { counterMemory, describeCounters } from '../telemetry/counters.js';
+import { inSlices } from '../time-slices.js';
 import { Forwarding } from './forwarding.js';
-import type { ToMain, ToWorker, WorkerStart } from './messages.js';
+import type { ToMain, ToWorker, TunnelChange, WorkerConfig, WorkerStart } from './messages.js';
 
 /** One timer looks after every idle tunnel and connection. */
 const SWEEP_MS = 1000;
@@ -18,10 +21,39 @@ const post = (message: ToMain): void => parentPort!.postMessage(message);
 
 threadEngine().setOffload(start.config.spec.offload);
 const forwarding = new Forwarding(start, post);
-const listeners = [
-  new Http3Listener(start, forwarding),
-  new TlsListener(start.tcpListener, start.config, forwarding),
-];
+const counts = new ConnectionCounts(start.connectionCounts);
+const sockets = new AcceptedSockets(start.descriptors, start.tcpListener, (change) =>
+  counts.add(start.index, 'sockets', change),
+);
+const tlsListener = new TlsListener(start.tcpListener, start.config, forwarding, sockets);
+const listeners = [new Http3Listener(start, forwarding), tlsListener];
+forwarding.onTrusted = (connection) => tlsListener.trust(connection);
+
+const backlog = new Set<TunnelChange>();
+let workingOff = false;
+
+async function workOff(changes: TunnelChange[]): Promise<void> {
+  for (const change of changes) backlog.add(change);
+  if (workingOff) return;
+  workingOff = true;
+  // A Set's iterator also reaches what is added meanwhile.
+  await inSlices(backlog, (change) => {
+    backlog.delete(change);
+    handle(change);
+  });
+  workingOff = false;
+}
+
+function configure(config: WorkerConfig): void {
+  try {
+    for (const listener of listeners) listener.reconfigure(config);
+    threadEngine().setOffload(config.spec.offload);
+    forwarding.reconfigure(config.spec);
+    post({ type: 'configured' });
+  } catch (error) {
+    post({ type: 'configured', error: String(error) });
+  }
+}
 
 function handle(message: ToWorker): void {
   switch (message.type) {
@@ -33,12 +65,12 @@ function handle(message: ToWorker): void {
       return forwarding.tunnels.get(message.tunnel)?.close(message.reason, 'cancelled');
     case 'regrant':
       return forwarding.tunnels.get(message.tunnel)?.regrant(message.priority, message.bandwidth);
+    case 'changes':
+      return void workOff(message.changes);
     case 'ip':
       return forwarding.ip.handle(message.message);
     case 'config':
-      threadEngine().setOffload(message.config.spec.offload);
-      forwarding.reconfigure(message.config.spec);
-      return listeners.forEach((listener) => listener.reconfigure(message.config));
+      return configure(message.config);
     case 'reclaim':
       return reclaimMemory();
     case 'drain':
@@ -51,8 +83,6 @@ function handle(message: ToWorker): void {
   }
 }
 
-// What a callback has left undone belongs to one connection, which times out. The others carry on.
-process.on('uncaughtException', (error) => forwarding.onException(error));
 parentPort!.on('message', handle);
 setInterval(() => forwarding.sweep(SWEEP_MS), SWEEP_MS);
 post({ type: 'ready', counters: counterMemory, descriptions: describeCounters() });

@@ -134,7 +134,8 @@ describe('limits', () => {
     await fill(1);
     expect(await served(1)).toBe(false);
     for (let host = 2; host <= ADMIN_CONNECTIONS / ADMIN_CONNECTIONS_PER_ADDRESS; host++) await fill(host);
-    expect(await served(200)).toBe(false);
+    // It takes the place of another.
+    expect(await served(200)).toBe(true);
     expect(refusals).toEqual(['admin_connections', 'admin_connections']);
   });
 });
