@@ -218,6 +218,8 @@ export interface Addon {
   /** One socket for each worker, steered by connection ID. `::` serves both families; port 0 picks one. */
   bindQuic(address: string, port: number, count: number): BoundSockets
   bringUp(device: string, mtu: number, queue?: number | undefined | null): Promise<void>
+  /** Fails where a QUIC listener would refuse this certificate and key. */
+  checkQuicIdentity(cert: string, key: string): void
   closeFd(fd: number): void
   configureQuic(source: number, options: ServerOptions): void
   /** Returns the connection's id. */

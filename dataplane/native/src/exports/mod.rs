@@ -2,8 +2,9 @@
 
 pub mod descriptors;
 pub mod engine;
-pub mod network;
+pub mod identity;
 pub mod nat;
+pub mod network;
 
 use napi::Error;
 use napi_derive::napi;

@@ -11,7 +11,7 @@ pub mod connection;
 pub mod endpoint;
 mod streams;
 mod timers;
-mod tls;
+pub mod tls;
 
 use crate::batch::{CloseCause, Command, Count, Counts, Event, Inbox, LINK_WIDTH};
 use crate::udp::receive::{MESSAGES, Receiver};

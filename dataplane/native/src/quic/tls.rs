@@ -4,7 +4,6 @@ mod client_proof;
 
 use super::config::{ClientOptions, ServerOptions};
 use client_proof::ProofOfKey;
-use napi_derive::napi;
 use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
@@ -42,15 +41,8 @@ fn roots(certificates: &[CertificateDer<'static>]) -> Arc<RootCertStore> {
     Arc::new(store)
 }
 
-fn server_identity(cert: &str, key: &str) -> io::Result<CertifiedKey> {
+pub fn server_identity(cert: &str, key: &str) -> io::Result<CertifiedKey> {
     CertifiedKey::from_der(certificates(cert)?, private_key(key)?, &provider()).map_err(io::Error::other)
-}
-
-/// Fails where a listener would, and opens nothing.
-#[napi]
-#[cfg_attr(test, allow(dead_code, reason = "only JavaScript calls it"))]
-pub fn check_quic_identity(cert: String, key: String) -> napi::Result<()> {
-    server_identity(&cert, &key).map(drop).map_err(|error| napi::Error::from_reason(error.to_string()))
 }
 
 pub fn server(options: &ServerOptions) -> io::Result<QuicServerConfig> {
