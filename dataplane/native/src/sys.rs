@@ -1,4 +1,4 @@
-//! The small, checked forms of system calls that the rest share.
+//! Safe wrappers of the system calls that several modules use.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};

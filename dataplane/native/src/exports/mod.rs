@@ -1,4 +1,5 @@
-//! The functions that JavaScript calls.
+//! The functions that JavaScript calls. Those of `engine` act on the calling thread's engine; the others may be
+//! called from any thread, in any order. Each error has a `code`: make it with `cannot` or `ErrorCode`.
 
 pub mod descriptors;
 pub mod engine;

@@ -74,7 +74,8 @@ impl Backlog {
         let path = controller.clone_box().into_any().downcast::<Yielding>().expect("our own controller");
         if std::mem::replace(&mut self.ack_serial, path.acked.serial) != path.acked.serial {
             self.sent_since_ack = 0;
-            // The rest is the estimate's error. It grows with each packet, and would take all the credit.
+            // All older stream data has been sent. Dropping it from the estimate clears the rounding error,
+            // which grows with each packet and would in time take all the credit.
             if path.acked.drained {
                 self.stream_bytes = self.fresh_bytes;
             }

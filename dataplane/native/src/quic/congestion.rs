@@ -1,6 +1,6 @@
-//! Two windows. CUBIC's bounds everything, and fills the slowest link's queue. The yielding window follows
-//! the round-trip time instead, and bounds less urgent traffic while more urgent traffic flows, so that
-//! what waits, waits in the scheduler.
+//! Congestion control with two windows. CUBIC's bounds all traffic, and fills the slowest link's queue. The
+//! yielding window is delay-based, and bounds less urgent traffic while more urgent traffic flows. The excess
+//! then queues in the scheduler, where urgent packets can pass it, and not in the network.
 
 use quinn_proto::RttEstimator;
 use quinn_proto::congestion::{Controller, ControllerFactory, Cubic, CubicConfig};
@@ -8,13 +8,14 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// The queue that yielding traffic may keep on the path: enough to fill the link, too little to hear.
+/// The queue that yielding traffic may keep on the path: enough to fill the link, too little to disturb a call.
 const TARGET_DELAY: Duration = Duration::from_millis(4);
 /// Jitter looks like a queue, but a smaller window does not cure it. So it raises the target, up to this.
 const MAX_TARGET_DELAY: Duration = Duration::from_millis(25);
 /// Peers acknowledge every second to fourth packet; a smaller window would wait for their timers.
 const MIN_PACKETS: u64 = 5;
 /// If the delay stays up this long at the least window, the path has changed or the queue is not ours.
+/// The current round trip then becomes the base.
 const RELEARN_AFTER: Duration = Duration::from_secs(3);
 
 pub struct YieldingFactory;
@@ -36,7 +37,7 @@ pub struct Acked {
     /// Changes with every acknowledgement.
     pub serial: u64,
     pub in_flight: u64,
-    /// The last attempt to send had found nothing left.
+    /// The connection was application-limited: it had sent all that it had.
     pub drained: bool,
 }
 
@@ -94,7 +95,7 @@ impl Controller for Yielding {
 }
 
 /// Once in each round trip, compares the round's least sample, which a peer's delayed acknowledgements
-/// and a passing burst do not raise, with the least of the path.
+/// and a passing burst do not raise, with the least ever seen (`base`). The difference is the queue.
 #[derive(Clone, Copy)]
 struct DelayWindow {
     window: u64,
@@ -107,8 +108,8 @@ struct DelayWindow {
     round_least: Duration,
     round_bytes: u64,
     round_over: bool,
-    /// When the delay was last within the target, or the window still had something to give.
-    helped: Instant,
+    /// When the delay was last within the target, or the window could still shrink.
+    last_in_control: Instant,
 }
 
 impl DelayWindow {
@@ -124,7 +125,7 @@ impl DelayWindow {
             round_least,
             round_bytes: 0,
             round_over: false,
-            helped: now,
+            last_in_control: now,
         }
     }
 
@@ -157,14 +158,14 @@ impl DelayWindow {
         }
         if queue > target && used {
             // What this round's rate would have in flight with a queue at the target.
-            let fitting = delivered as f64 * (self.base + target).div_duration_f64(rtt);
-            self.window = (fitting as u64).max(self.least());
+            let at_target = delivered as f64 * (self.base + target).div_duration_f64(rtt);
+            self.window = (at_target as u64).max(self.least());
         } else if used {
             self.window += if queue < target / 4 { (self.window / 8).max(self.mtu) } else { self.mtu / 2 };
         }
         if queue <= target || self.window > self.least() {
-            self.helped = now;
-        } else if used && now - self.helped > RELEARN_AFTER {
+            self.last_in_control = now;
+        } else if used && now - self.last_in_control > RELEARN_AFTER {
             self.base = rtt;
         }
     }

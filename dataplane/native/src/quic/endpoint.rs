@@ -36,7 +36,7 @@ pub struct Endpoint {
     pub quic: quinn_proto::Endpoint,
     listening: Option<Listening>,
     pub handshakes: usize,
-    /// Our id of each connection, by the library's.
+    /// Our id of each connection, by quinn-proto's `ConnectionHandle`.
     pub ids: Vec<usize>,
     transmits: Vec<Transmit>,
     buffers: Vec<Vec<u8>>,
@@ -55,7 +55,7 @@ impl Endpoint {
         Ok(endpoint)
     }
 
-    /// Connections that exist keep what they were made with.
+    /// Applies to new connections only.
     pub fn configure(&mut self, options: &ServerOptions) -> io::Result<()> {
         self.quic.set_server_config(Some(Arc::new(config::server(options)?)));
         self.listening = Some(Listening {
@@ -77,8 +77,8 @@ impl Endpoint {
         Ok((endpoint, connection))
     }
 
-    /// Some servers never send more than the client's first datagram had, and the library makes that
-    /// 1200 bytes. So a padded copy goes ahead; on a narrow path, only the original arrives.
+    /// Some servers send no datagram larger than the client's first, which quinn-proto makes 1200 bytes.
+    /// So a copy padded to our MTU goes ahead of it; on a narrow path, only the original arrives.
     fn take_first_packet(&mut self, connection: &mut Connection, now: Instant) {
         if !self.take_packets(connection, now, false) {
             return;
@@ -92,7 +92,7 @@ impl Endpoint {
         self.listening.is_none()
     }
 
-    /// The caller leaves room for one transmit; see `is_full`.
+    /// Routes one received packet. It may queue an answer, so the caller first flushes if `is_full`.
     pub fn handle(
         &mut self,
         id: usize,
@@ -124,7 +124,7 @@ impl Endpoint {
         }
     }
 
-    // Inlined, its large frame would be touched for every batch.
+    // If inlined, its large stack frame would be probed on every call of `handle`.
     #[inline(never)]
     fn admit(&mut self, id: usize, now: Instant, incoming: Incoming, counts: &mut Counts) -> Option<Arrival> {
         let listening = self.listening.as_ref()?;

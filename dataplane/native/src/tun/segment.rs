@@ -3,11 +3,11 @@
 use super::checksum::sum;
 use super::header::*;
 
-/// The room of a batch is reckoned for bursts of at most this many segments. A 64 KiB burst stays below
+/// The tables of a batch have room for bursts of at most this many segments. A 64 KiB burst stays below
 /// it at the least segment size that Linux allows.
 const MAX_SEGMENTS: usize = 2048;
 
-/// Calls `emit` with the length of each packet and a function that writes it. Nonsense is dropped.
+/// Calls `emit` with the length of each packet and a function that writes it. A malformed burst is dropped.
 pub fn split(virtio: Virtio, packet: &mut [u8], mut emit: impl FnMut(usize, &dyn Fn(&mut [u8]))) {
     let start = virtio.checksum_start;
     if virtio.gso_type == 0 {

@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::RawFd;
 
 pub const MESSAGES: usize = 32;
-/// GRO can join packets up to the largest datagram. The odd cache lines keep the starts of the messages
+/// GRO can join packets up to the largest datagram. The 21 extra cache lines keep the starts of the messages
 /// from competing for the same sets of the cache.
 const MESSAGE_BYTES: usize = 65_536 + 21 * 64;
 

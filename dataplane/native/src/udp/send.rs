@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 use std::os::fd::RawFd;
 
-/// The least that any kernel with GSO takes in one call.
+/// Every kernel with GSO takes this many segments in one call.
 pub const MAX_SEGMENTS: usize = 64;
 pub const MAX_RUN_BYTES: usize = 65_000;
 
