@@ -1,10 +1,45 @@
 import { z } from 'zod';
-import { cidr, objectName, rules } from './fields.js';
+import { parseRange } from './address.js';
+import { objectName, rules, selectorList } from './fields.js';
 
 export const egress = z.enum(['Masquerade', 'Routed']);
 
+const DASH = "self.indexOf('-')";
+const [FIRST, LAST] = [`self.substring(0, ${DASH}).trim()`, `self.substring(${DASH} + 1).trim()`];
+
+/** CEL cannot order addresses, so only the operator finds a range that ends before it begins. */
+const range = z
+  .string()
+  .max(93)
+  .superRefine((text, context) => {
+    try {
+      parseRange(text);
+    } catch (error) {
+      context.addIssue({ code: 'custom', message: error instanceof Error ? error.message : String(error) });
+    }
+  })
+  .meta(
+    rules(
+      {
+        rule: `self.contains('-') ? isIP(${FIRST}) && isIP(${LAST}) : isCIDR(self) || isIP(self)`,
+        message:
+          'must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64, or a range such as 192.0.2.10-192.0.2.99',
+      },
+      {
+        rule: '!isCIDR(self) || cidr(self) in [cidr(self).masked()]',
+        messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])",
+      },
+    ),
+  );
+
 export const addressPoolSpec = z.strictObject({
-  cidrs: z.array(cidr).min(1).max(32).describe('The ranges to lease from. Removing one ends no lease.'),
+  cidrs: z
+    .array(range)
+    .min(1)
+    .max(32)
+    .describe(
+      'What to lease from: CIDRs, or ranges such as 192.0.2.10-192.0.2.99. Removing one ends no lease.',
+    ),
   blockSize: z
     .strictObject({
       ipv4: z.int().min(8).max(32).default(26).describe('The prefix length of an IPv4 block.'),
@@ -17,11 +52,7 @@ export const addressPoolSpec = z.strictObject({
     .default('Masquerade')
     .describe("Masquerade sends from the node's address; Routed keeps the client's."),
   disabled: z.boolean().default(false).describe('Issue no new leases. Those that exist stay.'),
-  namespaces: z
-    .array(objectName)
-    .max(256)
-    .optional()
-    .describe('The namespaces that may use the pool. Left out, all.'),
+  namespaces: selectorList(objectName, 256).describe('The namespaces that may use the pool. Left out, all.'),
 });
 
 export type AddressPoolSpec = z.output<typeof addressPoolSpec>;

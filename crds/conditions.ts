@@ -4,7 +4,7 @@ export const CONDITIONS = {
   MasqueProxy: {
     Ready: {
       description:
-        'Every pod is configured, certified, addressed and bound. When false, it repeats the first other condition that is.',
+        'Every pod is configured, certified, addressed, bound and exposed. When false, it repeats the first other condition that is.',
       reasons: { Serving: 'Every pod serves the current configuration.' },
     },
     Configured: {
@@ -16,6 +16,9 @@ export const CONDITIONS = {
         SecretMissing: 'A Secret that the spec names does not exist. Its last good content stays in use.',
         SecretInvalid: 'A certificate, key or token cannot be used. The last good one stays in use.',
         CertificateExpired: 'The certificate in spec.tls has expired.',
+        CertificateMismatch: 'The certificate in spec.tls is not for a name or address that clients dial.',
+        JwksUnreachable: "A pod cannot fetch a JWT issuer's keys.",
+        ConfigTooLarge: 'The spec and its Secrets are over 1 MiB together. Revocations still reach the pods.',
         ConfigRejected: 'A pod refused the configuration and runs the previous one.',
         NameTaken: 'An object that the operator must make exists already and belongs to something else.',
         WriteRefused: 'The API server refused an object that the operator made from the spec.',
@@ -54,6 +57,25 @@ export const CONDITIONS = {
           "The operator cannot reach a pod's admin port, so its blocks neither grow nor return.",
       },
     },
+    Exposed: {
+      description: 'The load balancer that spec.service asks for has an address, for both UDP and TCP.',
+      reasons: {
+        LoadBalancerReady: 'The load balancer has an address.',
+        NoLoadBalancer: 'The spec asks for no load balancer.',
+        LoadBalancerPending: 'The load balancer has no address yet.',
+        LoadBalancerRefused: 'The load balancer reports an error, most often that it cannot mix UDP and TCP.',
+      },
+    },
+    Understood: {
+      description:
+        'All that the spec and its Secrets say has its plain meaning in every pod. It does not affect Ready.',
+      reasons: {
+        NoWarnings: 'Nothing is in doubt.',
+        Warnings:
+          'Something has no plain meaning, and is read so that it lets in the least. The message says what.',
+        PodsOutdated: 'A pod runs an image that is older than a field of the spec.',
+      },
+    },
   },
   AddressPool: {
     Ready: {
@@ -64,6 +86,7 @@ export const CONDITIONS = {
         InvalidSpec: 'A field is wrong. The pool issues nothing new.',
         OverlapsPool: 'A range overlaps an older pool, and gives no new blocks.',
         OverlapsNode: "A range holds a node's address, and gives no new blocks.",
+        OverlapsCluster: "A range overlaps the cluster's pod or Service addresses, and gives no new blocks.",
         OverlapsBlocks:
           'Blocks of another pool lie in a range. Their addresses are skipped until they are gone.',
       },

@@ -3,8 +3,9 @@
  *
  * The pod runs `masque serve -f CONFIG_FILE --assignment ASSIGNMENT_FILE` and follows both files.
  * CONFIG_FILE, from a Secret, holds manifests: the MasqueProxy with every Secret name filled in, and
- * those Secrets. ASSIGNMENT_FILE is an annotation of the pod, through the downward API; it is empty
- * until the operator has written it. The pod answers through its admin API, with `podStatus`.
+ * those Secrets; delivered-config.ts has what is newer than the first release.
+ * ASSIGNMENT_FILE is an annotation of the pod, through the downward API; it is empty until the operator
+ * has written it. The pod answers through its admin API, with `podStatus`.
  */
 import { z } from 'zod';
 import { egress } from './address-pool.js';
@@ -33,7 +34,7 @@ export const assignment = z.object({
   blocks: z.array(assignedBlock),
   /** Every range of the proxy's pools, on any node: the addresses of other clients. */
   clientCidrs: z.array(z.string()),
-  /** The cluster's node addresses, pod ranges and Service ranges, which the default policy closes. */
+  /** The cluster's own addresses, which the default policy closes. The pod adds those in CONFIG_FILE. */
   clusterCidrs: z.array(z.string()).optional(),
 });
 

@@ -133,7 +133,7 @@ export class Controllers {
       this.everyPool(2 * BURST_DELAY_MS);
       this.allBlocks();
     });
-    world.onNodeChange(() => {
+    world.onClusterChange(() => {
       this.everyProxy(2 * BURST_DELAY_MS);
       this.everyPool(2 * BURST_DELAY_MS);
       this.allBlocks();

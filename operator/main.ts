@@ -5,6 +5,7 @@ import os from 'node:os';
 import type { KubeConfig } from '@kubernetes/client-node';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { pino } from 'pino';
+import { parseCidr } from '../crds/address.js';
 import { duration, milliseconds, objectName } from '../crds/fields.js';
 import { holdNursery, limitGarbage } from '../crds/heap.js';
 import { VERSION } from '../crds/version.js';
@@ -26,6 +27,15 @@ function durationOption(flags: string, description: string, fallback: string): O
 function addName(name: string, earlier: string[]): string[] {
   checked(objectName.safeParse(name).success, 'a Kubernetes name');
   return [...new Set([...earlier, name])];
+}
+
+function addCidr(text: string, earlier: string[]): string[] {
+  try {
+    parseCidr(text);
+  } catch (error) {
+    throw new InvalidArgumentError(error instanceof Error ? error.message : String(error));
+  }
+  return [...earlier, text];
 }
 
 function addLabels(text: string, earlier: Record<string, string>): Record<string, string> {
@@ -75,6 +85,12 @@ const program = new Command('masque-operator')
     'HostPath',
   )
   .option('--watch-namespace <name>', 'watch only this namespace (repeatable)', addName, [])
+  .option(
+    '--cluster-cidr <cidr>',
+    'a pod or Service range that Kubernetes does not show (repeatable)',
+    addCidr,
+    [],
+  )
   .option('--kubeconfig <file>', 'run outside the cluster, with this kubeconfig')
   .option('--context <name>', "the kubeconfig's context")
   .addOption(new Option('--lease-namespace <name>', "where the leader's Lease is").env('POD_NAMESPACE'))
@@ -153,6 +169,7 @@ async function run(): Promise<void> {
       namespaces: flags.watchNamespace,
       watchTimeoutMs: flags.watchTimeout,
       podMonitors: flags.podMonitors,
+      clusterCidrs: flags.clusterCidr,
       coolDownMs: flags.blockCoolDown,
       proxies: {
         pods: {

@@ -6,11 +6,14 @@ import { Controllers } from './controllers.js';
 import { addFleetListings } from './fleet-listings.js';
 import { KubeClient, type ClientHooks } from './kube/client.js';
 import { LeaderElection, NotLeaderError } from './kube/leader-election.js';
+import { probeServiceRanges } from './kube/service-ranges.js';
 import { measureFleet, Metrics, type SetGauge } from './metrics.js';
 import { PodAdmin } from './proxies/pod-admin.js';
 import type { ProxySettings } from './proxies/proxy-controller.js';
 import { SecretStore } from './proxies/secret-store.js';
 import { World } from './world.js';
+
+const PROBE_RETRY_MS = 60_000;
 
 export interface OperatorSettings {
   version: string;
@@ -20,6 +23,7 @@ export interface OperatorSettings {
   namespaces: string[];
   watchTimeoutMs: number;
   podMonitors: boolean;
+  clusterCidrs: string[];
   coolDownMs: number;
   proxies: ProxySettings;
 }
@@ -64,12 +68,30 @@ export async function startOperator(
     proxySettings,
   });
 
+  async function findServiceRanges(thisTerm: number): Promise<void> {
+    if (world.serviceCidrs.served || term !== thisTerm) return;
+    const remedy = "name them in the chart's clusterCidrs";
+    try {
+      // A dry run changes nothing, so it may come before this replica is allowed to write.
+      const ranges = await probeServiceRanges(
+        leaseClient,
+        settings.namespaces[0] ?? settings.lease.namespace,
+      );
+      if (ranges.length === 0) log.warn(`the API server does not tell its Service ranges; ${remedy}`);
+      world.setServiceRanges(ranges);
+    } catch (error) {
+      log.warn({ err: error }, `cannot ask for the Service ranges; if this lasts, ${remedy}`);
+      setTimeout(() => void findServiceRanges(thisTerm), PROBE_RETRY_MS).unref();
+    }
+  }
+
   async function changeRole(leading: boolean): Promise<void> {
     const thisTerm = ++term;
     working = false;
     controllers.stop();
     if (!leading) return log.info('no longer leading');
     await world.refresh();
+    await findServiceRanges(thisTerm);
     if (term !== thisTerm) return;
     working = true;
     controllers.start();

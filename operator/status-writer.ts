@@ -20,7 +20,12 @@ export interface Verdict<R extends Reason = ProxyReason> {
 const MAX_MESSAGE = 1024;
 
 /** False, but on the way to true: no cause for a warning. */
-const PASSING: readonly string[] = ['Propagating', 'Progressing', 'AwaitingBlocks'] satisfies Reason[];
+const PASSING: readonly string[] = [
+  'Propagating',
+  'Progressing',
+  'AwaitingBlocks',
+  'LoadBalancerPending',
+] satisfies Reason[];
 
 const DESCRIPTIONS: Record<string, string> = Object.assign(
   {},

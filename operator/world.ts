@@ -10,6 +10,7 @@ import type {
   NamespacedObject,
 } from '../crds/objects.js';
 import { ASSIGNMENT_ANNOTATION, PROXY_LABEL } from '../crds/pod-contract.js';
+import { cidrsToClose, clusterRanges, type ClusterRange } from './cluster-ranges.js';
 import { Cache, type CacheOptions } from './kube/cache.js';
 import type { KubeClient } from './kube/client.js';
 import * as kinds from './kube/kinds.js';
@@ -25,6 +26,8 @@ export interface WorldOptions {
   namespaces: string[];
   watchTimeoutMs: number;
   podMonitors: boolean;
+  /** Ranges of the cluster that no object shows, such as those of a network plugin with its own allocator. */
+  clusterCidrs: string[];
   onRestart(kind: kinds.Kind, cause: RestartCause, error: unknown): void;
 }
 
@@ -50,16 +53,22 @@ export class World {
   readonly pods: Cache<trimmed.Pod>;
   readonly daemonSets: Cache<trimmed.DaemonSet>;
   readonly services: Cache<trimmed.Service>;
+  readonly serviceCidrs: Cache<trimmed.ServiceCidr>;
   readonly podMonitors?: Cache<NamespacedObject>;
   /** Names and versions only. */
   readonly secrets: Cache<NamespacedObject>;
   readonly caches: Pick<Cache<KubeObject>, 'kind' | 'ageMs' | 'start' | 'stop' | 'refresh'>[] = [];
 
   private readonly podsByProxy = new Map<string, Map<string, trimmed.Pod>>();
-  private readonly nodeListeners: (() => void)[] = [];
+  private readonly clusterListeners: (() => void)[] = [];
   private judged?: Map<string, Pool>;
+  private closed?: string[];
+  private probedServiceRanges: string[] = [];
 
-  constructor(client: KubeClient, options: WorldOptions) {
+  constructor(
+    client: KubeClient,
+    private readonly options: WorldOptions,
+  ) {
     const watch = <T extends KubeObject>(
       kind: kinds.Kind,
       trim: (object: T) => T,
@@ -81,6 +90,10 @@ export class World {
     this.pools = watch<AddressPool>(kinds.ADDRESS_POOL, trimmed.trimResource, clusterScoped);
     this.blocks = watch<AddressBlock>(kinds.ADDRESS_BLOCK, trimmed.trimResource, clusterScoped);
     this.nodes = watch(kinds.NODE, trimmed.trimNode, clusterScoped);
+    this.serviceCidrs = watch<trimmed.ServiceCidr>(kinds.SERVICE_CIDR, trimmed.trimResource, {
+      ...clusterScoped,
+      optional: true,
+    });
     this.pods = watch(kinds.POD, trimmed.trimPod, labelled);
     this.daemonSets = watch<trimmed.DaemonSet>(kinds.DAEMON_SET, trimmed.trimOwned, labelled);
     this.services = watch<trimmed.Service>(kinds.SERVICE, trimmed.trimOwned, labelled);
@@ -96,15 +109,25 @@ export class World {
     this.pools.onChange(() => (this.judged = undefined));
     this.nodes.onChange((current, previous) => {
       const facts = (node?: trimmed.Node): unknown => node && [node.metadata.labels, node.spec, node.status];
-      if (isDeepStrictEqual(facts(current), facts(previous))) return;
-      this.judged = undefined;
-      for (const listener of this.nodeListeners) listener();
+      if (!isDeepStrictEqual(facts(current), facts(previous))) this.clusterChanged();
     });
+    this.serviceCidrs.onChange(() => this.clusterChanged());
   }
 
-  /** Unlike the cache's own listeners, not called for a heartbeat. */
-  onNodeChange(listener: () => void): void {
-    this.nodeListeners.push(listener);
+  /** For a change to a node or to the Service ranges. Unlike a cache's own listeners, not called for a heartbeat. */
+  onClusterChange(listener: () => void): void {
+    this.clusterListeners.push(listener);
+  }
+
+  /** For a cluster that serves no ServiceCIDRs. */
+  setServiceRanges(ranges: string[]): void {
+    this.probedServiceRanges = ranges;
+    this.clusterChanged();
+  }
+
+  /** The cluster's own addresses, as pods are told them. */
+  closedCidrs(): string[] {
+    return (this.closed ??= cidrsToClose(this.nodes.list(), this.clusterRanges()));
   }
 
   /** Resolves when every cache has been listed anew. */
@@ -128,6 +151,7 @@ export class World {
           return address ? { node: metadata.name, address } : [];
         }),
       ),
+      this.clusterRanges(),
     );
     return this.judged;
   }
@@ -154,6 +178,20 @@ export class World {
         ended: hasEnded(pod),
       };
     });
+  }
+
+  private clusterRanges(): ClusterRange[] {
+    const services = this.serviceCidrs.list().flatMap(({ spec }) => spec?.cidrs ?? []);
+    return clusterRanges(
+      this.nodes.list(),
+      [...services, ...this.probedServiceRanges],
+      this.options.clusterCidrs,
+    );
+  }
+
+  private clusterChanged(): void {
+    this.judged = this.closed = undefined;
+    for (const listener of this.clusterListeners) listener();
   }
 
   private indexPod(current?: trimmed.Pod, previous?: trimmed.Pod): void {

@@ -16,6 +16,11 @@ crds:
 # to Secrets, pods and DaemonSets is confined to these namespaces, which must exist.
 watchNamespaces: []
 
+# Ranges of the cluster beside those that the operator finds, which are the Nodes' addresses and
+# podCIDRs and the Service ranges. Name your pod range here if the network plugin allocates by itself,
+# as Calico, Cilium and AWS's do. The default policy closes these, and no pool may overlap them.
+clusterCidrs: []
+
 # Replicas of the operator. One leads and the rest stand by. More than one brings a disruption budget.
 replicas: 2
 

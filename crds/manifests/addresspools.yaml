@@ -76,13 +76,13 @@ spec:
                   minItems: 1
                   maxItems: 32
                   type: array
-                  description: The ranges to lease from. Removing one ends no lease.
+                  description: "What to lease from: CIDRs, or ranges such as 192.0.2.10-192.0.2.99. Removing one ends no lease."
                   items:
                     type: string
-                    maxLength: 49
+                    maxLength: 93
                     x-kubernetes-validations:
-                      - rule: isCIDR(self) || isIP(self)
-                        message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                      - rule: "self.contains('-') ? isIP(self.substring(0, self.indexOf('-')).trim()) && isIP(self.substring(self.indexOf('-') + 1).trim()) : isCIDR(self) || isIP(self)"
+                        message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64, or a range such as 192.0.2.10-192.0.2.99
                       - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
                         messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
                 blockSize:
@@ -117,13 +117,14 @@ spec:
                   description: Issue no new leases. Those that exist stay.
                   type: boolean
                 namespaces:
-                  description: The namespaces that may use the pool. Left out, all.
                   maxItems: 256
                   type: array
                   items:
                     type: string
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                  description: The namespaces that may use the pool. Left out, all.
+                  nullable: true
             status:
               description: What the operator last saw.
               type: object

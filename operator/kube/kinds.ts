@@ -24,6 +24,7 @@ export const POD = kind('v1', 'Pod');
 export const POD_MONITOR = kind('monitoring.coreos.com/v1', 'PodMonitor');
 export const SECRET = kind('v1', 'Secret');
 export const SERVICE = kind('v1', 'Service');
+export const SERVICE_CIDR = kind('networking.k8s.io/v1', 'ServiceCIDR');
 
 /** Without a name, a collection; without a namespace, a cluster-scoped one, or that of all namespaces. */
 export interface Reference {

@@ -13,7 +13,7 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { KubeObject, Metadata, NamespacedObject } from '../../crds/objects.js';
 
 export interface Node extends KubeObject {
-  spec: { taints: { key: string; value?: string; effect: string }[] };
+  spec: { taints: { key: string; value?: string; effect: string }[]; podCIDRs?: string[] };
   status: { addresses: { type: string; address: string }[] };
 }
 
@@ -34,6 +34,10 @@ export interface DaemonSet extends NamespacedObject {
 
 export interface Service extends NamespacedObject {
   status?: V1ServiceStatus;
+}
+
+export interface ServiceCidr extends KubeObject {
+  spec?: { cidrs?: string[] };
 }
 
 export interface Secret extends NamespacedObject {
@@ -84,7 +88,7 @@ export function trimSecret({ metadata }: NamespacedObject): NamespacedObject {
 export function trimNode({ metadata, spec, status }: Node & Pick<V1Node, 'spec' | 'status'>): Node {
   return {
     metadata: trimMetadata(metadata),
-    spec: { taints: spec?.taints ?? [] },
+    spec: { taints: spec?.taints ?? [], podCIDRs: spec?.podCIDRs },
     status: { addresses: status?.addresses?.filter(({ address }) => isIP(address)) ?? [] },
   };
 }

@@ -6,12 +6,13 @@ import {
   formatAddress,
   formatCidr,
   overlaps,
-  parseCidr,
+  parseRange,
   type Address,
   type Cidr,
 } from '../../crds/address.js';
 import type { PoolReason } from '../../crds/conditions.js';
 import type { AddressPool, KubeObject } from '../../crds/objects.js';
+import type { ClusterRange } from '../cluster-ranges.js';
 import { keyOf } from '../kube/kinds.js';
 import { parseSpec } from '../spec-errors.js';
 import { nest } from './address-space.js';
@@ -29,7 +30,7 @@ export interface Pool {
   ranges: Cidr[];
   /** The ranges that give new blocks. */
   open: Cidr[];
-  /** What the ranges must not have held: older pools' ranges, and nodes' addresses. */
+  /** What the ranges must not have held: older pools' ranges, and the cluster's own addresses. */
   conflicts: Cidr[];
   /** The first reason why a range is not open. */
   fault?: { reason: PoolReason; message: string };
@@ -40,13 +41,18 @@ export function byAge({ metadata: a }: KubeObject, { metadata: b }: KubeObject):
   return `${a.creationTimestamp} ${keyOf(a)}` < `${b.creationTimestamp} ${keyOf(b)}` ? -1 : 1;
 }
 
-function judge(object: AddressPool, older: Pool[], nodes: readonly NodeAddress[]): Pool {
+function judge(
+  object: AddressPool,
+  older: Pool[],
+  nodes: readonly NodeAddress[],
+  cluster: readonly ClusterRange[],
+): Pool {
   const { name } = object.metadata;
   const { spec, error } = parseSpec(addressPoolSpec, object.spec);
   if (!spec)
     return { name, ranges: [], open: [], conflicts: [], fault: { reason: 'InvalidSpec', message: error } };
 
-  const given = spec.cidrs.map(parseCidr);
+  const given = spec.cidrs.flatMap(parseRange);
   const outermost = new Set(nest(given, (cidr) => cidr).map(([outer]) => outer));
   const pool: Pool = {
     name,
@@ -77,6 +83,9 @@ function judge(object: AddressPool, older: Pool[], nodes: readonly NodeAddress[]
       if (covers(range, cidr))
         conflict(cidr, 'OverlapsNode', `holds ${formatAddress(address)} of the node ${node}`);
     }
+    for (const { cidr, description } of cluster.filter((each) => overlaps(each.cidr, range))) {
+      conflict(cidr, 'OverlapsCluster', `overlaps ${formatCidr(cidr)}, ${description}`);
+    }
     if (pool.conflicts.length === before && !spec.disabled) pool.open.push(range);
   }
   return pool;
@@ -85,10 +94,11 @@ function judge(object: AddressPool, older: Pool[], nodes: readonly NodeAddress[]
 export function judgePools(
   objects: readonly AddressPool[],
   nodes: readonly NodeAddress[],
+  cluster: readonly ClusterRange[] = [],
 ): Map<string, Pool> {
   const pools: Pool[] = [];
   for (const object of objects.toSorted(byAge)) {
-    if (!object.metadata.deletionTimestamp) pools.push(judge(object, pools, nodes));
+    if (!object.metadata.deletionTimestamp) pools.push(judge(object, pools, nodes, cluster));
   }
   return new Map(pools.map((pool) => [pool.name, pool]));
 }

@@ -15,6 +15,16 @@ export function dnsNames(certificate: X509Certificate): string[] {
   return [...(certificate.subjectAltName ?? '').matchAll(/(?:^|, )DNS:([^,]+)/g)].map(([, name]) => name!);
 }
 
+/** As browsers, Go and rustls judge it, which ignore the common name. `name` may be a wildcard or an address. */
+export function certifies(certificate: X509Certificate, name: string): boolean {
+  if (isIP(name)) return certificate.checkIP(name) !== undefined;
+  if (name.startsWith('*.')) {
+    // Clients dial names under it, and a certificate may list just those.
+    return dnsNames(certificate).some((each) => each.toLowerCase().endsWith(name.slice(1).toLowerCase()));
+  }
+  return certificate.checkHost(name, { subject: 'never', partialWildcards: false }) !== undefined;
+}
+
 function readPair(data: SecretData): { pair: Issued; certificate: X509Certificate } | undefined {
   try {
     const pair = readKeyPair(data['tls.crt'] ?? '', data['tls.key'] ?? '');

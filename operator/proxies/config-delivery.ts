@@ -2,6 +2,7 @@
  * Hurries a changed configuration to the pods. The kubelet refreshes a Secret's volume about once a
  * minute, but at once when the pod's object changes.
  */
+import { readReportedRevision } from '../../crds/delivered-config.js';
 import { CONFIG_REVISION_ANNOTATION } from '../../crds/pod-contract.js';
 import { inParallel } from '../in-parallel.js';
 import type { Cache } from '../kube/cache.js';
@@ -31,7 +32,8 @@ export class ConfigDelivery {
       const { uid, annotations } = pod.metadata;
       const [nudgedFor, count] = annotations?.[CONFIG_REVISION_ANNOTATION]?.split('/') ?? [];
       const nudges = nudgedFor === revision ? Number(count) : 0;
-      const runs = this.reports.of(pod).status?.configRevision;
+      const { status } = this.reports.of(pod);
+      const runs = status && readReportedRevision(status.configRevision).revision;
       if (runs === revision) return;
       if (nudges > 0 && (runs === undefined || nudges >= MAX_NUDGES || this.recent.has(uid))) return;
 

@@ -4,13 +4,16 @@
  */
 import path from 'node:path';
 import { z } from 'zod';
+import { readRevocationLists } from '../../crds/client-trust.js';
+import { CLUSTER_CIDRS_ANNOTATION, FULL_SPEC_ANNOTATION } from '../../crds/delivered-config.js';
 import { API_VERSION } from '../../crds/fields.js';
 import {
   readCertificates,
   readJwtKeys,
-  readKeyPair,
+  readServerKeyPair,
   readToken,
   readTokens,
+  type Warn,
 } from '../../crds/key-material.js';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { secretName } from '../../crds/names.js';
@@ -18,6 +21,7 @@ import type { MasqueProxy } from '../../crds/objects.js';
 import { CONFIG_FILE, CONFIG_REVISION_ANNOTATION } from '../../crds/pod-contract.js';
 import type { Secret } from '../kube/trimmed.js';
 import { memoized } from '../world.js';
+import { specForms } from './first-release-spec.js';
 import { digest } from './owned-objects.js';
 import { decode, encode, type SecretData } from './secret-store.js';
 
@@ -47,16 +51,35 @@ function required(data: SecretData, key: string): string {
   return value;
 }
 
+/** A pod of the first release refuses two equal values, which two users' password hashes may be. */
+function distinctTokens(tokens: Map<string, string>): SecretData {
+  const seen = new Set<string>();
+  return Object.fromEntries(
+    [...tokens].map(([identity, secret]) => {
+      const repeated = seen.has(secret);
+      seen.add(secret);
+      return [identity, repeated ? `${identity}:${secret}` : secret];
+    }),
+  );
+}
+
+type Reader = (data: SecretData, warn: Warn, bytes: Record<string, Buffer>) => SecretData;
+
 /** Each checks a Secret as the pod would, and keeps only what the pod needs of it, tidied. */
-export const READERS: Record<Role, (data: SecretData) => SecretData> = {
+export const READERS: Record<Role, Reader> = {
   tls(data) {
-    const { cert, key } = readKeyPair(required(data, 'tls.crt'), required(data, 'tls.key'));
+    const { cert, key } = readServerKeyPair(required(data, 'tls.crt'), required(data, 'tls.key'));
     return { 'tls.crt': cert, 'tls.key': key };
   },
   admin: (data) => ({ token: readToken(required(data, 'token')) }),
-  tokens: (data) => Object.fromEntries(readTokens(data)),
-  'client-ca': (data) => ({ 'ca.crt': readCertificates(required(data, 'ca.crt')).join('') }),
-  'jwt-keys': (data) => ({ 'jwks.json': JSON.stringify({ keys: readJwtKeys(data) }) }),
+  tokens: (data, warn) => distinctTokens(readTokens(data, warn)),
+  // The CRLs follow the certificates, where a pod of the first release passes over them.
+  'client-ca'(data, warn, bytes) {
+    const authorities = readCertificates(required(data, 'ca.crt'));
+    const lists = readRevocationLists(bytes, authorities, warn);
+    return { 'ca.crt': [...authorities, ...lists.map(({ pem }) => pem)].join('') };
+  },
+  'jwt-keys': (data, warn) => ({ 'jwks.json': JSON.stringify({ keys: readJwtKeys(data, warn) }) }),
 };
 
 export function sourcesOf(proxy: string, { tls, admin, auth }: MasqueProxySpec): Source[] {
@@ -91,23 +114,53 @@ function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpe
   };
 }
 
+export interface Rendered {
+  data: SecretData;
+  revision: string;
+  /** The fields that pods of the first release do not follow. */
+  lost: string[];
+}
+
+export interface ClusterFacts {
+  cidrs: string[];
+  /** Whether a change to them makes a new revision, which is hurried to each pod by a write of its own. */
+  urgent: boolean;
+}
+
 export function renderConfiguration(
   { metadata: { namespace, name } }: MasqueProxy,
   spec: MasqueProxySpec,
   materials: Materials,
-): { data: SecretData; revision: string } {
-  const podSpec = specForPod(spec, materials);
-  const secrets = Object.entries(materials).map(([role, data]) => ({
+  cluster: ClusterFacts,
+): Rendered {
+  const { first, full, lost } = specForms(specForPod(spec, materials));
+  const given = { ...materials };
+  // Where every kind of credential is newer than a pod, it admits nobody.
+  if (!(first.auth.tokens ?? first.auth.clientCertificates ?? first.auth.jwt ?? first.auth.anonymous)) {
+    first.auth.tokens = { secretName: 'tokens' };
+    given.tokens = {};
+  }
+  const secrets = Object.entries(given).map(([role, data]) => ({
     apiVersion: 'v1',
     kind: 'Secret',
     metadata: { namespace, name: role },
-    data: encode(data),
+    // Tokens are plain text, and base64 would leave room for a quarter fewer.
+    ...(role === 'tokens' ? { stringData: data } : { data: encode(data) }),
   }));
-  const revision = digest([podSpec, secrets]);
-  const metadata = { namespace, name, annotations: { [CONFIG_REVISION_ANNOTATION]: revision } };
-  const items = [{ apiVersion: API_VERSION, kind: 'MasqueProxy', metadata, spec: podSpec }, ...secrets];
-  const manifests = JSON.stringify({ apiVersion: 'v1', kind: 'List', items });
-  return { data: { [MANIFESTS_KEY]: manifests, [SPEC_KEY]: JSON.stringify(spec) }, revision };
+  const revision = digest([first, full, secrets, cluster.urgent && cluster.cidrs]);
+  const annotations = {
+    [CONFIG_REVISION_ANNOTATION]: revision,
+    [CLUSTER_CIDRS_ANNOTATION]: cluster.cidrs.join(),
+    [FULL_SPEC_ANNOTATION]: full && JSON.stringify(full),
+  };
+  const proxy = {
+    apiVersion: API_VERSION,
+    kind: 'MasqueProxy',
+    metadata: { namespace, name, annotations },
+    spec: first,
+  };
+  const manifests = JSON.stringify({ apiVersion: 'v1', kind: 'List', items: [proxy, ...secrets] });
+  return { data: { [MANIFESTS_KEY]: manifests, [SPEC_KEY]: JSON.stringify(spec) }, revision, lost };
 }
 
 const strings = z.record(z.string(), z.string());
@@ -116,6 +169,7 @@ const manifestList = z.object({
     z.object({
       metadata: z.object({ name: z.string(), annotations: strings.optional() }),
       data: strings.optional(),
+      stringData: strings.optional(),
     }),
   ),
 });
@@ -127,7 +181,9 @@ export const readConfiguration = memoized((secret: Secret): Configuration => {
     const [proxy, ...secrets] = manifestList.parse(JSON.parse(required(data, MANIFESTS_KEY))).items;
     return {
       spec: masqueProxySpec.safeParse(JSON.parse(required(data, SPEC_KEY))).data,
-      materials: Object.fromEntries(secrets.map(({ metadata, data }) => [metadata.name, decode(data)])),
+      materials: Object.fromEntries(
+        secrets.map(({ metadata, data, stringData }) => [metadata.name, stringData ?? decode(data)]),
+      ),
       revision: proxy?.metadata.annotations?.[CONFIG_REVISION_ANNOTATION],
     };
   } catch {

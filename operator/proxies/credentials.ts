@@ -3,17 +3,21 @@ import { generateToken } from '../../crds/key-material.js';
 import { DEFAULT_IDENTITY, secretName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { Fault, fails, type Verdict } from '../status-writer.js';
+import { memoized } from '../world.js';
 import { currentAuthority, currentCertificate } from './certificate.js';
-import { READERS, type Materials, type Source } from './configuration.js';
+import { READERS, type Materials, type Role, type Source } from './configuration.js';
 import type { OwnedObjects } from './owned-objects.js';
-import { decode, type SecretData, type SecretStore } from './secret-store.js';
+import { decode, encode, type SecretData, type SecretStore } from './secret-store.js';
 
 export interface Gathered {
   /** Missing until every Secret has been good at least once. */
   materials?: Materials;
   /** In PEM, if we issue the certificate. */
   authority?: string;
+  /** Whether the certificate's Secret, given or generated, has its CA under `ca.crt`. */
+  hasCa: boolean;
   faults: Verdict[];
+  warnings: string[];
 }
 
 export class Credentials {
@@ -31,14 +35,20 @@ export class Credentials {
     lastGood: Materials,
   ): Promise<Gathered> {
     const materials: Materials = {};
-    const gathered: Gathered = { materials, faults: [] };
+    const gathered: Gathered = { materials, hasCa: false, faults: [], warnings: [] };
     for (const source of sources) {
       try {
-        const data = source.field
+        const encoded = source.field
           ? await this.given(proxy, source)
-          : await this.generated(proxy, source, names);
-        materials[source.role] = checked(source, data);
-        if (source.role === 'tls' && !source.field) gathered.authority = data['ca.crt'];
+          : encode(await this.generated(proxy, source, names));
+        if (source.role === 'tls') {
+          const ca = decode(encoded)['ca.crt'];
+          gathered.hasCa = !!ca?.includes('BEGIN CERTIFICATE');
+          if (!source.field) gathered.authority = ca;
+        }
+        const { content, warnings } = checked(source, encoded);
+        materials[source.role] = content;
+        for (const warning of warnings) gathered.warnings.push(`The Secret ${source.name}: ${warning}`);
       } catch (error) {
         if (!(error instanceof Fault)) throw error;
         const fallback = lastGood[source.role];
@@ -51,13 +61,13 @@ export class Credentials {
     return gathered;
   }
 
-  /** A Secret is only ever looked for in the proxy's own namespace. */
+  /** Its values in base64. A Secret is only ever looked for in the proxy's own namespace. */
   private async given(
     { metadata: { namespace } }: MasqueProxy,
     { name, field }: Source,
   ): Promise<SecretData> {
     const secret = await this.secrets.read({ namespace, name });
-    if (secret) return decode(secret.data);
+    if (secret) return secret.data ?? {};
     throw new Fault('SecretMissing', `${field}: there is no Secret ${name} in the namespace ${namespace}.`);
   }
 
@@ -92,9 +102,25 @@ export class Credentials {
   }
 }
 
-function checked({ role, name, field }: Source, data: SecretData): SecretData {
+interface Reading {
+  content: SecretData;
+  warnings: string[];
+}
+
+function read(role: Role, encoded: SecretData): Reading {
+  const warnings: string[] = [];
+  const bytes = Object.fromEntries(
+    Object.entries(encoded).map(([key, value]) => [key, Buffer.from(value, 'base64')]),
+  );
+  return { content: READERS[role](decode(encoded), (message) => warnings.push(message), bytes), warnings };
+}
+
+/** Thousands of tokens are slow to check, and unlike a certificate's, their verdict does not change with time. */
+const readTokensOnce = memoized((encoded: SecretData) => read('tokens', encoded));
+
+function checked({ role, name, field }: Source, encoded: SecretData): Reading {
   try {
-    return READERS[role](data);
+    return role === 'tokens' ? readTokensOnce(encoded) : read(role, encoded);
   } catch (error) {
     const cause = error instanceof Error ? error.message : String(error);
     throw new Fault(

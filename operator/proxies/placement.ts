@@ -30,6 +30,12 @@ export function runsOn(placement: Placement, { metadata, spec }: Node): boolean 
   );
 }
 
+/** A NoSchedule taint keeps new pods off a node, and leaves the one that is there. */
+export function staysOn(placement: Placement, node: Node): boolean {
+  const taints = node.spec.taints.filter(({ effect }) => effect !== 'NoSchedule');
+  return runsOn(placement, { ...node, spec: { taints } });
+}
+
 export interface Rival {
   proxy: MasqueProxy;
   daemonSet?: DaemonSet;

@@ -10,11 +10,12 @@ import { ADMIN_PORT } from './pod-facts.js';
 export function renderPodMonitor(
   proxy: MasqueProxy,
   spec: MasqueProxySpec,
-  { secrets, serverName, caCertificate }: MasqueProxyStatus,
+  { secrets, serverName }: MasqueProxyStatus,
+  hasCa: boolean,
   labels: Record<string, string>,
 ): Desired {
-  // A given certificate is checked against Prometheus's own roots.
-  const ca = caCertificate && { secret: { name: secrets?.tls, key: 'ca.crt' } };
+  // A certificate that comes without its CA is checked against Prometheus's own roots.
+  const ca = hasCa ? { secret: { name: secrets?.tls, key: 'ca.crt' } } : undefined;
   const endpoint = {
     port: ADMIN_PORT,
     authorization: { credentials: { name: secrets?.admin, key: 'token' } },

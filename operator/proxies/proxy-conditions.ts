@@ -1,6 +1,7 @@
 /** A MasqueProxy's conditions, from its pools and from what its pods say. Pure. */
 import type { IpVersion } from '../../crds/address.js';
-import type { AssignedBlock } from '../../crds/pod-contract.js';
+import { readReportedRevision } from '../../crds/delivered-config.js';
+import { JWKS_UNREACHABLE, type AssignedBlock } from '../../crds/pod-contract.js';
 import type { Pod } from '../kube/trimmed.js';
 import { admits, type Pool } from '../pools/pool-ranges.js';
 import { fails, holds, isFault, type Verdict } from '../status-writer.js';
@@ -24,7 +25,7 @@ function nodesOf(members: Member[]): string {
 
 export function judgeDelivery(members: Member[], revision: string | undefined): Verdict {
   const behind = members.filter(({ pod, status, error }) =>
-    status ? status.configRevision !== revision : isReady(pod) && !error,
+    status ? readReportedRevision(status.configRevision).revision !== revision : isReady(pod) && !error,
   );
   const refusal = behind.find(({ status }) => status?.configError);
   if (refusal) {
@@ -33,7 +34,43 @@ export function judgeDelivery(members: Member[], revision: string | undefined): 
       `The pod ${refusal.pod.metadata.name} keeps its last configuration: ${refusal.status?.configError}`,
     );
   }
-  return behind.length > 0 ? fails('Propagating') : holds('Applied');
+  if (behind.length > 0) return fails('Propagating');
+  const keyless = podWarnings(members, (reason) => reason === JWKS_UNREACHABLE);
+  return keyless.length > 0 ? fails('JwksUnreachable', keyless.join(' ')) : holds('Applied');
+}
+
+/** Each message once, with the nodes that it comes from. */
+function podWarnings(members: Member[], wanted: (reason: string) => boolean): string[] {
+  const sources = new Map<string, Member[]>();
+  for (const member of members) {
+    for (const { reason, message } of member.status?.warnings ?? []) {
+      if (!wanted(reason)) continue;
+      if (!sources.has(message)) sources.set(message, []);
+      sources.get(message)!.push(member);
+    }
+  }
+  return [...sources].map(([message, where]) => `On ${nodesOf(where)}: ${sentence(message)}`);
+}
+
+function sentence(text: string): string {
+  return /[.?]$/.test(text) ? text : `${text}.`;
+}
+
+/** `lost` are the fields that a pod follows only if it runs the full spec of `revision`. */
+export function judgeUnderstanding(
+  members: Member[],
+  { warnings, lost, revision }: { warnings: string[]; lost: string[]; revision?: string },
+): Verdict {
+  const lines = [...warnings.map(sentence), ...podWarnings(members, (reason) => reason !== JWKS_UNREACHABLE)];
+  const outdated = members.filter(({ status }) => {
+    const runs = status && readReportedRevision(status.configRevision);
+    return lost.length > 0 && runs?.revision === revision && !runs?.full;
+  });
+  if (outdated.length > 0) {
+    const message = `The pods on ${nodesOf(outdated)} are too old to follow ${lost.join(', ')}. Clear the chart's proxy.image.`;
+    return fails('PodsOutdated', [message, ...lines].join(' '));
+  }
+  return lines.length > 0 ? fails('Warnings', lines.join(' ')) : holds('NoWarnings');
 }
 
 export interface PoolFacts {

@@ -6,6 +6,7 @@ import { readCertificates } from '../../crds/key-material.js';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { secretName, serviceHostname, workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
+import { specWarnings } from '../../crds/spec-warnings.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
 import type { KubeClient } from '../kube/client.js';
 import { keyOf } from '../kube/kinds.js';
@@ -13,14 +14,15 @@ import type { Node } from '../kube/trimmed.js';
 import { parseSpec } from '../spec-errors.js';
 import { Fault, fails, timestamp, type StatusWriter, type Verdict } from '../status-writer.js';
 import type { World } from '../world.js';
-import { dnsNames, renewalTime } from './certificate.js';
+import { certifies, dnsNames, renewalTime } from './certificate.js';
 import { ConfigDelivery, NUDGE_INTERVAL_MS } from './config-delivery.js';
+import { renderToFit } from './config-size.js';
 import { readConfiguration, renderConfiguration, sourcesOf } from './configuration.js';
 import { Credentials } from './credentials.js';
 import { renderDaemonSet, type PodSettings } from './daemon-set.js';
 import { certificateNames, isDialable } from './endpoints.js';
 import { ownedMetadata, OwnedObjects } from './owned-objects.js';
-import { findPortClash, runsOn, type Rival } from './placement.js';
+import { findPortClash, runsOn, staysOn, type Rival } from './placement.js';
 import { renderPodMonitor } from './pod-monitor.js';
 import type { PodReports } from './pod-reports.js';
 import { observeProxy, type Outcome } from './proxy-status.js';
@@ -29,6 +31,9 @@ import { renderService } from './service.js';
 
 /** Deadlines, expiries and a newly installed PodMonitor CRD announce themselves by no event. */
 const SETTLED_RECHECK_MS = 60_000;
+
+/** In a larger cluster, a new node's public addresses reach the pods by the kubelet's own refresh, with no write. */
+const MAX_NODES_TO_HURRY = 100;
 
 export interface ProxySettings {
   pods: PodSettings;
@@ -77,7 +82,7 @@ export class ProxyController {
     // A new leader would otherwise show for a moment that no pod is configured.
     if (!reports.warm) return 250;
 
-    const outcome: Outcome = { faults: [], fields: {}, nodes: [] };
+    const outcome: Outcome = { faults: [], warnings: [], lost: [], fields: {}, nodes: [] };
     await collecting(outcome.faults, () => this.converge(proxy, outcome));
     const { fields, verdicts } = await observeProxy(
       proxy,
@@ -109,7 +114,12 @@ export class ProxyController {
     const spec = parsed.spec ?? lastGood?.spec;
     if (!spec) return;
     outcome.spec = spec;
-    outcome.nodes = world.nodes.list().filter((node) => runsOn(spec, node));
+    const nodes = world.nodes.list();
+    const pods = world.podsOf(proxy.metadata);
+    const occupied = new Set(
+      pods.filter((pod) => !pod.metadata.deletionTimestamp).map((pod) => pod.spec.nodeName),
+    );
+    outcome.nodes = nodes.filter((node) => (occupied.has(node.metadata.name) ? staysOn : runsOn)(spec, node));
 
     const sources = sourcesOf(name, spec);
     for (const source of sources) followed.add(keyOf({ namespace, name: source.name }));
@@ -119,13 +129,14 @@ export class ProxyController {
       outcome.nodes,
       world.services.get({ namespace, name: workloadName(name) }),
     );
-    const { materials, authority, faults } = await this.credentials.gather(
+    const { materials, authority, hasCa, faults, warnings } = await this.credentials.gather(
       proxy,
       sources,
       names,
       lastGood?.materials ?? {},
     );
     outcome.faults.push(...faults);
+    outcome.warnings = [...specWarnings(spec), ...warnings];
     const nameFor = (role: string): string | undefined =>
       sources.find((source) => source.role === role)?.name;
     outcome.fields.secrets = {
@@ -137,14 +148,26 @@ export class ProxyController {
     if (!materials) return;
     describeCertificate(proxy, spec, materials.tls?.['tls.crt'] ?? '', outcome);
 
-    const { data, revision } = renderConfiguration(proxy, spec, materials);
+    const cluster = { cidrs: world.closedCidrs(), urgent: nodes.length <= MAX_NODES_TO_HURRY };
+    const { data, revision, lost, fault } = renderToFit(
+      (...parts) => renderConfiguration(proxy, ...parts, cluster),
+      spec,
+      materials,
+      lastGood,
+    );
+    if (fault) outcome.faults.push(fault);
     await this.owned.writeSecret(proxy, configName, configSecret, data);
-    outcome.revision = revision;
+    Object.assign(outcome, { revision, lost });
     await this.delivery.deliver(world.podsOf(proxy.metadata), revision);
-    await this.applyWorkload(proxy, spec, outcome);
+    await this.applyWorkload(proxy, spec, hasCa, outcome);
   }
 
-  private async applyWorkload(proxy: MasqueProxy, spec: MasqueProxySpec, outcome: Outcome): Promise<void> {
+  private async applyWorkload(
+    proxy: MasqueProxy,
+    spec: MasqueProxySpec,
+    hasCa: boolean,
+    outcome: Outcome,
+  ): Promise<void> {
     const { daemonSets, services, podMonitors } = this.uses.world;
     outcome.clash = this.portClash(proxy, outcome.nodes);
     if (!outcome.clash) await this.owned.apply(daemonSets, renderDaemonSet(proxy, spec, this.settings.pods));
@@ -158,7 +181,7 @@ export class ProxyController {
     if (podMonitors?.served) {
       await this.owned.apply(
         podMonitors,
-        renderPodMonitor(proxy, spec, outcome.fields, this.settings.podMonitorLabels),
+        renderPodMonitor(proxy, spec, outcome.fields, hasCa, this.settings.podMonitorLabels),
       );
     }
   }
@@ -206,5 +229,13 @@ function describeCertificate(
   else if (expiry.getTime() < Date.now()) {
     const message = `spec.tls.secretName: the certificate in ${spec.tls.secretName} expired at ${timestamp(expiry)}.`;
     outcome.faults.push(fails('CertificateExpired', message));
+  }
+  const uncertified = spec.hostnames.filter((each) => !certifies(certificate, each));
+  if (spec.tls && (uncertified.length > 0 || !certificate.subjectAltName)) {
+    const subject = `spec.tls.secretName: the certificate in ${spec.tls.secretName}`;
+    const message = certificate.subjectAltName
+      ? `${subject} is not for ${uncertified.join(', ')} of spec.hostnames, but for ${certificate.subjectAltName}.`
+      : `${subject} has no subjectAltName, and clients ignore its common name.`;
+    outcome.faults.push(fails('CertificateMismatch', message));
   }
 }

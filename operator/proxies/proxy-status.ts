@@ -1,7 +1,7 @@
 /** Looks at what runs for a MasqueProxy, and says what its status should be. */
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { workloadName } from '../../crds/names.js';
-import type { MasqueProxy } from '../../crds/objects.js';
+import type { MasqueProxy, NamespacedObject } from '../../crds/objects.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
 import type { KubeClient } from '../kube/client.js';
 import { EVENT } from '../kube/kinds.js';
@@ -9,19 +9,31 @@ import type { DaemonSet, Node, Pod } from '../kube/trimmed.js';
 import { fails, type Verdict } from '../status-writer.js';
 import type { World } from '../world.js';
 import { describeEndpoints } from './endpoints.js';
+import { hasAddress, judgeExposure } from './load-balancer.js';
+import { runsOn } from './placement.js';
 import { isReady } from './pod-facts.js';
 import type { PodReports } from './pod-reports.js';
-import { judgeAddresses, judgeDelivery, judgeNodes, judgeReadiness } from './proxy-conditions.js';
+import {
+  judgeAddresses,
+  judgeDelivery,
+  judgeNodes,
+  judgeReadiness,
+  judgeUnderstanding,
+} from './proxy-conditions.js';
 import { judgeRollout } from './rollout.js';
 
 /** How far a reconcile came with its writes. */
 export interface Outcome {
   /** The spec in use, which is the last good one while the new one is invalid. */
   spec?: MasqueProxySpec;
+  /** Those that should run a pod, or keep the one that they have. */
   nodes: Node[];
   /** Of the configuration that pods should run. */
   revision?: string;
   faults: Verdict[];
+  warnings: string[];
+  /** The fields that pods of the first release do not follow. */
+  lost: string[];
   clash?: Verdict;
   /** When the generated certificate is due, by Date.now(). */
   renewAt?: number;
@@ -30,24 +42,41 @@ export interface Outcome {
 
 export interface Observation {
   fields: MasqueProxyStatus;
-  verdicts: Record<'Ready' | 'Configured' | 'Addressed' | 'RolledOut' | 'NodesCapable', Verdict>;
+  verdicts: Record<
+    'Ready' | 'Configured' | 'Addressed' | 'RolledOut' | 'NodesCapable' | 'Exposed' | 'Understood',
+    Verdict
+  >;
+}
+
+async function latestEvent(
+  client: KubeClient,
+  { metadata }: NamespacedObject,
+  selector: string,
+): Promise<{ message: string; time: string } | undefined> {
+  const fieldSelector = `involvedObject.uid=${metadata.uid},${selector}`;
+  const { items } = await client.list<{ message?: string; lastTimestamp?: string; eventTime?: string }>(
+    EVENT,
+    metadata.namespace,
+    { fieldSelector },
+  );
+  return items
+    .map(({ message = '', lastTimestamp, eventTime }) => ({
+      message: message.replace(/^\(combined from similar events\): /, ''),
+      time: lastTimestamp ?? eventTime ?? '',
+    }))
+    .sort((a, b) => a.time.localeCompare(b.time))
+    .at(-1);
 }
 
 /** A DaemonSet has no condition for a pod that admission refused; its controller only leaves an Event. */
 async function findRejection(
   client: KubeClient,
-  { metadata }: DaemonSet,
+  daemonSet: DaemonSet,
   pods: Pod[],
 ): Promise<string | undefined> {
-  const fieldSelector = `involvedObject.uid=${metadata.uid},reason=FailedCreate`;
-  const { items } = await client.list<{ message: string; lastTimestamp?: string }>(
-    EVENT,
-    metadata.namespace,
-    { fieldSelector },
-  );
-  const latest = items.sort((a, b) => (a.lastTimestamp ?? '').localeCompare(b.lastTimestamp ?? '')).at(-1);
-  const mended = pods.some((pod) => pod.metadata.creationTimestamp > (latest?.lastTimestamp ?? ''));
-  return mended ? undefined : latest?.message.replace(/^\(combined from similar events\): /, '');
+  const latest = await latestEvent(client, daemonSet, 'reason=FailedCreate');
+  const mended = pods.some((pod) => pod.metadata.creationTimestamp > (latest?.time ?? ''));
+  return mended ? undefined : latest?.message;
 }
 
 export async function observeProxy(
@@ -65,9 +94,13 @@ export async function observeProxy(
     .filter((pod) => pod.spec.nodeName && !pod.metadata.deletionTimestamp)
     .map((pod) => ({ pod, status: reports.of(pod).status, error: reports.of(pod).error }));
   const counted = daemonSet?.status?.observedGeneration ? daemonSet.status : undefined;
-  const desired = counted?.desiredNumberScheduled ?? outcome.nodes.length;
+  const staying = outcome.nodes.filter((node) => spec && !runsOn(spec, node)).length;
+  const desired = counted?.desiredNumberScheduled ?? outcome.nodes.length - staying;
+  const service = world.services.get(workload);
+  const pending = service && spec?.service?.type === 'LoadBalancer' && !hasAddress(service);
+  const complaint = pending ? await latestEvent(client, service, 'type=Warning') : undefined;
   const rejection =
-    daemonSet && pods.length < desired ? await findRejection(client, daemonSet, pods) : undefined;
+    daemonSet && pods.length < desired + staying ? await findRejection(client, daemonSet, pods) : undefined;
 
   const pools = (proxy.spec.addressPools ?? []).map((pool) => ({
     name: pool,
@@ -82,23 +115,26 @@ export async function observeProxy(
   const Addressed = judgeAddresses(namespace, pools, members);
   const RolledOut =
     outcome.clash ??
-    judgeRollout({ daemonSet, pods, desired, rejection, now: Date.now(), progressDeadlineMs });
+    judgeRollout({ daemonSet, pods, desired, staying, rejection, now: Date.now(), progressDeadlineMs });
   const NodesCapable = judgeNodes(members);
+  const Exposed = judgeExposure(spec, service, complaint?.message);
+  const Understood = judgeUnderstanding(members, outcome);
   const Ready = judgeReadiness([
     Configured,
     ...(NodesCapable.fatal ? [NodesCapable] : []),
     Addressed,
     RolledOut,
+    Exposed,
   ]);
 
   const nodeOf = (node: string): Node | undefined => world.nodes.get({ name: node });
   return {
     fields: {
       ...outcome.fields,
-      ...(spec && describeEndpoints(spec, pods, nodeOf, world.services.get(workload))),
-      pods: desired,
+      ...(spec && describeEndpoints(spec, pods, nodeOf, service)),
+      pods: Math.max(desired, Math.min(desired + staying, outcome.nodes.length)),
       readyPods: pods.filter(isReady).length,
     },
-    verdicts: { Ready, Configured, Addressed, RolledOut, NodesCapable },
+    verdicts: { Ready, Configured, Addressed, RolledOut, NodesCapable, Exposed, Understood },
   };
 }

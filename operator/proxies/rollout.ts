@@ -8,6 +8,8 @@ export interface RolloutFacts {
   pods: Pod[];
   /** How many nodes should run a pod. */
   desired: number;
+  /** How many more keep the pod that they had before a NoSchedule taint. */
+  staying: number;
   /** What the DaemonSet controller last said of a pod that it could not create. */
   rejection?: string;
   now: number;
@@ -54,9 +56,10 @@ function trouble(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict |
 }
 
 export function judgeRollout(facts: RolloutFacts): Verdict {
-  const { daemonSet, pods, desired, rejection } = facts;
+  const { daemonSet, pods, desired, staying, rejection } = facts;
   if (!daemonSet) return fails('Progressing', 'No pod starts before the configuration is valid.');
-  if (desired === 0) return fails('NoNodes');
+  const wanted = desired + staying;
+  if (wanted === 0) return fails('NoNodes');
   if (rejection) {
     const { namespace } = daemonSet.metadata;
     const remedy = rejection.includes('PodSecurity')
@@ -72,6 +75,7 @@ export function judgeRollout(facts: RolloutFacts): Verdict {
   const { observedGeneration, updatedNumberScheduled = 0 } = daemonSet.status ?? {};
   const updated = observedGeneration === daemonSet.metadata.generation ? updatedNumberScheduled : 0;
   const ready = pods.filter(isReady).length;
-  if (updated >= desired && ready === desired && pods.length === desired) return holds('PodsReady');
-  return fails('Progressing', `Of ${desired} pods, ${updated} are current and ${ready} are ready.`);
+  if (updated >= desired && ready === pods.length && ready >= desired && ready <= wanted)
+    return holds('PodsReady');
+  return fails('Progressing', `Of ${wanted} pods, ${updated} are current and ${ready} are ready.`);
 }

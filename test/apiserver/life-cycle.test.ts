@@ -8,24 +8,13 @@ import { createAuthority } from '../lab/certificates.js';
 import { run } from '../tools/command.js';
 import { until, type Bed, type Site } from './bed/bed.js';
 import { ADMIN_TOKEN, type OperatorProcess } from './bed/operator-process.js';
+import { POD_MONITOR_CRD } from './bed/pod-monitor-crd.js';
 import { hasApiServer, useBed } from './bed/vitest.js';
-
-const POD_MONITOR_CRD = `
-apiVersion: apiextensions.k8s.io/v1
-kind: CustomResourceDefinition
-metadata: {name: podmonitors.monitoring.coreos.com}
-spec:
-  group: monitoring.coreos.com
-  scope: Namespaced
-  names: {kind: PodMonitor, plural: podmonitors}
-  versions:
-    - {name: v1, served: true, storage: true, schema: {openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}}
-`;
 
 const SPEC = {
   addressPools: ['clients'],
   admin: { tls: true },
-  service: {},
+  service: { type: 'NodePort' },
   resources: { requests: { cpu: '0.5', memory: '1024Mi' }, limits: { cpu: 2 } },
   tolerations: [{ operator: 'Exists' }],
 };

@@ -201,7 +201,8 @@ describe.runIf(hasApiServer)('a MasqueProxy', () => {
 
     test('gets a Service on request, whose address clients then dial', async () => {
       const site = await bed.site('service');
-      await site.serve({ service: { annotations: { 'example.com/scheme': 'public' } } });
+      await site.proxy({ service: { annotations: { 'example.com/scheme': 'public' } } });
+      await site.reaches('Ready', 'LoadBalancerPending');
       const service = await site.get(kinds.SERVICE);
       expect(service.metadata.annotations['example.com/scheme']).toBe('public');
       expect(service.spec.ports).toMatchObject([

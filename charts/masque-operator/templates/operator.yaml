@@ -49,6 +49,9 @@ spec:
             {{- range .Values.watchNamespaces }}
             - --watch-namespace={{ . }}
             {{- end }}
+            {{- range .Values.clusterCidrs }}
+            - {{ printf "--cluster-cidr=%s" . | quote }}
+            {{- end }}
             - --admin-port={{ .Values.admin.port }}
             - --admin-token-file=/etc/masque-operator/admin/token
             {{- if .Values.admin.tlsSecretName }}

@@ -1,5 +1,6 @@
 {{- $cluster := `
 - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+- {apiGroups: [networking.k8s.io], resources: [servicecidrs], verbs: [list, watch]}
 - {apiGroups: [masque-operator.dev], resources: [addresspools], verbs: [list, watch]}
 - {apiGroups: [masque-operator.dev], resources: [addressblocks], verbs: [list, watch, create, patch, delete]}
 - {apiGroups: [masque-operator.dev], resources: [addresspools/status, addressblocks/status], verbs: [patch]}` -}}

@@ -79,14 +79,20 @@ export class StandInNodes {
       nodes.some((node) => node.metadata.name === spec.nodeName);
 
     await inParallel(pods, 4, (pod) => (isWanted(pod) ? this.run(pod) : this.end(pod)));
-    const empty = nodes.filter(({ metadata }) => !pods.some(({ spec }) => spec.nodeName === metadata.name));
+    // A taint keeps a new pod away and is left out of the counts, but the pod that is there stays.
+    const open = nodes.filter(({ spec }) =>
+      (spec.taints ?? []).every(({ key }: any) => key.startsWith('node.kubernetes.io/')),
+    );
+    const empty = open.filter(({ metadata }) => !pods.some(({ spec }) => spec.nodeName === metadata.name));
     await inParallel(empty, 4, (node) => this.create(daemonSet, node.metadata.name, template));
     if (!daemonSet) return;
     const { generation } = daemonSet.metadata;
-    const current = pods.filter(isWanted).length;
+    const current = pods.filter(
+      (pod) => isWanted(pod) && open.some((node) => node.metadata.name === pod.spec.nodeName),
+    ).length;
     const status = {
       observedGeneration: generation,
-      desiredNumberScheduled: nodes.length,
+      desiredNumberScheduled: open.length,
       updatedNumberScheduled: current,
     };
     if (Object.entries(status).every(([field, value]) => (daemonSet.status[field] ?? 0) === value)) return;

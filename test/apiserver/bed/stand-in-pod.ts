@@ -11,6 +11,7 @@ import { LeaseAllocator, type Lease } from '../../../dataplane/ip/lease-allocato
 export class StandInPod {
   config!: DeclaredConfig;
   problems: PodStatus['problems'] = [];
+  warnings: PodStatus['warnings'];
   /** Set, it refuses every new configuration with this message. */
   refusal?: string;
   /** Set, it sends this in place of its status. */
@@ -82,10 +83,18 @@ export class StandInPod {
 
   private route({ pathname, searchParams }: URL): object {
     if (pathname === '/api/v1/status') {
-      const { assignmentRevision, configError, problems, blocks } = this;
+      const { assignmentRevision, configError, problems, warnings, blocks } = this;
       const [configRevision, tunnels] = [this.config.revision, this.leases.size];
       const state = { ready: true, draining: false, configRevision, configError, assignmentRevision };
-      return { version: '0', ...state, blocks, problems, connections: tunnels, tunnels } satisfies PodStatus;
+      return {
+        version: '0',
+        ...state,
+        blocks,
+        problems,
+        warnings,
+        connections: tunnels,
+        tunnels,
+      } satisfies PodStatus;
     }
     const all = (pathname === '/api/v1/leases' ? [...this.leases] : []).map(
       ({ cidr, identity, pool, block }, tunnel) => ({

@@ -1,0 +1,132 @@
+import { describe, expect, test } from 'vitest';
+import { z } from 'zod';
+import { readDelivered } from '../../../crds/delivered-config.js';
+import { readTokens } from '../../../crds/key-material.js';
+import { masqueProxySpec } from '../../../crds/masque-proxy.js';
+import { cidrsToClose, clusterRanges } from '../../../operator/cluster-ranges.js';
+import { MAX_SECRET_BYTES, renderToFit, sizeOf } from '../../../operator/proxies/config-size.js';
+import {
+  readConfiguration,
+  READERS,
+  renderConfiguration,
+  type Materials,
+} from '../../../operator/proxies/configuration.js';
+import { specForms } from '../../../operator/proxies/first-release-spec.js';
+import { encode } from '../../../operator/proxies/secret-store.js';
+
+const metadata = { namespace: 'masque', name: 'edge', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
+const base = masqueProxySpec.parse({});
+const render = (spec: any, materials: Materials, cluster = { cidrs: ['192.0.2.1/32'], urgent: true }) =>
+  renderConfiguration({ metadata, spec: {} }, spec, materials, cluster);
+const manifests = ({ data }: { data: Record<string, string> }) => JSON.parse(data['manifests.yaml']!).items;
+
+describe('the spec for pods of the first release', () => {
+  const withNewer = (more: object) => specForms({ ...base, ...more }, z.any());
+
+  test('is the whole spec where nothing is newer', () => {
+    const spec = masqueProxySpec.parse({
+      targets: [{ action: 'Allow', hosts: ['*.example.test'], ports: [53] }],
+    });
+    expect(specForms(spec)).toMatchObject({ first: { targets: spec.targets }, full: undefined, lost: [] });
+  });
+
+  test('loses an Allow with a newer selector, and widens such a Deny', () => {
+    const targets = [
+      { action: 'Allow', later: ['staff'], cidrs: ['10.0.0.0/8'] },
+      { action: 'Deny', later: ['guests'], ports: [25] },
+      { action: 'Allow', protocols: ['GRE'] },
+      { action: 'Allow', ports: [443] },
+    ];
+    const { first, full, lost } = withNewer({ targets });
+    expect(first.targets).toEqual([{ action: 'Deny', ports: [25] }, targets[3]]);
+    expect(full?.targets).toEqual(targets);
+    expect(lost).toEqual(['spec.targets[0].later', 'spec.targets[1].later', 'spec.targets[2].protocols[0]']);
+  });
+
+  test('loses newer fields and values anywhere, and is silent about one that has its default', () => {
+    const { first, lost } = withNewer({ later: 1, accessLog: 'Later', limits: { ...base.limits, later: 2 } });
+    expect(first).toEqual({ ...base, accessLog: undefined });
+    expect(lost.sort()).toEqual(['spec.accessLog', 'spec.later', 'spec.limits.later']);
+    const schema = masqueProxySpec.extend({ later: z.int().default(1) });
+    expect(specForms(schema.parse({}), schema)).toMatchObject({ full: undefined, lost: [] });
+  });
+
+  test('admits nobody where the only kind of credential is newer', () => {
+    const auth = { ...base.auth, jwt: { issuer: 'https://id.example.test', audience: 'a' } };
+    const [proxy, secret] = manifests(render({ ...base, auth }, {}));
+    expect(proxy.spec.auth).toEqual({ anonymous: false, tokens: { secretName: 'tokens' } });
+    expect(secret.stringData).toEqual({});
+  });
+
+  test('is passed over by a pod that understands the full spec, and by no other', () => {
+    const delivered = (spec: object) => {
+      const [proxy] = manifests(render(spec, { tokens: {} }));
+      return readDelivered(proxy.metadata.annotations, proxy.spec);
+    };
+    const targets = [{ action: 'Deny', hosts: ['.example.test'] }];
+    expect(delivered({ ...base, targets }).spec.targets).toEqual(targets);
+    const { spec } = delivered({ ...base, targets, later: 1 });
+    expect(spec).not.toHaveProperty('later');
+    expect(spec.targets[0]?.hosts).toContain('*.example.test');
+  });
+
+  test('has no two equal tokens, though two users have one password hash', () => {
+    const hash = '{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=';
+    const tokens = READERS.tokens({ auth: `ann:${hash}\nbob:${hash}\n` }, () => {}, {});
+    expect(new Set(Object.values(tokens)).size).toBe(2);
+    expect(Object.fromEntries(readTokens(tokens))).toEqual({ ann: hash, bob: hash });
+  });
+});
+
+describe('a configuration that is too large', () => {
+  const stored = ({ data }: { data: Record<string, string> }) =>
+    readConfiguration({ metadata, data: encode(data) });
+
+  test('for its tokens is the same on every later pass', () => {
+    const tokens = Object.fromEntries(
+      Array.from({ length: 1000 }, (_, i) => [`user-${i}`, `${i}`.padStart(1040, '"')]),
+    );
+    const first = renderToFit(render, base, { tokens }, undefined);
+    expect(sizeOf(first.data)).toBeLessThanOrEqual(MAX_SECRET_BYTES);
+    expect(renderToFit(render, base, { tokens }, stored(first))).toEqual(first);
+  });
+
+  test('for another Secret stays as it was, less the revoked tokens', () => {
+    const before = stored(
+      render(base, { tokens: { ann: 'one', bob: 'two' }, 'client-ca': { 'ca.crt': 'small' } }),
+    );
+    const next = { tokens: { bob: 'two' }, 'client-ca': { 'ca.crt': 'x'.repeat(900_000) } };
+    const fitted = renderToFit(render, base, next, before);
+    expect(fitted.fault?.reason).toBe('ConfigTooLarge');
+    expect(stored(fitted).materials).toEqual({ tokens: { bob: 'two' }, 'client-ca': { 'ca.crt': 'small' } });
+  });
+});
+
+describe("the cluster's ranges", () => {
+  const node = (address: string, podCidr: string) => ({
+    metadata,
+    spec: { taints: [], podCIDRs: [podCidr] },
+    status: { addresses: [{ type: 'InternalIP', address }] },
+  });
+
+  test('are merged, and leave out private nodes and pods', () => {
+    const nodes = [
+      node('10.0.0.1', '10.244.0.0/24'),
+      ...Array.from({ length: 256 }, (_, i) => node(`192.0.2.${i}`, `2001:db8:0:${i.toString(16)}::1/64`)),
+    ];
+    expect(cidrsToClose(nodes, clusterRanges(nodes, ['10.96.0.0/12'], ['198.51.100.7']))).toEqual([
+      '10.96.0.0/12',
+      '192.0.2.0/24',
+      '198.51.100.7/32',
+      '2001:db8::/56',
+    ]);
+  });
+
+  test('make no new revision in a large cluster, so no pod is written to', () => {
+    const [before, after] = [[], ['192.0.2.1/32']].map((cidrs) =>
+      render(base, { tokens: {} }, { cidrs, urgent: false }),
+    );
+    expect(after!.revision).toBe(before!.revision);
+    expect(after!.data).not.toEqual(before!.data);
+  });
+});
