@@ -4,7 +4,7 @@ import { readCertificates, readToken } from '../../crds/key-material.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { appleProfile } from './apple-profile.js';
 import type { Cluster } from './cluster.js';
-import { PluginError, serialize, warn } from './output.js';
+import { messageOf, PluginError, serialize, warn } from './output.js';
 
 export interface ClientConfigFlags {
   readonly output: 'yaml' | 'json' | 'apple';
@@ -14,7 +14,7 @@ export interface ClientConfigFlags {
   readonly matchDomain?: string[];
 }
 
-async function theProxy(cluster: Cluster, name: string | undefined): Promise<MasqueProxy> {
+async function onlyProxy(cluster: Cluster, name: string | undefined): Promise<MasqueProxy> {
   const proxies = await cluster.proxies(name);
   if (proxies.length === 1) return proxies[0]!;
   const names = proxies.map(({ metadata }) => metadata.name).join(', ');
@@ -44,13 +44,13 @@ function readingSecret<Value>(name: string, read: () => Value): Value {
     return read();
   } catch (error) {
     throw new PluginError(
-      `the Secret ${name} needs mending: ${error instanceof Error ? error.message : error}`,
+      `the Secret ${name} needs mending: ${messageOf(error)}`,
     );
   }
 }
 
-/** Undefined for a certificate that the client's own roots should vouch for. */
-async function authorityOf(cluster: Cluster, { metadata, status }: MasqueProxy): Promise<string | undefined> {
+/** The CA that the client must trust. Undefined for a public CA, which the client's system already trusts. */
+async function caCertificateOf(cluster: Cluster, { metadata, status }: MasqueProxy): Promise<string | undefined> {
   const name = status?.secrets?.tls;
   if (status?.caCertificate || !name) return status?.caCertificate;
   const secret = await cluster.secret(metadata.namespace, name);
@@ -89,7 +89,7 @@ export async function showClientConfig(
   name: string | undefined,
   flags: ClientConfigFlags,
 ): Promise<void> {
-  const proxy = await theProxy(cluster, name);
+  const proxy = await onlyProxy(cluster, name);
   const { metadata, spec, status } = proxy;
   if (!status?.secrets) throw notReady(proxy, 'certificate');
   const urls = (flags.endpoint ?? status.authorities ?? []).map((text) => endpointUrl(text, proxy));
@@ -101,7 +101,7 @@ export async function showClientConfig(
   const config: ClientConfig = clientConfig.parse({
     proxies: urls.map((url) => url.origin),
     serverName: urls.every(isNamed) ? undefined : status.serverName,
-    ca: await authorityOf(cluster, proxy),
+    ca: await caCertificateOf(cluster, proxy),
     token: flags.token ? await tokenOf(cluster, proxy, flags.identity) : undefined,
     authHeader: spec.auth?.header,
   });

@@ -1,56 +1,26 @@
 /** The cluster as the plugin's user sees it: their kubeconfig, their namespace, their RBAC. */
-import { KubeConfig, type V1Pod } from '@kubernetes/client-node';
+import type { V1Pod } from '@kubernetes/client-node';
 import { readToken } from '../../crds/key-material.js';
 import { masqueProxySpec } from '../../crds/masque-proxy.js';
 import type { AddressPool, MasqueProxy } from '../../crds/objects.js';
 import { PROXY_LABEL } from '../../crds/pod-contract.js';
 import { didYouMean } from '../../crds/schema-errors.js';
-import { ApiError, hasCode, KubeClient } from '../kube/client.js';
 import { ADDRESS_POOL, MASQUE_PROXY, POD, SECRET } from '../kube/kinds.js';
-import { PluginError, warn } from './output.js';
-import { PodAdmin, type AdminAccess, type ProxyPod } from './pod-admin.js';
+import { ApiServer } from './api-server.js';
+import { findDestination } from './kubeconfig.js';
+import type { KubectlFlags } from './kubectl-flags.js';
+import { messageOf, PluginError, warn } from './output.js';
+import { PodAdmin, type AdminAccess } from './pod-admin.js';
+import { portForward, type PortForward, type ProxyPod } from './port-forward.js';
 
-/** Each is a WebSocket through the API server, which a fleet of hundreds should not get all at once. */
+/** Each pod takes a port-forward, and a large fleet should not open hundreds on the API server at once. */
 const PODS_AT_ONCE = 16;
-/** The context that the library makes up, for localhost:8080, when it finds no kubeconfig. */
-const MADE_UP_CONTEXT = 'loaded-context';
-
-export interface ClusterFlags {
-  readonly namespace?: string;
-  readonly allNamespaces?: boolean;
-  readonly context?: string;
-  readonly kubeconfig?: string;
-}
 
 export interface PodAnswer<Answer> {
   readonly proxy: MasqueProxy;
   readonly pod: ProxyPod;
   /** Undefined if the pod could not be asked. A warning has said why. */
   answer?: Answer;
-}
-
-/** A failed WebSocket rejects with an event, which has a message and is no Error. */
-const messageOf = (error: unknown): string => String(Reflect.get(Object(error), 'message') ?? error);
-
-function loadKubeConfig({ kubeconfig, context }: ClusterFlags): KubeConfig {
-  const config = new KubeConfig();
-  try {
-    if (kubeconfig) config.loadFromFile(kubeconfig);
-    else config.loadFromDefault();
-  } catch (error) {
-    // A YAML error goes on to quote the file, credentials and all.
-    throw new PluginError(`cannot read the kubeconfig: ${messageOf(error).split('\n')[0]}`);
-  }
-  if (context) {
-    const names = config.getContexts().map(({ name }) => name);
-    if (!names.includes(context)) {
-      const hint = didYouMean(context, names) || '; `kubectl config get-contexts` lists them';
-      throw new PluginError(`there is no context ${JSON.stringify(context)}${hint}`);
-    }
-    config.setCurrentContext(context);
-  }
-  if (config.getCurrentCluster() && config.getCurrentContext() !== MADE_UP_CONTEXT) return config;
-  throw new PluginError('no cluster is chosen; give --kubeconfig or --context, or set KUBECONFIG');
 }
 
 function runningPod({ metadata, spec, status }: V1Pod, proxy: MasqueProxy): ProxyPod[] {
@@ -64,16 +34,15 @@ function runningPod({ metadata, spec, status }: V1Pod, proxy: MasqueProxy): Prox
 }
 
 export class Cluster {
-  /** Undefined for all of them. */
-  private readonly namespace?: string;
-  private readonly config: KubeConfig;
-  private readonly client: KubeClient;
+  private constructor(
+    private readonly api: ApiServer,
+    /** Undefined for all namespaces. */
+    private readonly namespace?: string,
+  ) {}
 
-  constructor(flags: ClusterFlags) {
-    this.config = loadKubeConfig(flags);
-    this.client = new KubeClient(this.config);
-    const ofContext = this.config.getContextObject(this.config.getCurrentContext())?.namespace;
-    this.namespace = flags.allNamespaces ? undefined : flags.namespace || ofContext || 'default';
+  static async connect(flags: KubectlFlags, allNamespaces = false): Promise<Cluster> {
+    const destination = await findDestination(flags);
+    return new Cluster(await ApiServer.connect(destination), allNamespaces ? undefined : destination.namespace);
   }
 
   /** For messages. */
@@ -85,9 +54,9 @@ export class Cluster {
     const { namespace } = this;
     // One proxy by its name needs only `get`.
     const named =
-      name && namespace && (await this.call(this.client.get<MasqueProxy>(MASQUE_PROXY, { namespace, name })));
+      name && namespace && (await this.api.get<MasqueProxy>(MASQUE_PROXY, { namespace, name }));
     if (named) return [named];
-    const { items } = await this.call(this.client.list<MasqueProxy>(MASQUE_PROXY, namespace));
+    const items = await this.api.list<MasqueProxy>(MASQUE_PROXY, namespace);
     const chosen = items.filter(({ metadata }) => name === undefined || metadata.name === name);
     if (name === undefined || chosen.length > 0) return chosen;
     const hint =
@@ -98,28 +67,25 @@ export class Cluster {
     throw new PluginError(`there is no MasqueProxy ${JSON.stringify(name)} in ${this.scope}${hint}`);
   }
 
-  async pools(): Promise<AddressPool[]> {
-    return (await this.call(this.client.list<AddressPool>(ADDRESS_POOL))).items;
+  pools(): Promise<AddressPool[]> {
+    return this.api.list<AddressPool>(ADDRESS_POOL);
   }
 
   async secret(namespace: string, name: string): Promise<Record<string, string>> {
-    const secret = await this.call(
-      this.client.get<{ data?: Record<string, string> }>(SECRET, { namespace, name }),
-    );
+    const secret = await this.api.get<{ data?: Record<string, string> }>(SECRET, { namespace, name });
     if (!secret) throw new PluginError(`the Secret ${namespace}/${name} does not exist; create it`);
     const entries = Object.entries(secret.data ?? {});
     return Object.fromEntries(entries.map(([key, value]) => [key, Buffer.from(value, 'base64').toString()]));
   }
 
-  /** Asks each running pod of the proxies. One that fails costs only its own answer. */
+  /** Asks each running pod of the proxies. A pod that fails gets a warning, and the others still answer. */
   async askPods<Answer>(
     proxies: MasqueProxy[],
     ask: (admin: PodAdmin) => Promise<Answer>,
   ): Promise<PodAnswer<Answer>[]> {
     const answers: PodAnswer<Answer>[] = [];
-    const query = { labelSelector: PROXY_LABEL };
     const pods =
-      proxies.length > 0 ? (await this.call(this.client.list<V1Pod>(POD, this.namespace, query))).items : [];
+      proxies.length > 0 ? await this.api.list<V1Pod>(POD, this.namespace, PROXY_LABEL) : [];
     for (const proxy of proxies) {
       const { namespace, name } = proxy.metadata;
       const own = pods.filter(
@@ -136,15 +102,16 @@ export class Cluster {
     const work = async (): Promise<void> => {
       for (const entry of waiting) {
         const { proxy, pod } = entry;
+        let forward: PortForward | undefined;
         try {
           if (!accesses.has(proxy)) accesses.set(proxy, this.adminAccess(proxy));
-          entry.answer = await ask(new PodAdmin(this.config, pod, await accesses.get(proxy)!));
+          const access = await accesses.get(proxy)!;
+          forward = portForward(this.api, pod);
+          entry.answer = await ask(new PodAdmin(forward, access));
         } catch (error) {
-          const cause = messageOf(error).replace(
-            /^Unexpected server response: 403$/,
-            'you need `get` and `create` on pods/portforward',
-          );
-          warn(`warning: cannot ask the pod ${pod.namespace}/${pod.name} on ${pod.node}: ${cause}`);
+          warn(`warning: cannot ask the pod ${pod.namespace}/${pod.name} on ${pod.node}: ${messageOf(error)}`);
+        } finally {
+          forward?.close();
         }
       }
     };
@@ -159,18 +126,5 @@ export class Cluster {
     const secret = await this.secret(metadata.namespace, status.secrets.tls);
     const trusted = [secret['ca.crt'], secret['tls.crt']].flatMap((pem) => (pem ? [pem] : []));
     return { token, tls: { trusted, serverName: status.serverName } };
-  }
-
-  private async call<Result>(request: Promise<Result>): Promise<Result> {
-    try {
-      return await request;
-    } catch (error) {
-      if (hasCode(error, 404))
-        throw new PluginError('this cluster has no MasqueProxy resource; install the chart first');
-      if (hasCode(error, 401)) throw new PluginError('the API server refuses your credentials; log in again');
-      if (error instanceof ApiError) throw new PluginError(error.message);
-      const server = this.config.getCurrentCluster()?.server;
-      throw new PluginError(`cannot reach the API server at ${server}: ${messageOf(error)}; check --context`);
-    }
   }
 }

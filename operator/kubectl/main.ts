@@ -1,26 +1,29 @@
 #!/usr/bin/env node
-/** `kubectl masque`: kubectl runs this program for it, because its name is kubectl-masque. */
+/**
+ * `kubectl masque`: kubectl runs this program for it, because its name is kubectl-masque.
+ *
+ * A command asks kubectl for the merged kubeconfig (kubeconfig.ts), reads objects through `kubectl proxy`
+ * (api-server.ts), asks each pod's admin API by port-forward (pod-admin.ts), and prints (output.ts).
+ */
 import { Command, Option } from 'commander';
 import { VERSION } from '../../crds/version.js';
 import type { ClientConfigFlags } from './client-config.js';
-import type { Cluster, ClusterFlags } from './cluster.js';
+import type { Cluster } from './cluster.js';
+import { KUBECTL_OPTIONS, repeated, withBooleanValues, type KubectlFlags } from './kubectl-flags.js';
 import { PluginError, warn, type OutputFlags } from './output.js';
-
-const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
 const program = new Command('kubectl masque')
   .description('Look into MasqueProxies, and configure their clients.')
   .version(VERSION)
-  .option('-n, --namespace <namespace>', "the proxies' namespace (default: the context's)")
-  .option('--context <name>', 'the kubeconfig context to use')
-  .option('--kubeconfig <file>', 'the kubeconfig to use (default: $KUBECONFIG or ~/.kube/config)')
+  .addHelpText('afterAll', "\nkubectl's other connection flags work too, such as --server, --token and --as.")
   .configureHelp({ showGlobalOptions: true })
   .showHelpAfterError('(`kubectl masque --help` lists the commands and flags)');
+for (const option of KUBECTL_OPTIONS) program.addOption(option);
 
-/** The Kubernetes client takes most of a second to load, which `--help` need not wait for. */
+/** Imported late, so that `--help` does not wait for the resources' schemas to load. */
 async function connect(command: Command): Promise<Cluster> {
   const { Cluster } = await import('./cluster.js');
-  return new Cluster(command.optsWithGlobals<ClusterFlags>());
+  return Cluster.connect(program.opts<KubectlFlags>(), command.opts<OutputFlags>().allNamespaces);
 }
 
 function listCommand(name: string, description: string): Command {
@@ -64,14 +67,14 @@ program
     (await import('./client-config.js')).showClientConfig(await connect(command), name, flags),
   );
 
-// The reader has seen enough, as `| head` does.
+// A reader such as `head` closes the pipe early, which is no failure.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (error.code !== 'EPIPE') throw error;
   process.exit(0);
 });
 
 try {
-  await program.parseAsync();
+  await program.parseAsync(withBooleanValues(process.argv));
 } catch (error) {
   if (!(error instanceof PluginError)) throw error;
   warn(`error: ${error.message}`);

@@ -10,6 +10,8 @@ export interface OutputFlags {
 /** Its message says what failed and what to do next. */
 export class PluginError extends Error {}
 
+export const messageOf = (error: unknown): string => (error instanceof Error ? error.message : String(error));
+
 export function warn(message: string): void {
   process.stderr.write(`${printable(message)}\n`);
 }
@@ -35,7 +37,7 @@ export function namespaceColumn({ allNamespaces }: OutputFlags): Column<{ namesp
   return allNamespaces ? [{ header: 'NAMESPACE', cell: (row) => row.namespace }] : [];
 }
 
-/** YAML has escapes only between double quotes, where it reads those of JSON. */
+/** Writes a string with control characters in JSON's syntax, because YAML has escapes only in double quotes. */
 function printableYaml(value: unknown): string {
   const tag = {
     tag: 'tag:yaml.org,2002:str',
@@ -62,7 +64,7 @@ const TIME_UNITS = [
   ['m', 60],
 ] as const;
 
-/** In the largest unit of which there are at least two. */
+/** A duration in the largest unit that fits twice, such as `90s` or `2m`. */
 export function span(ms: number): string {
   const seconds = Math.max(0, Math.floor(ms / 1000));
   const [unit, size] = TIME_UNITS.find(([, size]) => seconds >= 2 * size) ?? ['s', 1];

@@ -5,11 +5,11 @@
 import { once } from 'node:events';
 import http from 'node:http';
 import type { Socket } from 'node:net';
-import { Duplex, PassThrough } from 'node:stream';
+import type { Duplex } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import tls from 'node:tls';
-import { PortForward, type KubeConfig } from '@kubernetes/client-node';
 import { z } from 'zod';
+import type { PortForward } from './port-forward.js';
 
 /** For one page. A node that is cut off answers nothing at all. */
 const REQUEST_TIMEOUT_MS = 20_000;
@@ -21,17 +21,9 @@ export interface AdminAccess {
   readonly tls?: { readonly trusted: string[]; readonly serverName?: string };
 }
 
-export interface ProxyPod {
-  readonly namespace: string;
-  readonly name: string;
-  readonly node: string;
-  readonly adminPort: number;
-}
-
 export class PodAdmin {
   constructor(
-    private readonly kubeConfig: KubeConfig,
-    private readonly pod: ProxyPod,
+    private readonly forward: PortForward,
     private readonly access: AdminAccess,
   ) {}
 
@@ -61,14 +53,7 @@ export class PodAdmin {
   }
 
   private async request(path: string): Promise<string> {
-    const { namespace, name, adminPort } = this.pod;
-    const [fromPod, toPod, complaints] = [new PassThrough(), new PassThrough(), new PassThrough()];
-    const forward = new PortForward(this.kubeConfig);
-    const webSocket = await forward.portForward(namespace, name, [adminPort], fromPod, complaints, toPod);
-    if (typeof webSocket === 'function') throw new TypeError('a port-forward without retries is a WebSocket');
-    const pipe = Duplex.from({ readable: fromPod, writable: toPod });
-    webSocket.on('close', () => fromPod.end());
-    complaints.on('data', (message: Buffer) => pipe.destroy(new Error(message.toString())));
+    const pipe = await this.forward.connect();
     try {
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
         const headers = { authorization: `Bearer ${this.access.token}`, connection: 'keep-alive' };
@@ -85,7 +70,7 @@ export class PodAdmin {
           : `it answered ${response.statusCode}`,
       );
     } finally {
-      webSocket.terminate();
+      pipe.destroy();
     }
   }
 

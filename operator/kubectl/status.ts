@@ -87,7 +87,7 @@ const POOL_COLUMNS: Column<PoolRow>[] = [
   { header: 'IPV6-LEASED', cell: ({ ipv6 }) => ipv6 && `${ipv6.leased}/${ipv6.total}` },
 ];
 
-/** Ready repeats the message of another condition, which is told once. */
+/** A line for each failing condition. Ready repeats the message of its cause, so duplicates are dropped. */
 function problemsOf(subject: string, conditions: Condition[] | undefined): string[] {
   if (!conditions)
     return [`${subject} has no status yet. If it stays so, check that the operator is running.`];

@@ -229,5 +229,10 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
     expect(await asViewer()).toMatchObject({ code: 1, stderr: expect.stringContaining('pods/portforward') });
     await plane.kubectl.apply(role(own));
     expect(await asViewer()).toMatchObject({ code: 0, stdout: expect.stringContaining('alice') });
+
+    // Only a user behind an HTTP or SOCKS proxy needs `get` on pods.
+    const listOnly = (rule: any) => (rule.resources.includes('pods') ? { ...rule, verbs: ['list'] } : rule);
+    await plane.kubectl.apply(role(own.map(listOnly)));
+    expect(await asViewer()).toMatchObject({ code: 0, stdout: expect.stringContaining('alice') });
   });
 });
