@@ -2,6 +2,7 @@
 import { clientConfig, type ClientConfig } from '../../crds/client-config.js';
 import { readCertificates, readToken } from '../../crds/key-material.js';
 import type { MasqueProxy } from '../../crds/objects.js';
+import { htpasswdEntries, isPasswordHash } from '../../crds/password-hashes.js';
 import { appleProfile } from './apple-profile.js';
 import type { Cluster } from './cluster.js';
 import { messageOf, PluginError, serialize, warn } from './output.js';
@@ -74,10 +75,18 @@ async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string):
     return undefined;
   }
   const tokens = await cluster.secret(proxy.metadata.namespace, name);
-  const identities = Object.keys(tokens);
+  const isHashed = (text: string): boolean => isPasswordHash(text.trim()) || htpasswdEntries(text) !== undefined;
+  const identities = Object.keys(tokens).filter((key) => !isHashed(tokens[key]!));
   const chosen = identity ?? (identities.length === 1 ? identities[0] : undefined);
   if (chosen !== undefined && identities.includes(chosen)) {
     return readingSecret(name, () => readToken(tokens[chosen]!));
+  }
+  const hashed = Object.entries(tokens)
+    .filter(([, text]) => isHashed(text))
+    .flatMap(([key, text]) => htpasswdEntries(text)?.map(([user]) => user) ?? [key]);
+  const wanted = identity ?? (identities.length === 0 ? hashed[0] : undefined);
+  if (wanted !== undefined && hashed.includes(wanted)) {
+    throw new PluginError(`the Secret ${name} holds only a hash of ${wanted}'s password; write the file with --no-token`);
   }
   throw new PluginError(
     `choose with --identity among the keys of the Secret ${name}: ${identities.join(', ')}`,

@@ -2,7 +2,7 @@
  * The plugin against a real API server and real proxies. The test writes the statuses and pods that the
  * operator and a kubelet would; test/e2e runs the plugin on a whole cluster.
  */
-import { X509Certificate } from 'node:crypto';
+import { createHash, X509Certificate } from 'node:crypto';
 import { readFileSync, symlinkSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
@@ -17,6 +17,7 @@ import { portForwarder } from './port-forwarder.js';
 
 const HOSTILE = 'eve\x1b[2J\u202e';
 const MARKUP = '</string><key>a&amp;b</key>]]>';
+const HASH = `{SHA}${createHash('sha1').update('password').digest('base64')}`;
 
 describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () => {
   const lab = suiteLab();
@@ -48,7 +49,7 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
       { apiVersion: 'v1', kind: 'ServiceAccount', metadata: { namespace, name: 'default' } },
       { apiVersion: API_VERSION, kind: 'MasqueProxy', metadata: { namespace, name }, spec },
       secret('admin', { token: `${running.adminToken}\n` }),
-      secret('tokens', { alice: `${running.token}\n`, markup: MARKUP }),
+      secret('tokens', { alice: `${running.token}\n`, markup: MARKUP, hashed: HASH, file: `carol:${HASH}\n` }),
       secret('tls', { 'tls.crt': running.certificate.cert, 'ca.crt': running.ca }),
       {
         ...{
@@ -159,6 +160,12 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
     });
   });
 
+  it("tells its own --no-token from kubectl's --token", async () => {
+    const flags = ['--token', plane.token, '--kubeconfig', plane.writeKubeconfig('stale', { token: 'stale' })];
+    const { code, stdout } = await plugin('client-config', '--no-token', ...flags);
+    expect([code, Object.keys(parse(stdout))]).toEqual([0, ['proxies', 'serverName', 'ca']]);
+  });
+
   it("writes an Apple profile that Python's plistlib reads back, markup and all", async () => {
     const flags = ['--identity', 'markup', '--endpoint', 'relay.test', '--match-domain', HOSTILE];
     const { stdout, stderr } = await plugin('client-config', 'edge', '-o', 'apple', ...flags);
@@ -192,6 +199,8 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
     [['status', 'egde'], /no MasqueProxy "egde" in the namespace default.*edge/],
     [['status', '--context', 'locol'], /no context "locol".*local/],
     [['client-config'], /choose with --identity .*: alice, markup/],
+    [['client-config', '--identity', 'hashed'], /only a hash of hashed's password/],
+    [['client-config', '--identity', 'carol'], /only a hash of carol's password/],
     [['client-config', '-n', 'other'], /name one of .*: broken, secure/],
   ])('explains why %j fails', async ([args, message], { expect }) => {
     expect(await plugin(...args)).toMatchObject({
