@@ -98,6 +98,8 @@ export class ApiServer {
   }
 
   private unreachable(cause: string): PluginError {
-    return new PluginError(`cannot reach the API server at ${this.destination.server}: ${cause}; check --context`);
+    return new PluginError(
+      `cannot reach the API server at ${this.destination.server}: ${cause}; check --context`,
+    );
   }
 }

@@ -44,14 +44,15 @@ function readingSecret<Value>(name: string, read: () => Value): Value {
   try {
     return read();
   } catch (error) {
-    throw new PluginError(
-      `the Secret ${name} needs mending: ${messageOf(error)}`,
-    );
+    throw new PluginError(`the Secret ${name} needs mending: ${messageOf(error)}`);
   }
 }
 
 /** The CA that the client must trust. Undefined for a public CA, which the client's system already trusts. */
-async function caCertificateOf(cluster: Cluster, { metadata, status }: MasqueProxy): Promise<string | undefined> {
+async function caCertificateOf(
+  cluster: Cluster,
+  { metadata, status }: MasqueProxy,
+): Promise<string | undefined> {
   const name = status?.secrets?.tls;
   if (status?.caCertificate || !name) return status?.caCertificate;
   const secret = await cluster.secret(metadata.namespace, name);
@@ -75,7 +76,8 @@ async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string):
     return undefined;
   }
   const tokens = await cluster.secret(proxy.metadata.namespace, name);
-  const isHashed = (text: string): boolean => isPasswordHash(text.trim()) || htpasswdEntries(text) !== undefined;
+  const isHashed = (text: string): boolean =>
+    isPasswordHash(text.trim()) || htpasswdEntries(text) !== undefined;
   const identities = Object.keys(tokens).filter((key) => !isHashed(tokens[key]!));
   const chosen = identity ?? (identities.length === 1 ? identities[0] : undefined);
   if (chosen !== undefined && identities.includes(chosen)) {
@@ -86,7 +88,9 @@ async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string):
     .flatMap(([key, text]) => htpasswdEntries(text)?.map(([user]) => user) ?? [key]);
   const wanted = identity ?? (identities.length === 0 ? hashed[0] : undefined);
   if (wanted !== undefined && hashed.includes(wanted)) {
-    throw new PluginError(`the Secret ${name} holds only a hash of ${wanted}'s password; write the file with --no-token`);
+    throw new PluginError(
+      `the Secret ${name} holds only a hash of ${wanted}'s password; write the file with --no-token`,
+    );
   }
   throw new PluginError(
     `choose with --identity among the keys of the Secret ${name}: ${identities.join(', ')}`,

@@ -42,7 +42,10 @@ export class Cluster {
 
   static async connect(flags: KubectlFlags, allNamespaces = false): Promise<Cluster> {
     const destination = await findDestination(flags);
-    return new Cluster(await ApiServer.connect(destination), allNamespaces ? undefined : destination.namespace);
+    return new Cluster(
+      await ApiServer.connect(destination),
+      allNamespaces ? undefined : destination.namespace,
+    );
   }
 
   /** For messages. */
@@ -53,8 +56,7 @@ export class Cluster {
   async proxies(name?: string): Promise<MasqueProxy[]> {
     const { namespace } = this;
     // One proxy by its name needs only `get`.
-    const named =
-      name && namespace && (await this.api.get<MasqueProxy>(MASQUE_PROXY, { namespace, name }));
+    const named = name && namespace && (await this.api.get<MasqueProxy>(MASQUE_PROXY, { namespace, name }));
     if (named) return [named];
     const items = await this.api.list<MasqueProxy>(MASQUE_PROXY, namespace);
     const chosen = items.filter(({ metadata }) => name === undefined || metadata.name === name);
@@ -84,8 +86,7 @@ export class Cluster {
     ask: (admin: PodAdmin) => Promise<Answer>,
   ): Promise<PodAnswer<Answer>[]> {
     const answers: PodAnswer<Answer>[] = [];
-    const pods =
-      proxies.length > 0 ? await this.api.list<V1Pod>(POD, this.namespace, PROXY_LABEL) : [];
+    const pods = proxies.length > 0 ? await this.api.list<V1Pod>(POD, this.namespace, PROXY_LABEL) : [];
     for (const proxy of proxies) {
       const { namespace, name } = proxy.metadata;
       const own = pods.filter(
@@ -109,7 +110,9 @@ export class Cluster {
           forward = portForward(this.api, pod);
           entry.answer = await ask(new PodAdmin(forward, access));
         } catch (error) {
-          warn(`warning: cannot ask the pod ${pod.namespace}/${pod.name} on ${pod.node}: ${messageOf(error)}`);
+          warn(
+            `warning: cannot ask the pod ${pod.namespace}/${pod.name} on ${pod.node}: ${messageOf(error)}`,
+          );
         } finally {
           forward?.close();
         }

@@ -13,7 +13,9 @@ function exempts(entry: string, host: string, port: string): boolean {
   }
   // `.example.com` and `*.example.com` cover only the subdomains; `example.com` covers itself too.
   const domain = entry.replace(/^\*\./, '.').replace(new RegExp(`:${port}$`), '');
-  return domain !== '' && (domain.startsWith('.') ? host.endsWith(domain) : `.${host}`.endsWith(`.${domain}`));
+  return (
+    domain !== '' && (domain.startsWith('.') ? host.endsWith(domain) : `.${host}`.endsWith(`.${domain}`))
+  );
 }
 
 /** A wrong `true` is harmless: it selects the port-forward for which kubectl decides about the proxy itself. */
@@ -23,7 +25,8 @@ export function environmentHasProxy(server: string, env: NodeJS.ProcessEnv): boo
   const secure = url.protocol === 'https:';
   if (!(secure ? env.HTTPS_PROXY || env.https_proxy : env.HTTP_PROXY || env.http_proxy)) return false;
   const host = url.hostname.replace(/^\[|\]$/g, '');
-  if (host === 'localhost' || (ipaddr.isValid(host) && ipaddr.process(host).range() === 'loopback')) return false;
+  if (host === 'localhost' || (ipaddr.isValid(host) && ipaddr.process(host).range() === 'loopback'))
+    return false;
   const port = url.port || (secure ? '443' : '80');
   const entries = (env.NO_PROXY || env.no_proxy || '').toLowerCase().split(',');
   return !entries.some((entry) => exempts(entry.trim(), host, port));

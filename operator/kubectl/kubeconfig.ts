@@ -45,7 +45,8 @@ function podDefaults(): { server: string; namespace?: string } | undefined {
 
 async function mergedConfig({ kubeconfig }: KubectlFlags): Promise<MergedConfig> {
   // Unlike kubectl's other commands, this one takes a missing file for an empty one.
-  if (kubeconfig && !fs.existsSync(kubeconfig)) throw new PluginError(`the kubeconfig ${kubeconfig} does not exist`);
+  if (kubeconfig && !fs.existsSync(kubeconfig))
+    throw new PluginError(`the kubeconfig ${kubeconfig} does not exist`);
   const args = ['config', 'view', '--output=json', ...kubectlArguments({ kubeconfig })];
   return JSON.parse(await runKubectl(args));
 }
@@ -65,21 +66,28 @@ function named<Entry extends { name: string }>(
 export async function findDestination(flags: KubectlFlags): Promise<Destination> {
   const { contexts, clusters, users, 'current-context': current } = await mergedConfig(flags);
   // A flag must name an entry that exists. What the files name is for kubectl to judge.
-  const { context } = named('context', contexts, flags.context) ?? contexts?.find(({ name }) => name === current) ?? {};
-  const { cluster } = named('cluster', clusters, flags.cluster) ?? clusters?.find(({ name }) => name === context?.cluster) ?? {};
-  const { user } = named('user', users, flags.user) ?? users?.find(({ name }) => name === context?.user) ?? {};
+  const { context } =
+    named('context', contexts, flags.context) ?? contexts?.find(({ name }) => name === current) ?? {};
+  const { cluster } =
+    named('cluster', clusters, flags.cluster) ??
+    clusters?.find(({ name }) => name === context?.cluster) ??
+    {};
+  const { user } =
+    named('user', users, flags.user) ?? users?.find(({ name }) => name === context?.user) ?? {};
 
   const pod = podDefaults();
   const written = flags.server || cluster?.server || process.env.KUBERNETES_MASTER || pod?.server;
   // kubectl would try localhost:8080, where no API server has listened since Kubernetes 1.20.
-  if (!written) throw new PluginError('no cluster is chosen; give --kubeconfig or --context, or set KUBECONFIG');
+  if (!written)
+    throw new PluginError('no cluster is chosen; give --kubeconfig or --context, or set KUBECONFIG');
   // `kubectl get` reads a bare host:port as plain HTTP, but `kubectl proxy` needs the scheme spelled out.
   const server = written.includes('://') ? written : `http://${written}`;
   return {
     kubectlArguments: kubectlArguments(server === written ? flags : { ...flags, server }),
     server: server.replace(/\/\/[^/]*@/, '//'),
     namespace: flags.namespace || context?.namespace || pod?.namespace || 'default',
-    behindProxy: Boolean(flags.proxyUrl || cluster?.['proxy-url']) || environmentHasProxy(server, process.env),
+    behindProxy:
+      Boolean(flags.proxyUrl || cluster?.['proxy-url']) || environmentHasProxy(server, process.env),
     // A credential plugin may wait for a person to sign in.
     timeoutMs: flags.requestTimeout ?? (user?.exec ? 0 : DEFAULT_TIMEOUT_MS),
   };

@@ -66,7 +66,9 @@ export const KUBECTL_OPTIONS: readonly Option[] = [
 
 /** kubectl reads a boolean's value only after `=`, whereas commander would take the next word for it. */
 export function withBooleanValues(args: string[]): string[] {
-  return args.map((arg) => (PASSED_ON.some(({ long, optional }) => optional && long === arg) ? `${arg}=true` : arg));
+  return args.map((arg) =>
+    PASSED_ON.some(({ long, optional }) => optional && long === arg) ? `${arg}=true` : arg,
+  );
 }
 
 /** The flags that the user gave, as arguments for kubectl. */

@@ -19,7 +19,10 @@ export function runKubectl(args: string[]): Promise<string> {
   return new Promise((resolve, reject) => {
     execFile(KUBECTL, args, { maxBuffer: Infinity }, (error, stdout, stderr) => {
       if (!error) return resolve(stdout);
-      const said = stderr.replace(LOG_LINES, '').replace(/^error: /, '').trim();
+      const said = stderr
+        .replace(LOG_LINES, '')
+        .replace(/^error: /, '')
+        .trim();
       const cause = error.code === 'ENOENT' ? 'install it, or add its folder to PATH' : error.code;
       reject(new PluginError(said || `cannot run ${KUBECTL}: ${cause ?? error.signal}`));
     });

@@ -9,7 +9,8 @@ import { debianPackages } from './debian.js';
 import { goPrograms } from './go.js';
 import { has } from './guard.js';
 import { helmProgram, kubernetesPrograms } from './kubernetes.js';
-import { IMAGE_NODE, nodeRelease, OLDEST_NODE } from './node.js';
+import { TESTED_NODES } from './node-releases.js';
+import { nodeRelease } from './node.js';
 import { oldestApiServer } from './oldest-kubernetes.js';
 import { pythonEnvironment } from './python.js';
 
@@ -37,7 +38,7 @@ async function compileCluster(): Promise<void> {
 }
 
 async function downloadCluster(): Promise<void> {
-  for (const version of [OLDEST_NODE, IMAGE_NODE]) await nodeRelease(version);
+  for (const version of TESTED_NODES) await nodeRelease(version);
   if (!canInstall) return;
   await debianPackages(...CLUSTER_PACKAGES);
   await buildImage();

@@ -107,7 +107,10 @@ describe.runIf(canRun('kubectl masque beside kubectl', 'root', 'go'))('kubectl m
     [host, home, servers] = [isolated, lab.directory(), await RecordingServers.start(isolated)];
 
     const authority = await createAuthority();
-    const certificate = { ca: authority.cert, ...(await authority.issue({ names: ['staging.test', 'prod.test'] })) };
+    const certificate = {
+      ca: authority.cert,
+      ...(await authority.issue({ names: ['staging.test', 'prod.test'] })),
+    };
     await servers.apiServer('staging', 6001, certificate);
     await servers.apiServer('prod', 6002, certificate);
     await servers.apiServer('plain', 8001);
@@ -162,7 +165,11 @@ describe.runIf(canRun('kubectl masque beside kubectl', 'root', 'go'))('kubectl m
     await host.sh(`mount -t tmpfs none /var/run; mkdir -p ${account}; cp -r ${home}/.kube/* ${account}`);
     const pod = 'KUBERNETES_SERVICE_HOST=prod.test KUBERNETES_SERVICE_PORT=6002';
     const namespace = 'of-the-pod';
-    await expectSameCaller(`${pod} KUBECONFIG=@missing`, { server: 'prod', authorization: 'Bearer from-file', namespace });
+    await expectSameCaller(`${pod} KUBECONFIG=@missing`, {
+      server: 'prod',
+      authorization: 'Bearer from-file',
+      namespace,
+    });
     await expectSameCaller(`${pod} KUBECONFIG=@staging`, { server: 'staging', namespace });
   });
 
@@ -182,7 +189,12 @@ describe.runIf(canRun('kubectl masque beside kubectl', 'root', 'go'))('kubectl m
   ])('calls no one and fails, as kubectl does, with [%s]', async (words, message) => {
     expect(await observe([kubectl, 'get', 'pods'], words)).toMatchObject({ code: 1, callers: [] });
     const outcome = await plugin(words);
-    expect(outcome).toMatchObject({ code: 1, callers: [], stdout: '', stderr: expect.stringMatching(message) });
+    expect(outcome).toMatchObject({
+      code: 1,
+      callers: [],
+      stdout: '',
+      stderr: expect.stringMatching(message),
+    });
     expect(outcome.stderr).not.toContain('hush-hush');
   });
 
@@ -197,7 +209,10 @@ describe.runIf(canRun('kubectl masque beside kubectl', 'root', 'go'))('kubectl m
 
   it.each(['SIGTERM', 'SIGKILL'] as const)('keeps its kubectl private, and ends it on %s', async (signal) => {
     servers.callers.length = 0;
-    const waiting = host.spawn('env', commandLine([kubectl, 'masque', 'status'], '-n silent --request-timeout 0'));
+    const waiting = host.spawn(
+      'env',
+      commandLine([kubectl, 'masque', 'status'], '-n silent --request-timeout 0'),
+    );
     await waitFor('the first request', () => servers.callers.length > 0);
     const folders = fs.readdirSync(`${home}/tmp`);
     expect(folders.map((name) => fs.statSync(`${home}/tmp/${name}`).mode & 0o777)).toEqual([0o700]);

@@ -49,7 +49,12 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
       { apiVersion: 'v1', kind: 'ServiceAccount', metadata: { namespace, name: 'default' } },
       { apiVersion: API_VERSION, kind: 'MasqueProxy', metadata: { namespace, name }, spec },
       secret('admin', { token: `${running.adminToken}\n` }),
-      secret('tokens', { alice: `${running.token}\n`, markup: MARKUP, hashed: HASH, file: `carol:${HASH}\n` }),
+      secret('tokens', {
+        alice: `${running.token}\n`,
+        markup: MARKUP,
+        hashed: HASH,
+        file: `carol:${HASH}\n`,
+      }),
       secret('tls', { 'tls.crt': running.certificate.cert, 'ca.crt': running.ca }),
       {
         ...{
@@ -161,7 +166,12 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
   });
 
   it("tells its own --no-token from kubectl's --token", async () => {
-    const flags = ['--token', plane.token, '--kubeconfig', plane.writeKubeconfig('stale', { token: 'stale' })];
+    const flags = [
+      '--token',
+      plane.token,
+      '--kubeconfig',
+      plane.writeKubeconfig('stale', { token: 'stale' }),
+    ];
     const { code, stdout } = await plugin('client-config', '--no-token', ...flags);
     expect([code, Object.keys(parse(stdout))]).toEqual([0, ['proxies', 'serverName', 'ca']]);
   });

@@ -104,7 +104,11 @@ export class RecordingServers {
       await once(socket, 'data');
       socket.write(Buffer.of(5, 0));
       const [request] = await once(socket, 'data');
-      const target = await this.host.connect('127.0.0.1', request.readUInt16BE(request.length - 2), SOCKS_PROXY);
+      const target = await this.host.connect(
+        '127.0.0.1',
+        request.readUInt16BE(request.length - 2),
+        SOCKS_PROXY,
+      );
       socket.write(Buffer.of(5, 0, 0, 1, 0, 0, 0, 0, 0, 0));
       join(socket, target);
     });
@@ -120,7 +124,9 @@ export class RecordingServers {
     this.callers.push({
       ...{ server, prefix, namespace, from: socket.remoteAddress, authorization: headers.authorization },
       certificate: socket instanceof tls.TLSSocket ? socket.getPeerCertificate().subject?.CN : undefined,
-      impersonation: Object.fromEntries(Object.entries(headers).filter(([name]) => name.startsWith('impersonate-'))),
+      impersonation: Object.fromEntries(
+        Object.entries(headers).filter(([name]) => name.startsWith('impersonate-')),
+      ),
     });
     return namespace;
   }
