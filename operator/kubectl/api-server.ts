@@ -4,6 +4,7 @@
  */
 import fs from 'node:fs';
 import http from 'node:http';
+import net from 'node:net';
 import os from 'node:os';
 import { text } from 'node:stream/consumers';
 import { pathOf, type Kind, type Reference } from '../kube/kinds.js';
@@ -41,10 +42,16 @@ function statusMessage(body: string): string | undefined {
 export class ApiServer {
   private constructor(
     readonly destination: Destination,
-    readonly socketPath: string,
+    /** For each HTTP request and WebSocket. */
+    readonly transport: { createConnection: () => net.Socket; headers?: Record<string, string> },
   ) {}
 
   static async connect(destination: Destination): Promise<ApiServer> {
+    const { serviceAccount } = destination;
+    if (serviceAccount) {
+      const headers = { authorization: `Bearer ${serviceAccount.token()}` };
+      return new ApiServer(destination, { createConnection: serviceAccount.connect, headers });
+    }
     const socketPath = `${privateFolder()}/api`;
     const flags = [
       `--unix-socket=${socketPath}`,
@@ -53,7 +60,7 @@ export class ApiServer {
       '--reject-methods=^(POST|PUT|PATCH|DELETE)$',
     ];
     await startKubectl(['proxy', ...flags, ...destination.kubectlArguments], /^Starting to serve/m).ready;
-    return new ApiServer(destination, socketPath);
+    return new ApiServer(destination, { createConnection: () => net.connect(socketPath) });
   }
 
   /** The object, or undefined if there is none. */
@@ -86,10 +93,15 @@ export class ApiServer {
   private async request(path: string): Promise<{ status?: number; body: string }> {
     const { timeoutMs } = this.destination;
     const signal = timeoutMs > 0 ? AbortSignal.timeout(timeoutMs) : undefined;
-    const headers = { accept: 'application/json', 'user-agent': 'kubectl-masque' };
+    const headers = {
+      accept: 'application/json',
+      'user-agent': 'kubectl-masque',
+      host: 'localhost',
+      ...this.transport.headers,
+    };
     try {
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
-        http.get({ socketPath: this.socketPath, path, headers, signal }, resolve).on('error', reject);
+        http.get({ ...this.transport, path, headers, signal }, resolve).on('error', reject);
       });
       return { status: response.statusCode, body: await text(response) };
     } catch (error) {

@@ -3,14 +3,13 @@
  * the credentials, but applies no flags, so those that choose an entry are applied here.
  */
 import fs from 'node:fs';
-import { isIPv6 } from 'node:net';
 import { didYouMean } from '../../crds/schema-errors.js';
 import { environmentHasProxy } from './http-proxy.js';
 import { kubectlArguments, type KubectlFlags } from './kubectl-flags.js';
-import { runKubectl } from './kubectl-process.js';
+import { KubectlMissing, runKubectl } from './kubectl-process.js';
 import { PluginError } from './output.js';
+import { podServiceAccount, type ServiceAccount } from './service-account.js';
 
-const SERVICE_ACCOUNT = '/var/run/secrets/kubernetes.io/serviceaccount';
 /** Far above what a healthy API server needs. */
 const DEFAULT_TIMEOUT_MS = 15_000;
 
@@ -30,17 +29,8 @@ export interface Destination {
   readonly behindProxy: boolean;
   /** For one request; 0 waits for ever. */
   readonly timeoutMs: number;
-}
-
-/** What kubectl falls back on when it runs in a pod. */
-function podDefaults(): { server: string; namespace?: string } | undefined {
-  const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port, POD_NAMESPACE } = process.env;
-  if (!host || !port || !fs.existsSync(`${SERVICE_ACCOUNT}/token`)) return undefined;
-  const file = `${SERVICE_ACCOUNT}/namespace`;
-  return {
-    server: `https://${isIPv6(host) ? `[${host}]` : host}:${port}`,
-    namespace: POD_NAMESPACE || (fs.existsSync(file) ? fs.readFileSync(file, 'utf8').trim() : undefined),
-  };
+  /** Set where there is no kubectl, and the plugin must use the pod's account itself. */
+  readonly serviceAccount?: ServiceAccount;
 }
 
 async function mergedConfig({ kubeconfig }: KubectlFlags): Promise<MergedConfig> {
@@ -63,7 +53,7 @@ function named<Entry extends { name: string }>(
   throw new PluginError(`there is no ${what} ${JSON.stringify(name)}${hint}`);
 }
 
-export async function findDestination(flags: KubectlFlags): Promise<Destination> {
+async function destinationOfKubectl(flags: KubectlFlags): Promise<Destination> {
   const { contexts, clusters, users, 'current-context': current } = await mergedConfig(flags);
   // A flag must name an entry that exists. What the files name is for kubectl to judge.
   const { context } =
@@ -75,7 +65,7 @@ export async function findDestination(flags: KubectlFlags): Promise<Destination>
   const { user } =
     named('user', users, flags.user) ?? users?.find(({ name }) => name === context?.user) ?? {};
 
-  const pod = podDefaults();
+  const pod = podServiceAccount();
   const written = flags.server || cluster?.server || process.env.KUBERNETES_MASTER || pod?.server;
   // kubectl would try localhost:8080, where no API server has listened since Kubernetes 1.20.
   if (!written)
@@ -91,4 +81,32 @@ export async function findDestination(flags: KubectlFlags): Promise<Destination>
     // A credential plugin may wait for a person to sign in.
     timeoutMs: flags.requestTimeout ?? (user?.exec ? 0 : DEFAULT_TIMEOUT_MS),
   };
+}
+
+/** Our image has no kubectl. In a pod where nothing else is configured, kubectl's choice is known without it. */
+function destinationOfPod(flags: KubectlFlags): Destination | undefined {
+  const { env } = process;
+  const serviceAccount = podServiceAccount();
+  const hasKubeconfig =
+    env.KUBECONFIG || env.KUBERNETES_MASTER || fs.existsSync(`${env.HOME ?? '.'}/.kube/config`);
+  if (!serviceAccount || hasKubeconfig || kubectlArguments(flags).length > 0) return undefined;
+  if (environmentHasProxy(serviceAccount.server, env)) return undefined;
+  return {
+    kubectlArguments: [],
+    server: serviceAccount.server,
+    namespace: flags.namespace || serviceAccount.namespace || 'default',
+    behindProxy: false,
+    timeoutMs: flags.requestTimeout ?? DEFAULT_TIMEOUT_MS,
+    serviceAccount,
+  };
+}
+
+export async function findDestination(flags: KubectlFlags): Promise<Destination> {
+  try {
+    return await destinationOfKubectl(flags);
+  } catch (error) {
+    const destination = error instanceof KubectlMissing && destinationOfPod(flags);
+    if (destination) return destination;
+    throw error;
+  }
 }

@@ -14,6 +14,10 @@ const LOG_LINES = /^[IWE]\d{4} \d\d:\d\d:\d\d\.\d+ .*\n/gm;
  */
 const UNTIL_PARENT_EXITS = `(trap '' HUP INT TERM; read -r _ <&3; kill $$) >/dev/null 2>&1 & exec "$@" 3<&-`;
 
+export class KubectlMissing extends PluginError {
+  override readonly message = `cannot run ${KUBECTL}: install it, or add its folder to PATH`;
+}
+
 /** Gives what a short command prints. Its failure is told in kubectl's words. */
 export function runKubectl(args: string[]): Promise<string> {
   return new Promise((resolve, reject) => {
@@ -23,8 +27,8 @@ export function runKubectl(args: string[]): Promise<string> {
         .replace(LOG_LINES, '')
         .replace(/^error: /, '')
         .trim();
-      const cause = error.code === 'ENOENT' ? 'install it, or add its folder to PATH' : error.code;
-      reject(new PluginError(said || `cannot run ${KUBECTL}: ${cause ?? error.signal}`));
+      if (error.code === 'ENOENT') return reject(new KubectlMissing());
+      reject(new PluginError(said || `cannot run ${KUBECTL}: ${error.code ?? error.signal}`));
     });
   });
 }

@@ -47,13 +47,11 @@ function streamOf(webSocket: WebSocket): Duplex {
 }
 
 /** A WebSocket for each connection, through the `kubectl proxy` that already runs. */
-function overWebSocket({ socketPath }: ApiServer, pod: ProxyPod): PortForward {
+function overWebSocket({ transport }: ApiServer, pod: ProxyPod): PortForward {
   const url = `ws://localhost${pathOf(POD, pod)}/portforward?ports=${pod.adminPort}`;
   const connect = (): Promise<Duplex> =>
     new Promise((resolve, reject) => {
-      const webSocket = new WebSocket(url, CHANNEL_PROTOCOL, {
-        createConnection: () => net.connect(socketPath),
-      });
+      const webSocket = new WebSocket(url, CHANNEL_PROTOCOL, transport);
       webSocket.on('open', () => resolve(streamOf(webSocket))).on('error', reject);
       webSocket.on('unexpected-response', (_, { statusCode }) => {
         const forbidden = 'you need `get` and `create` on pods/portforward';

@@ -171,6 +171,15 @@ describe.runIf(canRun('kubectl masque beside kubectl', 'root', 'go'))('kubectl m
       namespace,
     });
     await expectSameCaller(`${pod} KUBECONFIG=@staging`, { server: 'staging', namespace });
+
+    // The image has no kubectl. The plugin then does what it can be sure of, and refuses the rest.
+    const alone = (words: string) =>
+      observe([process.execPath, PLUGIN, 'leases'], `${pod} PATH=@ HOME=@ ${words}`);
+    const caller = expect.objectContaining({ server: 'prod', authorization: 'Bearer from-file', namespace });
+    expect(await alone('')).toMatchObject({ code: 0, callers: Array(4).fill(caller) });
+    for (const words of ['KUBECONFIG=@staging', '--as dave', `HTTPS_PROXY=${HTTP_PROXY_URL}`]) {
+      expect(await alone(words)).toMatchObject({ code: 1, callers: [] });
+    }
   });
 
   it('runs a credential plugin once, and shows what it says', async () => {
