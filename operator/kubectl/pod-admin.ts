@@ -55,6 +55,7 @@ export class PodAdmin {
   private async request(path: string): Promise<string> {
     const pipe = await this.forward.connect();
     try {
+      if (pipe.errored) throw pipe.errored;
       const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
         const headers = { authorization: `Bearer ${this.access.token}`, connection: 'keep-alive' };
         // An HTTP client needs only a Duplex, whatever its types say.

@@ -33,6 +33,8 @@ function streamOf(webSocket: WebSocket): Duplex {
       done(error);
     },
   });
+  // A refusal can come before the caller listens, which then finds it in `errored`.
+  stream.on('error', () => {});
   const begun = new Set<number | undefined>();
   webSocket.on('message', (message: Buffer) => {
     const channel = message[0];

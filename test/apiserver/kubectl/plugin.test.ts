@@ -114,7 +114,7 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
 
   it('shows the status of every proxy, and what is wrong', async () => {
     const { code, stdout, stderr } = await plugin('status', '-A');
-    expect(stdout).toMatch(new RegExp(`^default +edge +True +1/1 +${edge.authority} `, 'm'));
+    expect(stdout, stderr).toMatch(new RegExp(`^default +edge +True +1/1 +${edge.authority} `, 'm'));
     expect(stdout).toMatch(/^default +edge-x +node-a +Ready +2 +2 +0$/m);
     expect(stdout).toMatch(/^other +secure-x +node-a +Ready +0 +0 +0$/m);
     expect(stdout).toMatch(/^other +broken-x +node-a +Unreachable /m);
@@ -173,7 +173,7 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
       plane.writeKubeconfig('stale', { token: 'stale' }),
     ];
     const { code, stdout } = await plugin('client-config', '--no-token', ...flags);
-    expect([code, Object.keys(parse(stdout))]).toEqual([0, ['proxies', 'serverName', 'ca']]);
+    expect([code, parse(stdout).proxies, parse(stdout).token]).toEqual([0, [edge.url], undefined]);
   });
 
   it("writes an Apple profile that Python's plistlib reads back, markup and all", async () => {
