@@ -50,9 +50,10 @@ function baseRelease(): string {
   return /^ARG NODE_IMAGE=.*-(\w+)-slim$/m.exec(fs.readFileSync(`${CHECKOUT}/Dockerfile`, 'utf8'))![1]!;
 }
 
-async function debianRoot(release: string): Promise<string> {
+/** A minimal Debian system with those packages, as a folder. */
+export async function debianRoot(release: string, ...packages: string[]): Promise<string> {
   const ownRelease = /^VERSION_CODENAME=(\w+)/m.exec(fs.readFileSync('/etc/os-release', 'utf8'))![1]!;
-  const cache = await cached('debian-root', [release], async (folder) => {
+  const cache = await cached('debian-root', [release, ...packages], async (folder) => {
     const query = [
       'apt-get',
       'indextargets',
@@ -61,7 +62,8 @@ async function debianRoot(release: string): Promise<string> {
       `Release: ${ownRelease}`,
     ];
     const mirror = (await run(query)).split('\n')[0]!;
-    await run(['unshare', '--mount', 'debootstrap', '--variant=minbase', release, `${folder}/root`, mirror]);
+    const options = ['--variant=minbase', ...(packages.length > 0 ? [`--include=${packages.join()}`] : [])];
+    await run(['unshare', '--mount', 'debootstrap', ...options, release, `${folder}/root`, mirror]);
     for (const unused of ['var/cache/apt/archives', 'usr/share/doc', 'usr/share/locale']) {
       fs.rmSync(`${folder}/root/${unused}`, { recursive: true });
     }
@@ -107,6 +109,21 @@ export async function buildImage(file?: string): Promise<void> {
     // A stage that only lends its files leaves a container, which would pin its image.
     await buildah('rm', '--all');
     await buildah('rmi', '--prune');
+  });
+}
+
+/** Copies the files of IMAGE, as last built, into an empty folder, and returns their root. */
+export function unpackImage(folder: string): Promise<string> {
+  return withLock('images', async () => {
+    fs.writeFileSync(`${folder}/Dockerfile`, `FROM ${IMAGE.repository}:${IMAGE.tag}\n`);
+    await buildah(
+      'bud',
+      '--pull-never',
+      '--isolation=chroot',
+      `--output=type=local,dest=${folder}/root`,
+      folder,
+    );
+    return `${folder}/root`;
   });
 }
 
