@@ -71,7 +71,8 @@ export class IpControl {
     this.retired = this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : [];
     if (config.spec.addressPools.length > 0 || assignment.blocks.length > 0) {
       const device = deviceName(config.name, config.listen);
-      if (!this.node) this.tunnels.useNat(new NodeNat(device));
+      if (!this.node)
+        this.tunnels.useNat(new NodeNat(device, () => this.options.policy.snapshot.clusterCidrs ?? []));
       this.node ??= new NodeNetwork(device, config.listen.port, this.options.workers, config.spec.offload, {
         onDevice: (fds) => this.broadcast((worker) => ({ type: 'device', fd: fds[worker]! })),
         onRoutes: () => this.offerBlocks(),

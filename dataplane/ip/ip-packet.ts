@@ -11,6 +11,8 @@ export const ICMP = 1;
 export const TCP = 6;
 export const UDP = 17;
 export const ICMPV6 = 58;
+/** IPv4 and IPv6 in IP, GRE and ESP: what carries a pod network from node to node. */
+export const OVERLAY_PROTOCOLS: readonly number[] = [4, 41, 47, 50];
 
 const HOP_BY_HOP = 0;
 const ROUTING = 43;

@@ -3,7 +3,8 @@
  * by port or ICMP identifier. For any other protocol, one source address at a time can reach a target.
  */
 import { formatAddress, type Address } from '../../crds/address.js';
-import { ICMP, ICMPV6, TCP, UDP } from './ip-packet.js';
+import { Refused } from '../admission/refusal.js';
+import { ICMP, ICMPV6, OVERLAY_PROTOCOLS, TCP, UDP } from './ip-packet.js';
 import { collision, type LeaseBook } from './lease-book.js';
 import type { FlowSelector } from './messages.js';
 
@@ -15,6 +16,8 @@ const TOLD_APART = new Set([ICMP, TCP, UDP, ICMPV6, SCTP]);
 export interface Nat {
   /** The source that the target sees. None if the target is the node or a client, which see the client's own. */
   outsideAddress(source: Address, target: Address): Address | undefined;
+  /** Whether it is one of the cluster's nodes, pods or Services. */
+  inCluster(target: Address): boolean;
   /** Who began the kernel's entry for such packets. */
   initiator(source: Address, destination: Address, protocol: number): Address | undefined;
   forget(source: Address, destination: Address, protocol: number): void;
@@ -48,6 +51,13 @@ export class MasqueradedFlows {
     if (this.book.allocator.blockAt(flow.source)?.egress !== 'Masquerade') return undefined;
     const outside = this.nat.outsideAddress(flow.source, flow.target);
     if (!outside || TOLD_APART.has(flow.protocol)) return outside;
+    if (OVERLAY_PROTOCOLS.includes(flow.protocol) && this.nat.inCluster(flow.target)) {
+      throw new Refused(
+        403,
+        'destination_ip_prohibited',
+        `protocol ${flow.protocol} is the nodes' own within the cluster`,
+      );
+    }
     const key = tupleKey(outside, flow);
     const tuple = this.tuples.get(key) ?? { source: flow.source, flows: 0 };
     if (!sameAddress(tuple.source, flow.source) || (tuple.flows === 0 && !this.clear(outside, flow))) {

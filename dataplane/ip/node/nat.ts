@@ -1,5 +1,5 @@
-/** What the kernel's masquerading will do with a flow. Each question takes some microseconds. */
-import { formatAddress, parseAddress, type Address } from '../../../crds/address.js';
+/** What the kernel's masquerading will do with a flow. Each question is one or two netlink calls, with no dump. */
+import { contains, formatAddress, parseAddress, type Address, type Cidr } from '../../../crds/address.js';
 import { Refused, unavailable } from '../../admission/refusal.js';
 import { addon } from '../../io/addon.js';
 import { failedWith } from '../../io/netlink.js';
@@ -10,7 +10,14 @@ import { DEVICE_PREFIX } from './ruleset.js';
 const NO_WAY = ['ENETUNREACH', 'EHOSTUNREACH', 'EACCES', 'EINVAL', 'EADDRNOTAVAIL'];
 
 export class NodeNat implements Nat {
-  constructor(private readonly device: string) {}
+  constructor(
+    private readonly device: string,
+    private readonly clusterCidrs: () => readonly Cidr[],
+  ) {}
+
+  inCluster(target: Address): boolean {
+    return this.clusterCidrs().some((cidr) => contains(cidr, target));
+  }
 
   outsideAddress(source: Address, target: Address): Address | undefined {
     try {

@@ -6,6 +6,7 @@ import { formatAddress, parseCidr } from '../../../crds/address.js';
 import type { AssignedBlock } from '../../../crds/pod-contract.js';
 import { AddressSet } from '../../policy/address-set.js';
 import { openedOnNode, type PolicySnapshot } from '../../policy/target-filter.js';
+import { OVERLAY_PROTOCOLS } from '../ip-packet.js';
 import type { MasqueradePorts } from './masquerade-ports.js';
 
 /** Every proxy's device and table begin with this, so that one firewall rule can name them all. */
@@ -67,10 +68,10 @@ function filterChains(device: string, { blocks, policy }: DesiredNetwork): Chain
 
 function masqueradeChains(
   device: string,
-  blocks: readonly AssignedBlock[],
+  { blocks, policy }: DesiredNetwork,
   { range, taken }: MasqueradePorts,
 ): Chain[] {
-  const sources = matching('saddr', addressesOf(blocks));
+  const sources = matching('saddr', addressesOf(blocks.filter(({ egress }) => egress === 'Masquerade')));
   if (sources.length === 0) return [];
   const ports = range && `${range.first}-${range.last}`;
   return [
@@ -92,7 +93,21 @@ function masqueradeChains(
       name: 'check_port',
       rules: WITH_PORTS.map((protocol) => `${protocol}${ports ? ` th sport != ${ports}` : ''} drop`),
     },
-    { name: 'first_packet', rules: sources.map((source) => `ct original ${source} jump check_port`) },
+    // These protocols have no ports, so the client would get all that another node sends to this one by them.
+    {
+      name: 'overlay',
+      rules: matching('daddr', AddressSet.of(policy.clusterCidrs ?? [])).map((cluster) => `${cluster} drop`),
+    },
+    {
+      name: 'check_protocol',
+      rules: OVERLAY_PROTOCOLS.map((protocol) => `meta l4proto ${protocol} jump overlay`),
+    },
+    {
+      name: 'first_packet',
+      rules: sources.flatMap((source) =>
+        ['check_port', 'check_protocol'].map((check) => `ct original ${source} jump ${check}`),
+      ),
+    },
     {
       name: 'translated',
       hook: AFTER_NAT_HOOK,
@@ -121,8 +136,7 @@ function masqueradeChains(
 
 /** The commands that fill the table, which has the name of the device. */
 export function renderRuleset(device: string, desired: DesiredNetwork, ports: MasqueradePorts): string[] {
-  const masqueraded = desired.blocks.filter(({ egress }) => egress === 'Masquerade');
-  return [...filterChains(device, desired), ...masqueradeChains(device, masqueraded, ports)].flatMap(
+  return [...filterChains(device, desired), ...masqueradeChains(device, desired, ports)].flatMap(
     ({ name, hook, rules }) => [
       `add chain inet ${device} ${name}${hook ? ` { ${hook}; }` : ''}`,
       ...rules.map((rule) => `add rule inet ${device} ${name} ${rule}`),

@@ -21,9 +21,10 @@ const BOB = 'the-token-of-another-identity';
 const asBob = { 'proxy-authorization': `Bearer ${BOB}` };
 const options = { tokens: { bob: BOB }, spec: { targets: [{ action: 'Allow' as const }] } };
 const NODE_PORT = 30_080;
+const IP_IN_IP = 4;
 const EXPERIMENTAL = 253;
 
-/** Prints the source port of each packet of a protocol that has ports. */
+/** Prints the first two bytes of each payload of a protocol: its source port, if it has ports. */
 const PORT_PRINTER = `
 import socket, sys
 raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, int(sys.argv[1]))
@@ -126,6 +127,35 @@ describe.runIf(runnable)('masquerading on a node with high ports in use', () => 
     await send(62_000);
     const { port } = (await echo.take())[0]!.from;
     expect([port > 62_000, port < 65_000]).toEqual([true, true]);
+  });
+});
+
+describe.runIf(runnable)('masquerading toward another node of the cluster', () => {
+  it('leaves IP in IP to the pod network', async () => {
+    const lab = testLab();
+    const blocks = [
+      { id: 'a', pool: 'clients', cidr: '10.77.0.0/26', egress: 'Masquerade', draining: false },
+    ];
+    const assignment = {
+      revision: 1,
+      blocks,
+      clientCidrs: ['10.77.0.0/24'],
+      clusterCidrs: [`${TARGET.ipv4}/32`],
+    };
+    const args = ['--assignment', lab.file('assignment.json', JSON.stringify(assignment))];
+    const { net, proxy, connect } = await ipStage(lab, { args });
+    const tunnel = await openTunnel(net.client, proxy);
+    await tunnel.client.send(ip(tunnel.ipv4, TARGET.ipv4, IP_IN_IP, Buffer.alloc(20)));
+    await expectPing(tunnel);
+    const flow = await (
+      await connect()
+    ).request({ ...ipRequest(TARGET.ipv4), 'ip-protocol': String(IP_IN_IP) });
+
+    const listener = await sourcePorts(net.proxy, IP_IN_IP);
+    const send = `socket.socket(socket.AF_INET, socket.SOCK_RAW, ${IP_IN_IP}).sendto(bytes(20), ('${PROXY_EGRESS.ipv4}', 0))`;
+    await net.target.run('python3', ['-IS', '-c', `import socket; ${send}`]);
+    await waitFor("the other node's packet to reach this one", () => listener().length > 0);
+    expect((await flow.response()).status).toBe(403);
   });
 });
 

@@ -1,6 +1,8 @@
 import { describe, expect, it } from 'vitest';
-import { NamespaceHost, testLab, waitFor } from '../../lab/vitest.js';
+import { NamespaceHost, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { canRun } from '../../tools/guard.js';
+import { ip, udp } from '../../unit/ip/packets.js';
+import { ipStage, openTunnel } from './ip-stage.js';
 
 const built = (file: string) => new URL(`../../../dist/${file}`, import.meta.url).href;
 
@@ -48,5 +50,20 @@ describe.runIf(canRun("the node's addresses", 'root'))("the node's addresses", (
       for net in 1 2 3 4 5 6 7 8; do seq -f "address add 10.96.$net.%g/32 dev idle" 250; done | ip -batch -`);
     await waitFor('every address', () => latest().filter((entry) => entry.endsWith(' idle')).length === 2000);
     expect(latest().filter((entry) => /^(0\.0\.0\.0|192\.0\.2\.0)\//.test(entry))).toEqual([]);
+  });
+});
+
+describe.runIf(canRun('ClusterIPs on the node', 'root', 'go'))('a tunnel', () => {
+  it('reaches one of a thousand ClusterIPs that IPVS has bound on the node', async () => {
+    const spec = { targets: [{ action: 'Allow' as const, cidrs: ['10.96.0.0/12'] }] };
+    const { net, proxy } = await ipStage(testLab(), { spec });
+    const service = '10.96.8.250';
+    await net.proxy.sh(`
+      ip link add kube-ipvs0 type veth peer name unused
+      for net in 1 2 3 4 5 6 7 8; do seq -f "address add 10.96.$net.%g/32 dev kube-ipvs0" 2 2 250; done | ip -batch -`);
+    await waitFor('the last rule', async () => (await net.proxy.sh('nft list ruleset')).includes(service));
+    const echo = await udpTarget(net.proxy, service);
+    const tunnel = await openTunnel(net.client, proxy);
+    expect((await tunnel.exchange(ip(tunnel.ipv4, service, 17, udp(1, echo.port)))).from).toBe(service);
   });
 });
