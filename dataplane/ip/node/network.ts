@@ -148,7 +148,10 @@ export class NodeNetwork {
 
   private async masqueradePorts({ policy }: DesiredNetwork): Promise<MasqueradePorts> {
     const [listening, ephemeral, reserved] = await Promise.all([
-      addon.listeningPorts(),
+      // A security module may forbid the question. The range is then still above the usual ports of services.
+      addon
+        .listeningPorts()
+        .catch((error) => (failedWith(error, 'EACCES', 'EPERM', 'EOPNOTSUPP') ? [] : Promise.reject(error))),
       sysctl('net.ipv4.ip_local_port_range'),
       sysctl('net.ipv4.ip_local_reserved_ports'),
     ]);

@@ -145,6 +145,7 @@ describe.runIf(runnable)('masquerading toward another node of the cluster', () =
     const args = ['--assignment', lab.file('assignment.json', JSON.stringify(assignment))];
     const { net, proxy, connect } = await ipStage(lab, { args });
     const tunnel = await openTunnel(net.client, proxy);
+    await sourcePorts(net.target, IP_IN_IP); // Without a listener, the other node would answer with an ICMP error.
     await tunnel.client.send(ip(tunnel.ipv4, TARGET.ipv4, IP_IN_IP, Buffer.alloc(20)));
     await expectPing(tunnel);
     const flow = await (
