@@ -1,6 +1,6 @@
 /**
- * The proxy's nftables rules. Nothing in them is text from a client or a manifest: only numbers. They use no set,
- * not even an anonymous one, because an older nft on the node crashes when it reads a set that ours has written.
+ * The proxy's nftables rules. Nothing in them is text from a client or a manifest: only numbers. They use no set:
+ * an older nft on the node crashes on a named set that ours has written, and misprints some anonymous ones.
  */
 import { formatAddress, parseCidr } from '../../../crds/address.js';
 import type { AssignedBlock } from '../../../crds/pod-contract.js';
