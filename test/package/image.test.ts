@@ -27,7 +27,7 @@ describe.runIf(canRun("the image's nft", 'root', 'apt-get'))("the image's nft", 
 
   it("works on a node where Debian 13's has written a set", async () => {
     const { proxy: node } = await topology(testLab());
-    const rules = 'table inet wall { set devices { type ifname; elements = { "eth0" }; }; }';
+    const rules = 'table inet wall { set uplinks { type ifname; elements = { "eth0" }; }; }';
     await node.run('chroot', [await debianRoot('trixie', 'nftables'), '/usr/sbin/nft', rules]);
     await expectReady(node);
   });
