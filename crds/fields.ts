@@ -30,7 +30,10 @@ function readableBy(parse: (text: string) => unknown) {
 }
 
 /** A list that stands for everything when left out. Its last entry deleted, it is null, and must stay a list. */
-export function selectorList<Item extends z.ZodType>(item: Item, max: number) {
+export function selectorList<Item extends z.ZodType>(
+  item: Item,
+  max: number,
+): z.ZodOptional<z.ZodType<z.output<Item>[], z.input<Item>[] | null>> {
   return z
     .array(item)
     .max(max)

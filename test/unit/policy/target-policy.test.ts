@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { formatAddress, formatCidr, parseAddress, parseCidr } from '../../../crds/address.js';
+import { formatAddress, parseAddress, parseCidr } from '../../../crds/address.js';
 import type { TargetRule } from '../../../crds/masque-proxy.js';
 import { decodeRoutes } from '../../../dataplane/ip/capsules.js';
 import type { Scope } from '../../../dataplane/ip/messages.js';
