@@ -1,5 +1,6 @@
 /** Each shape of certificate, the server's and the client's, gets one verdict on all three HTTP versions. */
 import { describe, expect, it } from 'vitest';
+import { connectHttp3 } from '../../../dataplane/http/h3/client.js';
 import { MASQUE, tcpTarget, waitFor } from '../../lab/vitest.js';
 import { canRun } from '../../tools/guard.js';
 import { loopbackStage, shared } from '../stage.js';
@@ -212,6 +213,31 @@ describe.runIf(canRun('certificates', 'go', 'python3', 'openssl'))('certificates
       expect(code === 0, 'the verdict of openssl').toBe(
         verdict === ADMITTED || STRICTER_THAN_OPENSSL.includes(shape),
       );
+    });
+
+    // Only our own client will present a certificate with a key that is not its own.
+    it.each([
+      ['version 3', CLIENT],
+      ['version 1', {}],
+    ])('of %s is of no use on QUIC without its key', async (_, shape) => {
+      const { address, port, ca } = stage.proxy;
+      const { cert, key } = named(shape, root);
+      const head = { method: 'CONNECT', authority: `127.0.0.1:${stage.target.port}`, fields: {} };
+      const status = async (clientCertificate: { cert: string; key: string }) => {
+        const signal = new AbortController().signal;
+        const connection = await connectHttp3({
+          remote: { address, port },
+          serverName: address,
+          ca,
+          clientCertificate,
+          signal,
+        });
+        return new Promise((resolve, onError) =>
+          connection.request(head, { onResponse: (_, response) => resolve(response.status), onError }),
+        ).finally(() => connection.close());
+      };
+      expect(await status({ cert, key })).toBe(200);
+      await expect(status({ cert, key: impostor.key })).rejects.toThrow();
     });
 
     it('that is refused leaves its holder the use of a token', async () => {
