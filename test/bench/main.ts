@@ -13,6 +13,7 @@ import { compareWith, judge, markdownTable, withoutColumn } from './figures.js';
 import { withSection } from './manual-page.js';
 import { stolenSeconds } from './process-usage.js';
 import { call } from './scenarios/call.js';
+import { changes } from './scenarios/changes.js';
 import { cpu } from './scenarios/cpu.js';
 import { ip } from './scenarios/ip.js';
 import { latency } from './scenarios/latency.js';
@@ -37,6 +38,7 @@ const SCENARIOS = [
   streams,
   memory,
   scaling,
+  changes,
   operator,
 ];
 const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'kernel'];
