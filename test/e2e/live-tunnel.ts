@@ -28,14 +28,19 @@ export class LiveTunnel {
   }
 
   /** `config` is what `kubectl masque client-config` printed. */
-  static async open({ cluster, client }: Stage, config: string, echo: Endpoint): Promise<LiveTunnel> {
+  static async open(
+    { cluster, client }: Stage,
+    config: string,
+    echo: Endpoint,
+    env = cluster.env,
+  ): Promise<LiveTunnel> {
     const args = [
       'udp',
       hostPort(echo.address, echo.port),
       '--config',
       cluster.lab.file('client.yaml', config),
     ];
-    const forwarder = client.spawn('masque', args, { env: cluster.env });
+    const forwarder = client.spawn('masque', args, { env });
     const [, port] = await forwarder.waitForOutput(/Forwarding 127\.0\.0\.1:(\d+)/);
     const tunnel = new LiveTunnel(forwarder, await client.udpSocket('127.0.0.1'), Number(port));
     onTestFinished(async () => {

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { CLUSTER_PACKAGES } from '../cluster/cluster.js';
 import { buildImage } from '../cluster/image.js';
+import { buildRelease } from '../cluster/release.js';
 import { LAB_PACKAGES } from '../lab/lab.js';
 import { CHECKOUT } from './command.js';
 import { debianPackages } from './debian.js';
@@ -42,6 +43,7 @@ async function downloadCluster(): Promise<void> {
   if (!canInstall) return;
   await debianPackages(...CLUSTER_PACKAGES);
   await buildImage();
+  await buildRelease();
 }
 
 await (process.argv[2] === 'peers' ? peers() : Promise.all([compileCluster(), downloadCluster()]));
