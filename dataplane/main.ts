@@ -1,10 +1,10 @@
 #!/usr/bin/env node
 import { isIP } from 'node:net';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { holdNursery } from '../crds/heap.js';
-import { VERSION } from '../crds/version.js';
+import { holdNursery } from './base/heap.js';
+import { VERSION } from './base/version.js';
 import { addClientCommands } from './cli/client-commands.js';
-import type { ServeOptions } from './serve.js';
+import type { ServeOptions } from './cli/serve.js';
 
 function port(text: string): number {
   if (/^\d+$/.test(text) && Number(text) <= 65535) return Number(text);
@@ -20,12 +20,12 @@ function address(text: string): string {
 /** Imports late, so that the client's commands do not load the server's libraries. */
 async function serve(options: ServeOptions & { dryRun?: boolean }): Promise<void> {
   holdNursery();
-  const { ConfigError } = await import('./config/documents.js');
+  const { ConfigError } = await import('./proxy/control/config/documents.js');
   try {
     if (options.dryRun) {
-      return void process.stdout.write((await import('./config/dry-run.js')).describeConfig(options));
+      return void process.stdout.write((await import('./cli/dry-run.js')).describeConfig(options));
     }
-    await (await import('./serve.js')).serve(options);
+    await (await import('./cli/serve.js')).serve(options);
     // A lookup or a fetch that is still under way must not hold up the exit.
     process.exit(0);
   } catch (error) {

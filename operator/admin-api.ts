@@ -7,8 +7,13 @@ import {
   replaceCertificate,
   type AdminOptions,
   type AdminServer,
-} from '../crds/admin-server.js';
-import { generateToken, readKeyPair, readToken, type KeyPair } from '../crds/key-material.js';
+} from '../dataplane/contract/admin-server.js';
+import {
+  generateToken,
+  readKeyPair,
+  readToken,
+  type KeyPair,
+} from '../dataplane/contract/keys/key-material.js';
 
 const REREAD_MS = 2000;
 

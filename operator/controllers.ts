@@ -1,21 +1,21 @@
 /** The three controllers, their queues, and which change makes which of them look again. */
 import type { Logger } from 'pino';
 import type { KubeObject } from '../crds/objects.js';
-import { PROXY_LABEL } from '../crds/pod-contract.js';
+import { PROXY_LABEL } from '../dataplane/contract/pod-contract.js';
+import type { PodAdmin } from './fleet/pod-admin.js';
+import { PodReports } from './fleet/pod-reports.js';
 import { hasCode, type KubeClient } from './kube/client.js';
 import { keyOf } from './kube/kinds.js';
 import { NotLeaderError } from './kube/leader-election.js';
+import type { SecretStore } from './kube/secret-store.js';
+import { StatusWriter } from './kube/status-writer.js';
 import { WorkQueue, type QueueOptions } from './kube/work-queue.js';
 import type { Metrics } from './metrics.js';
 import { BlockController } from './pools/block-controller.js';
 import { PoolController } from './pools/pool-controller.js';
-import type { PodAdmin } from './proxies/pod-admin.js';
-import { hasEnded } from './proxies/pod-facts.js';
-import { PodReports } from './proxies/pod-reports.js';
 import { ProxyController, type ProxySettings } from './proxies/proxy-controller.js';
-import type { SecretStore } from './proxies/secret-store.js';
-import { StatusWriter } from './status-writer.js';
-import type { World } from './world.js';
+import { hasEnded } from './world/pod-facts.js';
+import type { World } from './world/world.js';
 
 /** The one key of the block controller. */
 const ALL_BLOCKS = 'all';

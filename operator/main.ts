@@ -7,8 +7,8 @@ import { Command, InvalidArgumentError, Option } from 'commander';
 import { pino } from 'pino';
 import { parseCidr } from '../crds/address.js';
 import { duration, milliseconds, objectName } from '../crds/fields.js';
-import { holdNursery, limitGarbage } from '../crds/heap.js';
-import { VERSION } from '../crds/version.js';
+import { holdNursery, limitGarbage } from '../dataplane/base/heap.js';
+import { VERSION } from '../dataplane/base/version.js';
 
 function checked(valid: boolean, expected: string): void {
   if (!valid) throw new InvalidArgumentError(`Give ${expected}.`);

@@ -1,7 +1,7 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { PodReports } from './fleet/pod-reports.js';
 import { OPERATOR_METRICS, type MetricName } from './metric-catalogue.js';
-import type { PodReports } from './proxies/pod-reports.js';
-import type { World } from './world.js';
+import type { World } from './world/world.js';
 
 type Labels = Record<string, string | number>;
 export type SetGauge = (name: MetricName, labels: Labels, value: number) => void;

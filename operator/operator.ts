@@ -3,15 +3,15 @@ import type { KubeConfig } from '@kubernetes/client-node';
 import type { Logger } from 'pino';
 import { createOperatorAdmin, type AdminFiles } from './admin-api.js';
 import { Controllers } from './controllers.js';
-import { addFleetListings } from './fleet-listings.js';
+import { addFleetListings } from './fleet/listings.js';
+import { PodAdmin } from './fleet/pod-admin.js';
 import { KubeClient, type ClientHooks } from './kube/client.js';
 import { LeaderElection, NotLeaderError } from './kube/leader-election.js';
+import { SecretStore } from './kube/secret-store.js';
 import { probeServiceRanges } from './kube/service-ranges.js';
 import { measureFleet, Metrics, type SetGauge } from './metrics.js';
-import { PodAdmin } from './proxies/pod-admin.js';
 import type { ProxySettings } from './proxies/proxy-controller.js';
-import { SecretStore } from './proxies/secret-store.js';
-import { World } from './world.js';
+import { World } from './world/world.js';
 
 const PROBE_RETRY_MS = 60_000;
 

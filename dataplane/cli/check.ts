@@ -1,5 +1,5 @@
 /** `masque check`. */
-import { printableJson } from '../../crds/terminal-text.js';
+import { printableJson } from '../base/terminal-text.js';
 import { probeVersion } from '../client/check/check.js';
 import { formatReport, judge, parseRequirements, VERSIONS } from '../client/check/findings.js';
 import type { Target } from '../client/check/probes.js';

@@ -1,15 +1,21 @@
 /** Merges flags, the environment and the `--config` file, in that order of precedence, and checks them. */
 import fs from 'node:fs';
 import { parseDictionary, serializeDictionary } from 'structured-headers';
-import { CLIENT_CONFIG_KIND, clientConfig, type ClientConfig } from '../../crds/client-config.js';
-import { readCertificates, readKeyPair, readToken } from '../../crds/key-material.js';
 import { closest } from '../../crds/schema-errors.js';
 import { messageOf, UsageError } from '../client/client-error.js';
 import { parseProxyUrl } from '../client/host-port.js';
 import type { ClientSettings, Proxy } from '../client/settings.js';
-import { ConfigError, decodeText, readDocuments, type SourceDocument } from '../config/documents.js';
-import { unknownKind } from '../config/manifests.js';
-import type { ClientOptions, HttpVersion } from '../http/request-stream.js';
+import { CLIENT_CONFIG_KIND, clientConfig, type ClientConfig } from '../contract/client-config.js';
+import { readCertificates, readKeyPair, readToken } from '../contract/keys/key-material.js';
+import type { ClientOptions } from '../http/request-stream.js';
+import {
+  ConfigError,
+  decodeText,
+  readDocuments,
+  type SourceDocument,
+} from '../proxy/control/config/documents.js';
+import { unknownKind } from '../proxy/control/config/manifests.js';
+import type { HttpVersion } from '../wire/http-message.js';
 import { PathTemplate, WELL_KNOWN_TEMPLATES, type TemplateKind } from '../wire/uri-template.js';
 import { standardError } from './standard-error.js';
 

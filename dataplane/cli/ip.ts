@@ -2,7 +2,7 @@
 import { parseCidr } from '../../crds/address.js';
 import { messageOf, UsageError } from '../client/client-error.js';
 import { runIpTunnel, type IpOptions } from '../client/ip-tunnel.js';
-import { IPV6_MIN_MTU, MAX_PACKET } from '../ip/ip-packet.js';
+import { IPV6_MIN_MTU, MAX_PACKET } from '../wire/ip/ip-packet.js';
 import { loadSettings, type TunnelFlags } from './client-flags.js';
 
 export interface IpFlags extends TunnelFlags {

@@ -1,4 +1,4 @@
-import { printable } from '../../crds/terminal-text.js';
+import { printable } from '../base/terminal-text.js';
 import type { Reporter } from '../client/settings.js';
 
 function writeLine(text: string): void {

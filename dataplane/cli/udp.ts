@@ -1,5 +1,5 @@
 /** `masque udp`. */
-import { printable } from '../../crds/terminal-text.js';
+import { printable } from '../base/terminal-text.js';
 import { formatEndpoint, parseListen, parseTarget } from '../client/host-port.js';
 import { exchangeUdp } from '../client/udp-exchange.js';
 import { forwardUdp } from '../client/udp-forwarder.js';

@@ -2,8 +2,9 @@
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
 import { connectHttp3 } from '../http/h3/client.js';
-import { ConnectError, type ClientConnection, type HttpVersion } from '../http/request-stream.js';
-import { connectTls } from '../http/tls-client.js';
+import { ConnectError, type ClientConnection } from '../http/request-stream.js';
+import { connectTls } from '../http/tcp/tls-client.js';
+import type { HttpVersion } from '../wire/http-message.js';
 import { ClientError, messageOf } from './client-error.js';
 import { firstSuccess, withDeadline } from './first-success.js';
 import type { ProxyUrl } from './host-port.js';

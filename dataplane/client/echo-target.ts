@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { threadEngine } from '../io/engine.js';
-import type { Endpoint } from '../io/packet.js';
 import { UdpSocket } from '../io/udp-socket.js';
+import type { Endpoint } from '../wire/packet.js';
 
 export function udpEcho(local: Endpoint): UdpSocket {
   const socket: UdpSocket = UdpSocket.bind(threadEngine(), local, {

@@ -1,7 +1,7 @@
 /** The ways in which a user names a proxy, a target and a local port. */
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
-import type { Endpoint } from '../io/packet.js';
+import type { Endpoint } from '../wire/packet.js';
 import { UsageError } from './client-error.js';
 
 export interface ProxyUrl {

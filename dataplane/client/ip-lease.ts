@@ -10,8 +10,8 @@ import {
   IP_CAPSULE_TYPES,
   unspecified,
   type Route,
-} from '../ip/capsules.js';
-import type { ClientChannel } from '../tunnels/client-channel.js';
+} from '../wire/ip/capsules.js';
+import type { ClientChannel } from './client-channel.js';
 import { ClientError, messageOf } from './client-error.js';
 import type { ClientReceiver, ProxyLink } from './proxy-link.js';
 import { ipRequest } from './requests.js';

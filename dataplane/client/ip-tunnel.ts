@@ -1,8 +1,8 @@
 /** A packet's way is TUN -> the current lease's channel -> proxy, and back. The device outlives each tunnel. */
 import { cidrAround, formatCidr, parseAddress, type Address, type Cidr } from '../../crds/address.js';
 import type { TunReceiver } from '../io/tun-queue.js';
-import { buildIcmpError } from '../ip/icmp.js';
-import { IpPacket, IPV6_MIN_MTU } from '../ip/ip-packet.js';
+import { buildIcmpError } from '../wire/ip/icmp.js';
+import { IpPacket, IPV6_MIN_MTU } from '../wire/ip/ip-packet.js';
 import { ClientError, messageOf } from './client-error.js';
 import { resolveProxy } from './dial.js';
 import { IpLease } from './ip-lease.js';

@@ -1,15 +1,10 @@
 /** A proxy that we are connected to, on which tunnels can be opened whatever the HTTP version. */
 import { setMaxListeners } from 'node:events';
-import type {
-  ClientConnection,
-  HttpVersion,
-  RequestHead,
-  RequestStream,
-  ResponseHead,
-} from '../http/request-stream.js';
-import type { Endpoint } from '../io/packet.js';
-import { openClientChannel, type ClientChannel } from '../tunnels/client-channel.js';
-import type { ChannelReceiver } from '../tunnels/tunnel.js';
+import type { ChannelReceiver } from '../channel/channel.js';
+import type { ClientConnection, RequestStream } from '../http/request-stream.js';
+import type { HttpVersion, RequestHead, ResponseHead } from '../wire/http-message.js';
+import type { Endpoint } from '../wire/packet.js';
+import { openClientChannel, type ClientChannel } from './client-channel.js';
 import { ClientError, messageOf } from './client-error.js';
 import { dial } from './dial.js';
 import { RefusedError } from './refusal.js';

@@ -1,5 +1,5 @@
 /** Reads a proxy's refusal, and says what to do about it. */
-import type { RequestHead, ResponseHead } from '../http/request-stream.js';
+import type { RequestHead, ResponseHead } from '../wire/http-message.js';
 import { parseProxyStatus } from '../wire/proxy-status.js';
 import { ClientError } from './client-error.js';
 import type { ClientSettings } from './settings.js';

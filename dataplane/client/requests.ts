@@ -1,7 +1,7 @@
 /** The request that opens each kind of tunnel. */
-import type { Fields, RequestHead } from '../http/request-stream.js';
-import type { Endpoint } from '../io/packet.js';
-import { ecnRequestFields } from '../tunnels/client-channel.js';
+import type { Fields, RequestHead } from '../wire/http-message.js';
+import type { Endpoint } from '../wire/packet.js';
+import { ecnRequestFields } from './client-channel.js';
 import { formatEndpoint } from './host-port.js';
 import type { ClientSettings, Proxy } from './settings.js';
 

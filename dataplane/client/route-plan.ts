@@ -12,7 +12,7 @@ import {
   type Address,
   type Cidr,
 } from '../../crds/address.js';
-import type { AddressRange } from '../policy/address-set.js';
+import type { AddressRange } from '../base/address-set.js';
 
 function halves({ version, value, prefix }: Cidr): Cidr[] {
   const lower = { version, value, prefix: prefix + 1 };

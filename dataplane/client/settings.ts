@@ -4,7 +4,8 @@
  * `runSession` (session.ts) dials a proxy (dial.ts) and keeps a `ProxyLink` to it. It hands each new link to
  * a `UdpForwarder` or an `IpTunnel`, which opens its tunnels there. All of them take these settings.
  */
-import type { ClientOptions, HttpVersion } from '../http/request-stream.js';
+import type { ClientOptions } from '../http/request-stream.js';
+import type { HttpVersion } from '../wire/http-message.js';
 import type { PathTemplate, TemplateKind } from '../wire/uri-template.js';
 import type { ClientError } from './client-error.js';
 import type { ProxyUrl } from './host-port.js';

@@ -3,9 +3,9 @@
  * has a tunnel, so that the target tells them apart and each reply finds its way.
  */
 import { threadEngine } from '../io/engine.js';
-import { ECN_MASK, type Endpoint, type PacketReceiver } from '../io/packet.js';
 import { UdpSocket } from '../io/udp-socket.js';
-import type { ClientChannel } from '../tunnels/client-channel.js';
+import { ECN_MASK, type Endpoint, type PacketReceiver } from '../wire/packet.js';
+import type { ClientChannel } from './client-channel.js';
 import { ClientError, messageOf } from './client-error.js';
 import { formatEndpoint } from './host-port.js';
 import type { ClientReceiver, ProxyLink } from './proxy-link.js';

@@ -1,7 +1,7 @@
 /** What the TCP listener says by itself, without asking the main thread. */
-import type { Endpoint } from '../io/packet.js';
 import { limitCounter } from '../telemetry/counters.js';
-import type { Refusal } from '../workers/messages.js';
+import type { Endpoint } from '../wire/packet.js';
+import type { Refusal } from '../wire/proxy-status.js';
 
 const largeHeaders = limitCounter('header_bytes');
 

@@ -1,7 +1,7 @@
 /** Between heads and the field lines of HTTP/2 and /3, whose rules agree (RFC 9113 section 8, RFC 9114 section 4). */
+import type { Fields, RequestHead, ResponseHead } from '../wire/http-message.js';
 import { MalformedError } from '../wire/malformed.js';
-import type { FieldLine } from './qpack/field-line.js';
-import type { Fields, RequestHead, ResponseHead } from './request-stream.js';
+import type { FieldLine } from './header-coding/field-line.js';
 
 const NAME = /^[a-z\d!#$%&'*+.^_`|~-]+$/;
 const METHOD = new RegExp(NAME, 'i');

@@ -1,30 +1,9 @@
 /** What HTTP/3, /2 and /1.1 look like to the forwarding core, on a server and on a client. */
-import type { Endpoint } from '../io/packet.js';
 import type { Account } from '../memory/budget.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
-import type { DatagramTable } from './h3/datagram-table.js';
-
-export type HttpVersion = '3' | '2' | '1.1';
-
-/** Lower-case names; repeated fields are joined by ", ". Made without a prototype when read from a peer. */
-export type Fields = Record<string, string>;
-
-/** An HTTP/1.1 Upgrade appears as the Extended CONNECT that it stands for. */
-export interface RequestHead {
-  readonly method: string;
-  readonly protocol?: string;
-  readonly scheme?: string;
-  /** `:authority`, or else `Host`. */
-  readonly authority?: string;
-  readonly path?: string;
-  readonly fields: Fields;
-}
-
-/** The 101 that accepts an Upgrade appears as 200. */
-export interface ResponseHead {
-  readonly status: number;
-  readonly fields: Fields;
-}
+import type { HttpVersion, RequestHead, ResponseHead } from '../wire/http-message.js';
+import type { Endpoint } from '../wire/packet.js';
+import type { DatagramTable } from './datagram-table.js';
 
 /** Each HTTP version has its own error code for these. */
 export type AbortCause = 'malformed' | 'cancelled' | 'connect-error' | 'excessive-load' | 'internal';

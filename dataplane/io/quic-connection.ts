@@ -1,9 +1,9 @@
 import { Awaited, CloseCause, Command, Event, LinkColumn } from '../native/boundary.js';
 import type { Link } from '../scheduler/scheduler.js';
+import type { Endpoint, HeadWriter } from '../wire/packet.js';
 import type { QuicClientOptions, QuicPeer } from './addon.js';
 import { MAX_HEAD } from './batch.js';
 import type { ConnectionEvent, Engine, EventHandler } from './engine.js';
-import type { Endpoint } from './packet.js';
 
 const CLOSE_CAUSES = {
   [CloseCause.Clean]: 'clean',
@@ -36,11 +36,6 @@ export interface QuicHandler {
   /** Not called after our own `close`. */
   onClosed(ending: CloseCauseName, reason: string): void;
   onException(error: Error): void;
-}
-
-export interface HeadWriter {
-  /** Writes what precedes a payload in a QUIC datagram, and returns where that ends. */
-  writeDatagramHead(out: Buffer, at: number, context: number, tos: number): number;
 }
 
 export interface Dialling {

@@ -1,8 +1,8 @@
 import { Command, Event } from '../native/boundary.js';
 import { dropCounter } from '../telemetry/counters.js';
+import type { PacketReceiver } from '../wire/packet.js';
 import type { Engine, EventHandler, SourceEvent } from './engine.js';
 import { systemError } from './error-code.js';
-import type { PacketReceiver } from './packet.js';
 
 const failed = dropCounter('to_client', 'internal_error');
 

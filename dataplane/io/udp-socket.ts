@@ -1,7 +1,7 @@
 import { Command, Event } from '../native/boundary.js';
+import type { Endpoint } from '../wire/packet.js';
 import type { Engine, EventHandler, SourceEvent } from './engine.js';
 import { systemError } from './error-code.js';
-import type { Endpoint } from './packet.js';
 
 export interface UdpReceiver {
   /** A connected socket gives runs. On a bound one, `count` is always 1. */

@@ -1,6 +1,6 @@
 /** What the policy knows about addresses before any rule is written. */
 import { parseCidr, type Cidr } from '../../crds/address.js';
-import { AddressSet } from './address-set.js';
+import { AddressSet } from '../base/address-set.js';
 
 /** Globally reachable unicast, by IANA's address space and special-purpose registries. */
 export const GLOBAL = AddressSet.parse('0.0.0.0/0', '2000::/3', '64:ff9b::/96')

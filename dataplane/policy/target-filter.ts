@@ -1,17 +1,10 @@
 /** The target policy in the form that judges packets. Pure, and the same in every thread. */
 import type { Cidr, IpVersion } from '../../crds/address.js';
-import { AddressSet } from './address-set.js';
+import { AddressSet } from '../base/address-set.js';
+import { ANY_PORT, NO_PORT, PORT_PROTOCOLS } from '../wire/ip/ip-packet.js';
 import { inPortRanges, requestTest, type CompiledSelector } from './selector.js';
 import { GLOBAL, GUARDED, KNOWN_CLUSTER_RANGES, LOOPBACK, UNSPECIFIED } from './special-addresses.js';
 import { unwrap } from './wrapped-address.js';
-
-/** The port of a protocol that has none. A rule with `ports` does not match it. */
-export const NO_PORT = -1;
-/** Asks whether some port could be allowed: for a route, or a fragment that is not the first. */
-export const ANY_PORT = -2;
-
-/** TCP, UDP, DCCP, SCTP and UDP-Lite begin with a source port and a destination port. */
-export const PORT_PROTOCOLS: readonly number[] = [6, 17, 33, 132, 136];
 
 export interface CompiledRule extends CompiledSelector {
   readonly allow: boolean;

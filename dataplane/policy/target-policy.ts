@@ -3,15 +3,10 @@ import { addressToBytes, parseCidr, type Address } from '../../crds/address.js';
 import { parsePortRange, parseProtocol } from '../../crds/fields.js';
 import type { Selector, TargetRule } from '../../crds/masque-proxy.js';
 import { readSelector } from '../../crds/selectors.js';
+import { NO_PORT } from '../wire/ip/ip-packet.js';
 import { compilePatterns } from './patterns.js';
 import { normalIdentity, type CompiledSelector, type Target } from './selector.js';
-import {
-  NO_PORT,
-  TargetFilters,
-  type CompiledRule,
-  type PolicySnapshot,
-  type TargetFilter,
-} from './target-filter.js';
+import { TargetFilters, type CompiledRule, type PolicySnapshot, type TargetFilter } from './target-filter.js';
 
 /** A rule matches what any of the results does. A Deny rule takes an identity in any case. */
 export function compileSelectors(written: Selector, denying = false): CompiledSelector[] {

@@ -19,7 +19,7 @@ export class Bandwidth {
   /** `clock` gives milliseconds that all threads agree on. */
   constructor(
     memory: SharedArrayBuffer,
-    private readonly clock: () => number = Date.now,
+    private readonly clock: () => number,
   ) {
     this.words = new Int32Array(memory, 0, WORDS);
     this.bytesPerMs = new Float64Array(memory, RATE_OFFSET)[0]! / 8000;

@@ -1,4 +1,4 @@
-import { CE, ECN_MASK } from '../io/packet.js';
+import { CE, ECN_MASK } from '../wire/packet.js';
 import { Codel } from './codel.js';
 import { RecordList } from './record-list.js';
 import { type Scheduler, Source } from './scheduler.js';

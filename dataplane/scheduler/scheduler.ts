@@ -2,7 +2,6 @@
  * Chooses what one connection sends next, on any HTTP version. It has no socket, and only the clock that
  * it is given. docs/priorities.md states the rules.
  */
-import { now } from '../io/clock.js';
 import type { Account } from '../memory/budget.js';
 import { Window, type WindowKind } from '../memory/window.js';
 import { URGENCIES } from './priority.js';
@@ -108,7 +107,7 @@ export class Scheduler {
 
   constructor(
     private readonly link: Link,
-    readonly clock: () => number = now,
+    readonly clock: () => number,
   ) {}
 
   /** From now on the packet queues come out of the memory budget, until `release`. */

@@ -2,8 +2,8 @@
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Level, type Logger, pino, stdTimeFunctions } from 'pino';
-import { printable } from '../../crds/terminal-text.js';
-import { TokenBucket } from '../../crds/token-bucket.js';
+import { printable } from '../base/terminal-text.js';
+import { TokenBucket } from '../base/token-bucket.js';
 import { limitCounter } from './counters.js';
 
 /** The rate of lines that anyone can cause, such as refusals: enough to see a cause, too few to fill a disk. */
@@ -44,7 +44,7 @@ export class ThrottledLog {
 
   write(level: Level, fields: object, message: string): void {
     if (!this.log.isLevelEnabled(level)) return;
-    if (this.lines.take()) {
+    if (this.lines.take(performance.now())) {
       this.log[level]({ ...fields, suppressed: this.suppressed || undefined }, message);
       this.suppressed = 0;
     } else {

@@ -1,4 +1,4 @@
-import type { TunnelItem } from '../../crds/admin-api.js';
+import type { TunnelItem } from '../contract/admin-api.js';
 
 /** Above the largest `limits.tunnels`. Pages that are never touched take no memory. */
 export const TUNNEL_SLOTS = 262_144;

@@ -6,10 +6,9 @@ import {
   parseList,
   serializeItem,
   Token,
+  type BareItem,
 } from 'structured-headers';
-import type { BareItem } from 'structured-headers';
-import type { ResponseHead } from '../http/request-stream.js';
-import type { Refusal } from '../workers/messages.js';
+import type { ResponseHead, Fields } from './http-message.js';
 
 const PROXY_NAME = new Token('masque-operator');
 
@@ -64,4 +63,12 @@ export function parseProxyStatus(value: string | undefined): ProxyStatus | undef
 
 function textOf(item: BareItem | undefined): string | undefined {
   return typeof item === 'string' || item instanceof Token ? item.toString() : undefined;
+}
+
+/** A status with the cause for `Proxy-Status` (RFC 9209). */
+export interface Refusal {
+  readonly status: number;
+  readonly error: string;
+  readonly details: string;
+  readonly fields?: Fields;
 }

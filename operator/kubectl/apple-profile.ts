@@ -1,10 +1,10 @@
 /** A configuration profile with a relay payload (com.apple.relay.managed), for iOS 17 and macOS 14 on. */
 import { randomUUID } from 'node:crypto';
 import { build, type PlistValue } from 'plist';
-import type { ClientConfig } from '../../crds/client-config.js';
 import { GROUP } from '../../crds/fields.js';
-import { readCertificates } from '../../crds/key-material.js';
-import { printable } from '../../crds/terminal-text.js';
+import { printable } from '../../dataplane/base/terminal-text.js';
+import type { ClientConfig } from '../../dataplane/contract/client-config.js';
+import { readCertificates } from '../../dataplane/contract/keys/key-material.js';
 
 export interface RelayProfile {
   readonly namespace: string;

@@ -1,8 +1,8 @@
 /** `client-config`: all that a client needs, gathered from a MasqueProxy's status and its Secrets. */
-import { clientConfig, type ClientConfig } from '../../crds/client-config.js';
-import { readCertificates, readToken } from '../../crds/key-material.js';
 import type { MasqueProxy } from '../../crds/objects.js';
-import { htpasswdEntries, isPasswordHash } from '../../crds/password-hashes.js';
+import { clientConfig, type ClientConfig } from '../../dataplane/contract/client-config.js';
+import { readCertificates, readToken } from '../../dataplane/contract/keys/key-material.js';
+import { htpasswdEntries, isPasswordHash } from '../../dataplane/contract/keys/password-hashes.js';
 import { appleProfile } from './apple-profile.js';
 import type { Cluster } from './cluster.js';
 import { messageOf, PluginError, serialize, warn } from './output.js';

@@ -1,10 +1,10 @@
 /** The cluster as the plugin's user sees it: their kubeconfig, their namespace, their RBAC. */
 import type { V1Pod } from '@kubernetes/client-node';
-import { readToken } from '../../crds/key-material.js';
 import { masqueProxySpec } from '../../crds/masque-proxy.js';
 import type { AddressPool, MasqueProxy } from '../../crds/objects.js';
-import { PROXY_LABEL } from '../../crds/pod-contract.js';
 import { didYouMean } from '../../crds/schema-errors.js';
+import { readToken } from '../../dataplane/contract/keys/key-material.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
 import { ADDRESS_POOL, MASQUE_PROXY, POD, SECRET } from '../kube/kinds.js';
 import { ApiServer } from './api-server.js';
 import { findDestination } from './kubeconfig.js';

@@ -8,7 +8,7 @@ import {
   type LeaseItem,
   type PriorityItem,
   type TunnelItem,
-} from '../../crds/admin-api.js';
+} from '../../dataplane/contract/admin-api.js';
 import type { Cluster } from './cluster.js';
 import {
   age,

@@ -6,7 +6,7 @@
  * (api-server.ts), asks each pod's admin API by port-forward (pod-admin.ts), and prints (output.ts).
  */
 import { Command, Option } from 'commander';
-import { VERSION } from '../../crds/version.js';
+import { VERSION } from '../../dataplane/base/version.js';
 import type { ClientConfigFlags } from './client-config.js';
 import type { Cluster } from './cluster.js';
 import { KUBECTL_OPTIONS, repeated, withBooleanValues, type KubectlFlags } from './kubectl-flags.js';

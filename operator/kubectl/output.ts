@@ -1,6 +1,6 @@
 /** Prints as kubectl does. Much of the text comes from clients, so all of it is made safe for a terminal. */
 import { stringify } from 'yaml';
-import { formatTable, printable, printableJson } from '../../crds/terminal-text.js';
+import { formatTable, printable, printableJson } from '../../dataplane/base/terminal-text.js';
 
 export interface OutputFlags {
   readonly output?: 'json' | 'yaml' | 'wide';

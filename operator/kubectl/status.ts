@@ -1,8 +1,8 @@
 /** `status`: the proxies, their pods and their pools on one screen, and then whatever is wrong. */
 import type { AddressPool, MasqueProxy } from '../../crds/objects.js';
-import { podStatus, type PodStatus } from '../../crds/pod-contract.js';
 import type { Condition } from '../../crds/statuses.js';
-import { printable } from '../../crds/terminal-text.js';
+import { printable } from '../../dataplane/base/terminal-text.js';
+import { podStatus, type PodStatus } from '../../dataplane/contract/pod-contract.js';
 import type { Cluster } from './cluster.js';
 import {
   age,

@@ -2,12 +2,12 @@
 import type { Logger } from 'pino';
 import type { AddressBlockSpec } from '../../crds/address-block.js';
 import type { AddressBlock, KubeObject } from '../../crds/objects.js';
-import { ASSIGNMENT_ANNOTATION, PROXY_LABEL } from '../../crds/pod-contract.js';
-import { inParallel } from '../in-parallel.js';
+import { ASSIGNMENT_ANNOTATION, PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
+import type { PodReports } from '../fleet/pod-reports.js';
 import { hasCode, type KubeClient } from '../kube/client.js';
+import { inParallel } from '../kube/in-parallel.js';
 import { ADDRESS_BLOCK, NODE, POD } from '../kube/kinds.js';
-import type { PodReports } from '../proxies/pod-reports.js';
-import type { World } from '../world.js';
+import type { World } from '../world/world.js';
 import { BlockPlanner, type Action } from './block-planner.js';
 
 const PARALLEL_WRITES = 8;

@@ -10,24 +10,13 @@ import { isDeepStrictEqual } from 'node:util';
 import { blockName, type AddressBlockSpec } from '../../crds/address-block.js';
 import { formatCidr, parseCidr, type Cidr } from '../../crds/address.js';
 import type { AddressBlock } from '../../crds/objects.js';
-import type { PodStatus } from '../../crds/pod-contract.js';
 import type { BlockPhase } from '../../crds/statuses.js';
+import type { PodStatus } from '../../dataplane/contract/pod-contract.js';
 import { isAtLeast } from '../kube/watch.js';
-import { AddressSpace, nest } from './address-space.js';
-import type { Ledger } from './ledger.js';
+import { AddressSpace, nest } from '../world/address-space.js';
+import type { Ledger, Holder } from '../world/ledger.js';
+import { admits, type Pool } from '../world/pool-ranges.js';
 import { planPod, type HeldBlock } from './pod-plan.js';
-import { admits, type Pool } from './pool-ranges.js';
-
-/** A scheduled pod that can forward IP packets. */
-export interface Holder extends Pick<AddressBlockSpec, 'node' | 'proxy' | 'pod'> {
-  resourceVersion: string;
-  /** The names in its proxy's spec.addressPools. */
-  pools: string[];
-  ledger: Ledger;
-  terminating: boolean;
-  /** Its kubelet has said that its process is over. */
-  ended: boolean;
-}
 
 export interface View {
   /** Exactly those that existed at `blocksVersion`. */

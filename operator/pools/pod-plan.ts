@@ -1,9 +1,9 @@
 /** What one living pod should hold: its next ledger, and the blocks to create for it. Pure. */
 import { cidrSize, formatCidr, parseCidr, type Cidr, type IpVersion } from '../../crds/address.js';
-import type { AssignedBlock, PodStatus } from '../../crds/pod-contract.js';
-import type { AddressSpace } from './address-space.js';
-import type { Ledger } from './ledger.js';
-import { blockPrefix, keeps, type Pool } from './pool-ranges.js';
+import type { AssignedBlock, PodStatus } from '../../dataplane/contract/pod-contract.js';
+import type { AddressSpace } from '../world/address-space.js';
+import type { Ledger } from '../world/ledger.js';
+import { blockPrefix, keeps, type Pool } from '../world/pool-ranges.js';
 
 /** A ledger of this many blocks takes about half of the 256 KiB that a pod's annotations may have. */
 export const MAX_BLOCKS_PER_POD = 1024;

@@ -1,9 +1,9 @@
 /** Keeps each AddressPool's status current. */
 import { isIP } from 'node:net';
 import type { IpVersion } from '../../crds/address.js';
-import type { PodReports } from '../proxies/pod-reports.js';
-import type { StatusWriter } from '../status-writer.js';
-import type { World } from '../world.js';
+import type { PodReports } from '../fleet/pod-reports.js';
+import type { StatusWriter } from '../kube/status-writer.js';
+import type { World } from '../world/world.js';
 import { claimsOf } from './block-planner.js';
 import { reportPool } from './pool-status.js';
 

@@ -1,11 +1,11 @@
 /** What an AddressPool's status should say. Pure. */
+import type { AddressBlockSpec } from '../../crds/address-block.js';
 import { cidrSize, formatCidr, overlaps, type Cidr, type IpVersion } from '../../crds/address.js';
 import type { PoolReason } from '../../crds/conditions.js';
-import type { AddressBlockSpec } from '../../crds/address-block.js';
 import type { AddressPoolStatus } from '../../crds/statuses.js';
-import { fails, holds, type Verdict } from '../status-writer.js';
-import { AddressSpace, compareCidrs } from './address-space.js';
-import { blockPrefix, type Pool } from './pool-ranges.js';
+import { fails, holds, type Verdict } from '../kube/status-writer.js';
+import { AddressSpace, compareCidrs } from '../world/address-space.js';
+import { blockPrefix, type Pool } from '../world/pool-ranges.js';
 
 /** Keeps the object far below the API server's limit of 1.5 MiB. */
 export const MAX_BLOCKS_IN_STATUS = 2048;

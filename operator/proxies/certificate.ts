@@ -1,9 +1,14 @@
 /** The generated CA and certificate of a proxy, and when each is renewed. */
 import type { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
-import { BACKDATE_MS, issueAuthority, issueCertificate, type Issued } from '../../crds/certificates.js';
-import { readCertificates, readKeyPair } from '../../crds/key-material.js';
-import type { SecretData } from './secret-store.js';
+import {
+  BACKDATE_MS,
+  issueAuthority,
+  issueCertificate,
+  type Issued,
+} from '../../dataplane/contract/keys/certificates.js';
+import { readCertificates, readKeyPair } from '../../dataplane/contract/keys/key-material.js';
+import type { SecretData } from '../kube/secret-store.js';
 
 /** The last third of a lifetime is the time that people have to notice a renewal that fails. */
 export function renewalTime({ validFrom, validTo }: X509Certificate): number {

@@ -2,14 +2,14 @@
  * Hurries a changed configuration to the pods. The kubelet refreshes a Secret's volume about once a
  * minute, but at once when the pod's object changes.
  */
-import { readReportedRevision } from '../../crds/delivered-config.js';
-import { CONFIG_REVISION_ANNOTATION } from '../../crds/pod-contract.js';
-import { inParallel } from '../in-parallel.js';
+import { readReportedRevision } from '../../dataplane/contract/delivered-config.js';
+import { CONFIG_REVISION_ANNOTATION } from '../../dataplane/contract/pod-contract.js';
+import type { PodReports } from '../fleet/pod-reports.js';
 import type { Cache } from '../kube/cache.js';
 import type { KubeClient } from '../kube/client.js';
+import { inParallel } from '../kube/in-parallel.js';
 import { POD } from '../kube/kinds.js';
 import type { Pod } from '../kube/trimmed.js';
-import type { PodReports } from './pod-reports.js';
 
 /** The kubelet may see the pod change before it sees the Secret change, so one nudge can be too early. */
 const MAX_NUDGES = 3;

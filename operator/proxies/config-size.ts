@@ -3,8 +3,9 @@
  * and a write that the API server refuses would hold back every revocation. Pure.
  */
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
-import { fails, type Verdict } from '../status-writer.js';
-import type { Configuration, Materials, Rendered } from './configuration.js';
+import type { Configuration, Materials } from '../fleet/stored-configuration.js';
+import { fails, type Verdict } from '../kube/status-writer.js';
+import type { Rendered } from './configuration.js';
 
 /** The API server's limit on the values of a Secret. */
 export const MAX_SECRET_BYTES = 2 ** 20;

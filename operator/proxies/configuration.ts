@@ -2,11 +2,12 @@
  * The configuration Secret: all that a pod may know. It is also the operator's record of the last good
  * spec and of the last good content of each Secret, so those outlive a restart. Pure.
  */
-import path from 'node:path';
-import { z } from 'zod';
-import { readRevocationLists } from '../../crds/client-trust.js';
-import { CLUSTER_CIDRS_ANNOTATION, FULL_SPEC_ANNOTATION } from '../../crds/delivered-config.js';
 import { API_VERSION } from '../../crds/fields.js';
+import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { secretName } from '../../crds/names.js';
+import type { MasqueProxy } from '../../crds/objects.js';
+import { CLUSTER_CIDRS_ANNOTATION, FULL_SPEC_ANNOTATION } from '../../dataplane/contract/delivered-config.js';
+import { readRevocationLists } from '../../dataplane/contract/keys/client-trust.js';
 import {
   readCertificates,
   readJwtKeys,
@@ -14,41 +15,24 @@ import {
   readToken,
   readTokens,
   type Warn,
-} from '../../crds/key-material.js';
-import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
-import { secretName } from '../../crds/names.js';
-import type { MasqueProxy } from '../../crds/objects.js';
-import { CONFIG_FILE, CONFIG_REVISION_ANNOTATION } from '../../crds/pod-contract.js';
-import type { Secret } from '../kube/trimmed.js';
-import { memoized } from '../world.js';
+} from '../../dataplane/contract/keys/key-material.js';
+import { CONFIG_REVISION_ANNOTATION } from '../../dataplane/contract/pod-contract.js';
+import {
+  required,
+  SPEC_KEY,
+  type Materials,
+  MANIFESTS_KEY,
+  type Role,
+} from '../fleet/stored-configuration.js';
+import { encode, type SecretData } from '../kube/secret-store.js';
 import { specForms } from './first-release-spec.js';
 import { digest } from './owned-objects.js';
-import { decode, encode, type SecretData } from './secret-store.js';
-
-export const MANIFESTS_KEY = path.basename(CONFIG_FILE);
-const SPEC_KEY = 'spec.json';
-
-/** What a Secret is for. In the pod's manifests this is also its name. */
-export type Role = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
-export type Materials = Partial<Record<Role, SecretData>>;
 
 export interface Source {
   role: Role;
   name: string;
   /** The field that names it, unless it is generated. */
   field?: string;
-}
-
-export interface Configuration {
-  spec?: MasqueProxySpec;
-  materials: Materials;
-  revision?: string;
-}
-
-function required(data: SecretData, key: string): string {
-  const value = data[key];
-  if (value === undefined) throw new Error(`it has no key ${JSON.stringify(key)}`);
-  return value;
 }
 
 /** A pod of the first release refuses two equal values, which two users' password hashes may be. */
@@ -162,31 +146,3 @@ export function renderConfiguration(
   const manifests = JSON.stringify({ apiVersion: 'v1', kind: 'List', items: [proxy, ...secrets] });
   return { data: { [MANIFESTS_KEY]: manifests, [SPEC_KEY]: JSON.stringify(spec) }, revision, lost };
 }
-
-const strings = z.record(z.string(), z.string());
-const manifestList = z.object({
-  items: z.array(
-    z.object({
-      metadata: z.object({ name: z.string(), annotations: strings.optional() }),
-      data: strings.optional(),
-      stringData: strings.optional(),
-    }),
-  ),
-});
-
-/** What `renderConfiguration` was given. A Secret that someone has damaged holds nothing. */
-export const readConfiguration = memoized((secret: Secret): Configuration => {
-  try {
-    const data = decode(secret.data);
-    const [proxy, ...secrets] = manifestList.parse(JSON.parse(required(data, MANIFESTS_KEY))).items;
-    return {
-      spec: masqueProxySpec.safeParse(JSON.parse(required(data, SPEC_KEY))).data,
-      materials: Object.fromEntries(
-        secrets.map(({ metadata, data, stringData }) => [metadata.name, stringData ?? decode(data)]),
-      ),
-      revision: proxy?.metadata.annotations?.[CONFIG_REVISION_ANNOTATION],
-    };
-  } catch {
-    return { materials: {} };
-  }
-});

@@ -1,13 +1,14 @@
 /** Gathers a proxy's certificate, tokens and keys: given, generated, or else the last good ones. */
-import { generateToken } from '../../crds/key-material.js';
 import { DEFAULT_IDENTITY, secretName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
-import { Fault, fails, type Verdict } from '../status-writer.js';
-import { memoized } from '../world.js';
+import { generateToken } from '../../dataplane/contract/keys/key-material.js';
+import type { Materials, Role } from '../fleet/stored-configuration.js';
+import { decode, encode, type SecretData, type SecretStore } from '../kube/secret-store.js';
+import { Fault, fails, type Verdict } from '../kube/status-writer.js';
+import { memoized } from '../world/world.js';
 import { currentAuthority, currentCertificate } from './certificate.js';
-import { READERS, type Materials, type Role, type Source } from './configuration.js';
+import { READERS, type Source } from './configuration.js';
 import type { OwnedObjects } from './owned-objects.js';
-import { decode, encode, type SecretData, type SecretStore } from './secret-store.js';
 
 export interface Gathered {
   /** Missing until every Secret has been good at least once. */

@@ -15,11 +15,16 @@ import { GROUP, milliseconds } from '../../crds/fields.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { secretName, workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
-import { ASSIGNMENT_ANNOTATION, ASSIGNMENT_FILE, CONFIG_FILE, PROXY_LABEL } from '../../crds/pod-contract.js';
-import { MANIFESTS_KEY } from './configuration.js';
+import {
+  ASSIGNMENT_ANNOTATION,
+  ASSIGNMENT_FILE,
+  CONFIG_FILE,
+  PROXY_LABEL,
+} from '../../dataplane/contract/pod-contract.js';
+import { MANIFESTS_KEY } from '../fleet/stored-configuration.js';
+import { ADMIN_PORT, CONTAINER, FORWARDS_IP_ANNOTATION, QUIC_PORT } from '../world/pod-facts.js';
 import { labelsFor, ownedMetadata, type Desired } from './owned-objects.js';
 import { nodeSelectorOf } from './placement.js';
-import { ADMIN_PORT, CONTAINER, FORWARDS_IP_ANNOTATION, QUIC_PORT } from './pod-facts.js';
 
 export interface PodSettings {
   image: string;

@@ -5,8 +5,8 @@ import { serviceHostname } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
 import type { Node, Pod, Service } from '../kube/trimmed.js';
-import { byAge } from '../pools/pool-ranges.js';
-import { isReady, portOf, QUIC_PORT } from './pod-facts.js';
+import { isReady, portOf, QUIC_PORT } from '../world/pod-facts.js';
+import { byAge } from '../world/pool-ranges.js';
 
 /** The certificate is in every handshake. A fleet with more addresses than this is dialled by name. */
 export const MAX_CERTIFICATE_ADDRESSES = 64;

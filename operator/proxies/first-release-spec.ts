@@ -4,9 +4,9 @@
  */
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import { firstReleaseTargets } from '../../crds/first-release-rules.js';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { formatPath, type FieldPath } from '../../crds/schema-errors.js';
+import { firstReleaseTargets } from '../../dataplane/contract/first-release-rules.js';
 
 const fields = (shape: Record<string, z.ZodType>): z.ZodType => z.strictObject(shape).partial();
 const list = (item: z.ZodType, max: number): z.ZodType => z.array(item).max(max);

@@ -1,7 +1,7 @@
 /** The condition Exposed: whether the load balancer that a spec asks for carries both protocols. Pure. */
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { fails, holds, type Verdict } from '../kube/status-writer.js';
 import type { Service } from '../kube/trimmed.js';
-import { fails, holds, type Verdict } from '../status-writer.js';
 
 const MIXED_REMEDY =
   'HTTP/3 needs UDP beside TCP on one port: choose a spec.service.loadBalancerClass that can do that, or the type NodePort.';

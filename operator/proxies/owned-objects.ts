@@ -3,13 +3,13 @@ import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { GROUP } from '../../crds/fields.js';
 import type { MasqueProxy, NamespacedObject, OwnerReference } from '../../crds/objects.js';
-import { PROXY_LABEL } from '../../crds/pod-contract.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
 import type { Cache } from '../kube/cache.js';
 import { hasCode, USER_AGENT, type KubeClient } from '../kube/client.js';
 import { MASQUE_PROXY, SECRET, type Kind } from '../kube/kinds.js';
+import { encode, type SecretData, type SecretStore } from '../kube/secret-store.js';
+import { Fault } from '../kube/status-writer.js';
 import type { Secret } from '../kube/trimmed.js';
-import { Fault } from '../status-writer.js';
-import { encode, type SecretData, type SecretStore } from './secret-store.js';
 
 /** Shows that a field is no longer wanted, which comparing with the live object cannot. */
 const APPLIED_ANNOTATION = `${GROUP}/applied`;

@@ -2,10 +2,10 @@
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { keyOf } from '../kube/kinds.js';
+import { fails, type Verdict } from '../kube/status-writer.js';
 import type { DaemonSet, Node } from '../kube/trimmed.js';
-import { byAge } from '../pools/pool-ranges.js';
-import { fails, type Verdict } from '../status-writer.js';
-import { proxyContainer } from './pod-facts.js';
+import { proxyContainer } from '../world/pod-facts.js';
+import { byAge } from '../world/pool-ranges.js';
 
 type Placement = Pick<MasqueProxySpec, 'nodeSelector' | 'tolerations'>;
 

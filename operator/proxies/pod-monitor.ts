@@ -1,10 +1,10 @@
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
-import { PROXY_LABEL } from '../../crds/pod-contract.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
+import { ADMIN_PORT } from '../world/pod-facts.js';
 import { ownedMetadata, type Desired } from './owned-objects.js';
-import { ADMIN_PORT } from './pod-facts.js';
 
 /** One for each proxy, because a PodMonitor can take a token only from its own namespace. */
 export function renderPodMonitor(

@@ -1,13 +1,13 @@
 /** A MasqueProxy's conditions, from its pools and from what its pods say. Pure. */
 import type { IpVersion } from '../../crds/address.js';
-import { readReportedRevision } from '../../crds/delivered-config.js';
-import { JWKS_UNREACHABLE, type AssignedBlock } from '../../crds/pod-contract.js';
+import { readReportedRevision } from '../../dataplane/contract/delivered-config.js';
+import { JWKS_UNREACHABLE, type AssignedBlock } from '../../dataplane/contract/pod-contract.js';
+import type { Report } from '../fleet/pod-reports.js';
+import { fails, holds, isFault, type Verdict } from '../kube/status-writer.js';
 import type { Pod } from '../kube/trimmed.js';
-import { admits, type Pool } from '../pools/pool-ranges.js';
-import { fails, holds, isFault, type Verdict } from '../status-writer.js';
-import { ledgerOf } from '../world.js';
-import { isReady } from './pod-facts.js';
-import type { Report } from './pod-reports.js';
+import { isReady } from '../world/pod-facts.js';
+import { admits, type Pool } from '../world/pool-ranges.js';
+import { ledgerOf } from '../world/world.js';
 
 /** A scheduled pod that is not being deleted. */
 export interface Member extends Report {

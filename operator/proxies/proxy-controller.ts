@@ -2,31 +2,32 @@
  * Reconciles one MasqueProxy: spec -> credentials -> configuration Secret -> running pods ->
  * DaemonSet, Service and PodMonitor -> status. A fault in one step leaves what runs as it is.
  */
-import { readCertificates } from '../../crds/key-material.js';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { secretName, serviceHostname, workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { specWarnings } from '../../crds/spec-warnings.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
+import { readCertificates } from '../../dataplane/contract/keys/key-material.js';
+import type { PodReports } from '../fleet/pod-reports.js';
+import { readConfiguration } from '../fleet/stored-configuration.js';
 import type { KubeClient } from '../kube/client.js';
 import { keyOf } from '../kube/kinds.js';
+import type { SecretStore } from '../kube/secret-store.js';
+import { parseSpec } from '../kube/spec-errors.js';
+import { Fault, fails, timestamp, type StatusWriter, type Verdict } from '../kube/status-writer.js';
 import type { Node } from '../kube/trimmed.js';
-import { parseSpec } from '../spec-errors.js';
-import { Fault, fails, timestamp, type StatusWriter, type Verdict } from '../status-writer.js';
-import type { World } from '../world.js';
+import type { World } from '../world/world.js';
 import { certifies, dnsNames, renewalTime } from './certificate.js';
 import { ConfigDelivery, NUDGE_INTERVAL_MS } from './config-delivery.js';
 import { renderToFit } from './config-size.js';
-import { readConfiguration, renderConfiguration, sourcesOf } from './configuration.js';
+import { renderConfiguration, sourcesOf } from './configuration.js';
 import { Credentials } from './credentials.js';
 import { renderDaemonSet, type PodSettings } from './daemon-set.js';
 import { certificateNames, isDialable } from './endpoints.js';
 import { ownedMetadata, OwnedObjects } from './owned-objects.js';
 import { findPortClash, runsOn, staysOn, type Rival } from './placement.js';
 import { renderPodMonitor } from './pod-monitor.js';
-import type { PodReports } from './pod-reports.js';
 import { observeProxy, type Outcome } from './proxy-status.js';
-import type { SecretStore } from './secret-store.js';
 import { renderService } from './service.js';
 
 /** Deadlines, expiries and a newly installed PodMonitor CRD announce themselves by no event. */

@@ -3,16 +3,16 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { workloadName } from '../../crds/names.js';
 import type { MasqueProxy, NamespacedObject } from '../../crds/objects.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
+import type { PodReports } from '../fleet/pod-reports.js';
 import type { KubeClient } from '../kube/client.js';
 import { EVENT } from '../kube/kinds.js';
+import { fails, type Verdict } from '../kube/status-writer.js';
 import type { DaemonSet, Node, Pod } from '../kube/trimmed.js';
-import { fails, type Verdict } from '../status-writer.js';
-import type { World } from '../world.js';
+import { isReady } from '../world/pod-facts.js';
+import type { World } from '../world/world.js';
 import { describeEndpoints } from './endpoints.js';
 import { hasAddress, judgeExposure } from './load-balancer.js';
 import { runsOn } from './placement.js';
-import { isReady } from './pod-facts.js';
-import type { PodReports } from './pod-reports.js';
 import {
   judgeAddresses,
   judgeDelivery,

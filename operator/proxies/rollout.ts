@@ -1,7 +1,7 @@
 /** The condition RolledOut. Pure. */
+import { fails, holds, type Verdict } from '../kube/status-writer.js';
 import type { DaemonSet, Pod } from '../kube/trimmed.js';
-import { fails, holds, type Verdict } from '../status-writer.js';
-import { CONTAINER, isReady } from './pod-facts.js';
+import { CONTAINER, isReady } from '../world/pod-facts.js';
 
 export interface RolloutFacts {
   daemonSet?: DaemonSet;

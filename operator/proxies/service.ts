@@ -2,9 +2,9 @@ import type { V1ServiceSpec } from '@kubernetes/client-node';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
-import { PROXY_LABEL } from '../../crds/pod-contract.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
+import { QUIC_PORT } from '../world/pod-facts.js';
 import { ownedMetadata, type Desired } from './owned-objects.js';
-import { QUIC_PORT } from './pod-facts.js';
 
 /** The Service for a load balancer in front of the nodes, if the spec asks for one. Never the admin port. */
 export function renderService(proxy: MasqueProxy, { service, port }: MasqueProxySpec): Desired | undefined {

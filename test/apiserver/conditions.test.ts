@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { readRevocationLists } from '../../crds/client-trust.js';
-import { JWKS_UNREACHABLE } from '../../crds/pod-contract.js';
+import { readRevocationLists } from '../../dataplane/contract/keys/client-trust.js';
+import { JWKS_UNREACHABLE } from '../../dataplane/contract/pod-contract.js';
+import { readConfiguration } from '../../operator/fleet/stored-configuration.js';
 import * as kinds from '../../operator/kube/kinds.js';
-import { readConfiguration } from '../../operator/proxies/configuration.js';
 import { createAuthority } from '../lab/certificates.js';
 import { run } from '../tools/command.js';
 import { until, type Bed } from './bed/bed.js';

@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
+import { MAX_ANSWER_BYTES } from '../../operator/fleet/pod-admin.js';
 import * as kinds from '../../operator/kube/kinds.js';
-import { MAX_ANSWER_BYTES } from '../../operator/proxies/pod-admin.js';
 import { createAuthority } from '../lab/certificates.js';
 import { until, type Bed } from './bed/bed.js';
 import type { OperatorProcess } from './bed/operator-process.js';

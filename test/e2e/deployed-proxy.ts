@@ -1,5 +1,5 @@
 import { API_VERSION } from '../../crds/fields.js';
-import { PROXY_LABEL } from '../../crds/pod-contract.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
 import { TARGET } from '../cluster/addresses.js';
 import type { Cluster } from '../cluster/cluster.js';
 import type { ClusterNode } from '../cluster/node.js';

@@ -3,7 +3,7 @@ import { expect } from 'vitest';
 import { PROTOCOL_NUMBERS } from '../../crds/fields.js';
 import { Lab, type Endpoint, type Host, type ProxyEndpoint } from '../lab/index.js';
 import { connectIpClient, type ConnectIpClient } from '../peers/index.js';
-import { ip, udp } from '../unit/ip/packets.js';
+import { ip, udp } from '../unit/wire/ip-packets.js';
 
 /** connect-ip-go with the addresses that it was given. */
 export class IpTunnel {

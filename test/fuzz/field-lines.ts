@@ -1,6 +1,6 @@
 import fc from 'fast-check';
-import type { FieldLine } from '../../dataplane/http/qpack/field-line.js';
-import { STATIC_TABLE } from '../../dataplane/http/qpack/static-table.js';
+import type { FieldLine } from '../../dataplane/http/header-coding/field-line.js';
+import { STATIC_TABLE } from '../../dataplane/http/header-coding/static-table.js';
 import { someBytes } from './target.js';
 
 const text = fc.oneof(

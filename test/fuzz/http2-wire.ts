@@ -1,8 +1,8 @@
 /** HTTP/2 frames for tests, and a link in memory to play them into. */
 import { encodeHeaderBlock } from '../../dataplane/http/h2/hpack.js';
-import type { FieldLine } from '../../dataplane/http/qpack/field-line.js';
-import type { ByteLink, LinkReceiver } from '../../dataplane/http/tls-link.js';
-import { WriteBatch } from '../../dataplane/http/write-batch.js';
+import type { FieldLine } from '../../dataplane/http/header-coding/field-line.js';
+import type { ByteLink, LinkReceiver } from '../../dataplane/http/tls/tls-link.js';
+import { WriteBatch } from '../../dataplane/http/tls/write-batch.js';
 
 export interface RawFrame {
   type: number;

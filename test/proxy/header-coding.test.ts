@@ -2,9 +2,9 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { encodeHeaderBlock, HeaderBlockDecoder } from '../../dataplane/http/h2/hpack.js';
-import type { FieldLine } from '../../dataplane/http/qpack/field-line.js';
-import { decodeFieldSection, encodeFieldSection } from '../../dataplane/http/qpack/field-section.js';
-import { STATIC_TABLE } from '../../dataplane/http/qpack/static-table.js';
+import type { FieldLine } from '../../dataplane/http/header-coding/field-line.js';
+import { decodeFieldSection, encodeFieldSection } from '../../dataplane/http/header-coding/field-section.js';
+import { STATIC_TABLE } from '../../dataplane/http/header-coding/static-table.js';
 import { anyFieldLines } from '../fuzz/field-lines.js';
 import { pythonProgram, quicGoProgram } from '../peers/index.js';
 import { CHECKOUT, run } from '../tools/command.js';

@@ -2,13 +2,15 @@
 import { readFileSync, writeSync } from 'node:fs';
 import { json } from 'node:stream/consumers';
 import fc from 'fast-check';
-import type { ClientConnection, HttpVersion, RequestHead } from '../../dataplane/http/request-stream.js';
+import type { ClientConnection } from '../../dataplane/http/request-stream.js';
+import type { HttpVersion, RequestHead } from '../../dataplane/wire/http-message.js';
 import { hostPort } from '../lab/network.js';
 import type { ChurnPlan, Tally } from './churn.js';
 import { built, PROHIBITED, tunnelKinds, type Attempt } from './tunnel-kinds.js';
 
 const { connectHttp3 }: typeof import('../../dataplane/http/h3/client.js') = await built('http/h3/client');
-const { connectTls }: typeof import('../../dataplane/http/tls-client.js') = await built('http/tls-client');
+const { connectTls }: typeof import('../../dataplane/http/tcp/tls-client.js') =
+  await built('http/tls-client');
 
 const CONNECTIONS_AT_ONCE = 6;
 const TUNNELS_AT_ONCE = 10;

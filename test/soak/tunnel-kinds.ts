@@ -1,14 +1,10 @@
 /** How to ask for each kind of tunnel, and how to see that it carries a packet. */
 import { randomBytes } from 'node:crypto';
 import { addressToBytes, parseAddress, type Cidr } from '../../crds/address.js';
-import type {
-  HttpVersion,
-  RequestHead,
-  RequestStream,
-  ResponseHead,
-} from '../../dataplane/http/request-stream.js';
-import { ADDRESS_ASSIGN, decodeAddressAssign } from '../../dataplane/ip/capsules.js';
-import { writeHeader } from '../../dataplane/ip/checksum.js';
+import type { RequestStream } from '../../dataplane/http/request-stream.js';
+import type { HttpVersion, RequestHead, ResponseHead } from '../../dataplane/wire/http-message.js';
+import { ADDRESS_ASSIGN, decodeAddressAssign } from '../../dataplane/wire/ip/capsules.js';
+import { writeHeader } from '../../dataplane/wire/ip/checksum.js';
 import { hostPort } from '../lab/network.js';
 import type { ChurnTargets } from './churn.js';
 
@@ -16,7 +12,7 @@ import type { ChurnTargets } from './churn.js';
 export const built = (module: string) =>
   import(new URL(`../../dist/dataplane/${module}.js`, import.meta.url).href);
 
-const { openClientChannel, ecnRequestFields }: typeof import('../../dataplane/tunnels/client-channel.js') =
+const { openClientChannel, ecnRequestFields }: typeof import('../../dataplane/client/client-channel.js') =
   await built('tunnels/client-channel');
 
 export interface Events {

@@ -1,7 +1,7 @@
 /** Connects to a proxy over one HTTP version, and tries each feature on that connection. */
 import { networkInterfaces } from 'node:os';
 import { cidrAround, contains, parseAddress } from '../../../crds/address.js';
-import type { HttpVersion } from '../../http/request-stream.js';
+import type { HttpVersion } from '../../wire/http-message.js';
 import { ClientError } from '../client-error.js';
 import { dial, resolveProxy } from '../dial.js';
 import { tcpEcho, udpEcho } from '../echo-target.js';

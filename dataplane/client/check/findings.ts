@@ -1,6 +1,6 @@
 /** What `masque check` found, and how it is printed. */
-import { formatTable, printable } from '../../../crds/terminal-text.js';
-import type { HttpVersion } from '../../http/request-stream.js';
+import { formatTable, printable } from '../../base/terminal-text.js';
+import type { HttpVersion } from '../../wire/http-message.js';
 import { UsageError } from '../client-error.js';
 
 export const VERSIONS: readonly HttpVersion[] = ['3', '2', '1.1'];

@@ -1,6 +1,6 @@
 /** Tries each feature on one link, and claims no more than it saw. */
 import { IGNORE_STREAM } from '../../http/request-stream.js';
-import type { Endpoint } from '../../io/packet.js';
+import type { Endpoint } from '../../wire/packet.js';
 import { ClientError } from '../client-error.js';
 import { IpLease, NoAddressError } from '../ip-lease.js';
 import type { ProxyLink } from '../proxy-link.js';

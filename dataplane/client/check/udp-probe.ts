@@ -1,7 +1,7 @@
 /** Sends a few packets through a UDP tunnel, and notes what comes back. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { ResponseHead } from '../../http/request-stream.js';
-import { CE, ECN_MASK, ECT_0, ECT_1, NOT_ECT, type Endpoint } from '../../io/packet.js';
+import type { ResponseHead } from '../../wire/http-message.js';
+import { CE, ECN_MASK, ECT_0, ECT_1, NOT_ECT, type Endpoint } from '../../wire/packet.js';
 import type { ProxyLink } from '../proxy-link.js';
 import { udpRequest } from '../requests.js';
 import type { ClientSettings } from '../settings.js';

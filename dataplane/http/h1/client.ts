@@ -1,6 +1,7 @@
 /** The client's end of an HTTP/1.1 connection, which carries one request. */
 import http from 'node:http';
-import type { ClientConnection, RequestHead, ResponseHandler } from '../request-stream.js';
+import type { RequestHead } from '../../wire/http-message.js';
+import type { ClientConnection, ResponseHandler } from '../request-stream.js';
 import { fieldsOf, Http1Connection } from './connection.js';
 
 export class Http1Client extends Http1Connection implements ClientConnection {

@@ -1,10 +1,16 @@
 /** An HTTP/1.1 connection carries one request, and after a successful response it is that request's stream. */
-import type { Endpoint } from '../../io/packet.js';
+import { now } from '../../io/clock.js';
 import type { Account } from '../../memory/budget.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
-import { IGNORE_STREAM } from '../request-stream.js';
-import type { AbortCause, Fields, HttpConnection, RequestStream, ResponseHead } from '../request-stream.js';
-import type { LinkReceiver, TlsLink } from '../tls-link.js';
+import type { Fields, ResponseHead } from '../../wire/http-message.js';
+import type { Endpoint } from '../../wire/packet.js';
+import {
+  IGNORE_STREAM,
+  type AbortCause,
+  type HttpConnection,
+  type RequestStream,
+} from '../request-stream.js';
+import type { LinkReceiver, TlsLink } from '../tls/tls-link.js';
 
 export abstract class Http1Connection implements HttpConnection, RequestStream, LinkReceiver {
   readonly version = '1.1';
@@ -22,7 +28,7 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   constructor(protected readonly link: TlsLink) {
     this.remote = link.remote;
     this.local = link.local;
-    this.scheduler = new Scheduler(link);
+    this.scheduler = new Scheduler(link, now);
     link.start(this, false);
   }
 

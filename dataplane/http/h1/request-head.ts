@@ -1,7 +1,7 @@
 /** Turns an HTTP/1.1 request into the one that HTTP/2 would have carried. */
 import type { IncomingMessage } from 'node:http';
+import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
-import type { RequestHead } from '../request-stream.js';
 import { fieldsOf } from './connection.js';
 
 type Message = Pick<IncomingMessage, 'method' | 'url' | 'httpVersion' | 'rawHeaders'>;

@@ -2,12 +2,12 @@
 import http from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Limits } from '../../../crds/limits.js';
+import type { ResponseHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
-import { refusalHead } from '../../wire/proxy-status.js';
-import type { Refusal } from '../../workers/messages.js';
+import { refusalHead, type Refusal } from '../../wire/proxy-status.js';
 import { altSvc, headersTooLarge, malformedRequest } from '../listener-responses.js';
-import type { ResponseHead, ServerConnection, ServerEvents } from '../request-stream.js';
-import type { TlsLink } from '../tls-link.js';
+import type { ServerConnection, ServerEvents } from '../request-stream.js';
+import type { TlsLink } from '../tls/tls-link.js';
 import { Http1Connection } from './connection.js';
 import { readHttp1Request } from './request-head.js';
 

@@ -1,10 +1,10 @@
 /** The client's end of an HTTP/2 connection. */
+import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
+import type { FieldLine } from '../header-coding/field-line.js';
 import { readResponseHead, requestLines } from '../message-head.js';
-import type { FieldLine } from '../qpack/field-line.js';
-import { IGNORE_STREAM } from '../request-stream.js';
-import type { ClientConnection, RequestHead, ResponseHandler } from '../request-stream.js';
-import type { ByteLink } from '../tls-link.js';
+import { IGNORE_STREAM, type ClientConnection, type ResponseHandler } from '../request-stream.js';
+import type { ByteLink } from '../tls/tls-link.js';
 import { Http2Connection } from './connection.js';
 import { Code, codeName, Frame, MAX_INT31, PREFACE, protocolError, Setting } from './frames.js';
 

@@ -5,14 +5,14 @@
  * node:http2 cannot do this job. It hides PRIORITY_UPDATE and the send windows, queues on its own, and
  * takes more than twice Envoy's CPU for each byte of a tunnel.
  */
+import { now } from '../../io/clock.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
 import { MalformedError } from '../../wire/malformed.js';
-import type { Endpoint } from '../../io/packet.js';
-import type { FieldLine } from '../qpack/field-line.js';
+import type { Endpoint } from '../../wire/packet.js';
+import type { FieldLine } from '../header-coding/field-line.js';
 import type { HttpConnection } from '../request-stream.js';
-import type { ByteLink, LinkReceiver } from '../tls-link.js';
-import { FrameReader } from './frame-reader.js';
-import type { FrameHandler } from './frame-reader.js';
+import type { ByteLink, LinkReceiver } from '../tls/tls-link.js';
+import { FrameReader, type FrameHandler } from './frame-reader.js';
 import { FrameWriter } from './frame-writer.js';
 import {
   Code,
@@ -38,7 +38,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
   readonly version = '2';
   readonly remote: Endpoint;
   readonly local: Endpoint;
-  readonly scheduler = new Scheduler(this);
+  readonly scheduler = new Scheduler(this, now);
   readonly writer: FrameWriter;
   /** Streams with a backlog and a window for it. They have the next credit before the scheduler. */
   readonly backlogged = new Set<Http2Stream>();

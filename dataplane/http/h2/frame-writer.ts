@@ -1,8 +1,8 @@
 /** Appends frames to a connection's next write. */
-import type { WriteBatch } from '../write-batch.js';
+import type { FieldLine } from '../header-coding/field-line.js';
+import type { WriteBatch } from '../tls/write-batch.js';
 import { Flag, Frame, FRAME_HEADER_BYTES, INITIAL_MAX_FRAME } from './frames.js';
 import { encodeHeaderBlock } from './hpack.js';
-import type { FieldLine } from '../qpack/field-line.js';
 
 export class FrameWriter {
   /** The peer's SETTINGS_MAX_FRAME_SIZE. */

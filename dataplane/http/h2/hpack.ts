@@ -8,8 +8,8 @@ import {
   SECRET_FIELDS,
   writeInteger,
   writeString,
-} from '../qpack/field-line.js';
-import type { FieldLine } from '../qpack/field-line.js';
+  type FieldLine,
+} from '../header-coding/field-line.js';
 
 /** The initial SETTINGS_HEADER_TABLE_SIZE, which we leave as it is. */
 const TABLE_CAPACITY = 4096;

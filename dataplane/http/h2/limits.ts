@@ -1,5 +1,5 @@
 /** What an HTTP/2 peer may ask of a connection. docs/limits.md lists them all. */
-import { TokenBucket } from '../../../crds/token-bucket.js';
+import { TokenBucket } from '../../base/token-bucket.js';
 import { limitCounter } from '../../telemetry/counters.js';
 import { Code, ConnectionError } from './frames.js';
 
@@ -66,7 +66,7 @@ export class Allowance {
   }
 
   spend(): boolean {
-    if (this.earned === 0) return this.bucket.take();
+    if (this.earned === 0) return this.bucket.take(performance.now());
     this.earned--;
     return true;
   }

@@ -1,13 +1,14 @@
 /** The proxy's end of an HTTP/2 connection: requests and their priority signals. */
 import type { Limits } from '../../../crds/limits.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
+import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { refusalHead } from '../../wire/proxy-status.js';
+import type { FieldLine } from '../header-coding/field-line.js';
 import { altSvc, headersTooLarge, malformedRequest } from '../listener-responses.js';
 import { readRequestHead } from '../message-head.js';
-import type { FieldLine } from '../qpack/field-line.js';
-import type { RequestHead, ServerConnection, ServerEvents } from '../request-stream.js';
-import type { ByteLink } from '../tls-link.js';
+import type { ServerConnection, ServerEvents } from '../request-stream.js';
+import type { ByteLink } from '../tls/tls-link.js';
 import { Http2Connection } from './connection.js';
 import { Code, MAX_INT31, protocolError, Setting } from './frames.js';
 import {

@@ -2,9 +2,9 @@
 import type { Account } from '../../memory/budget.js';
 import { Window, type WindowKind } from '../../memory/window.js';
 import { Spool } from '../../scheduler/spool.js';
+import type { ResponseHead } from '../../wire/http-message.js';
 import { responseLines } from '../message-head.js';
-import { IGNORE_STREAM } from '../request-stream.js';
-import type { AbortCause, RequestStream, ResponseHead } from '../request-stream.js';
+import { IGNORE_STREAM, type AbortCause, type RequestStream } from '../request-stream.js';
 import type { Http2Connection } from './connection.js';
 import { Code, INITIAL_WINDOW } from './frames.js';
 import { STREAM_WINDOW } from './limits.js';

@@ -3,14 +3,14 @@ import { threadEngine } from '../../io/engine.js';
 import { failedWith } from '../../io/error-code.js';
 import { type CloseCauseName, QuicConnection } from '../../io/quic-connection.js';
 import { ErrorCode } from '../../native/boundary.js';
+import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
+import type { FieldLine } from '../header-coding/field-line.js';
 import { readResponseHead, requestLines } from '../message-head.js';
-import type { FieldLine } from '../qpack/field-line.js';
 import {
   type ClientConnection,
   type ClientOptions,
   ConnectError,
-  type RequestHead,
   type ResponseHandler,
 } from '../request-stream.js';
 import { ALPN } from './codes.js';

@@ -1,15 +1,16 @@
-import { TokenBucket } from '../../../crds/token-bucket.js';
+import { TokenBucket } from '../../base/token-bucket.js';
 import type { QuicPeer } from '../../io/addon.js';
-import type { Endpoint } from '../../io/packet.js';
+import { now } from '../../io/clock.js';
 import type { CloseCauseName, QuicConnection, QuicHandler } from '../../io/quic-connection.js';
 import type { Account } from '../../memory/budget.js';
 import { QuicWindows } from '../../memory/quic-windows.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
-import type { FieldLine } from '../qpack/field-line.js';
+import type { Endpoint } from '../../wire/packet.js';
+import { DatagramTable } from '../datagram-table.js';
+import type { FieldLine } from '../header-coding/field-line.js';
 import { ConnectionError, ERROR } from './codes.js';
 import { type ControlEvents, ControlStreams } from './control-streams.js';
-import { DatagramTable } from './datagram-table.js';
 import type { Settings } from './settings.js';
 import type { Http3Stream, StreamOwner } from './stream.js';
 
@@ -42,7 +43,7 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
   ) {
     this.remote = peer.remote;
     this.local = peer.local;
-    this.scheduler = new Scheduler(quic);
+    this.scheduler = new Scheduler(quic, now);
     this.datagrams = new DatagramTable(quic);
   }
 
@@ -68,7 +69,8 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
   }
 
   onDatagram(bytes: Buffer, start: number, end: number): void {
-    this.datagrams.receive(bytes, start, end);
+    if (this.datagrams.receive(bytes, start, end)) return;
+    throw new ConnectionError(ERROR.datagram, 'a datagram has no valid quarter stream ID');
   }
 
   onStreamData(id: number, bytes: Buffer, start: number, end: number): void {
@@ -112,7 +114,7 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
   }
 
   onControlWork(): void {
-    if (this.controlAllowance.take()) return;
+    if (this.controlAllowance.take(performance.now())) return;
     controlFloods.add();
     throw new ConnectionError(ERROR.excessiveLoad, 'too many control frames');
   }

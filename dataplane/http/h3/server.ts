@@ -1,17 +1,19 @@
-import { TokenBucket } from '../../../crds/token-bucket.js';
+import type { Limits } from '../../../crds/limits.js';
+import { TokenBucket } from '../../base/token-bucket.js';
 import type { QuicServerOptions } from '../../io/addon.js';
-import { threadEngine } from '../../io/engine.js';
+import type { Engine } from '../../io/engine.js';
 import type { QuicConnection } from '../../io/quic-connection.js';
 import { QuicListener } from '../../io/quic-listener.js';
 import { limitCounter } from '../../telemetry/counters.js';
+import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { refusalHead } from '../../wire/proxy-status.js';
 import { encodeVarints } from '../../wire/varint.js';
-import type { WorkerConfig, WorkerStart } from '../../workers/messages.js';
+import type { FieldLine } from '../header-coding/field-line.js';
+import type { ListenerOptions } from '../listener-options.js';
 import { headersTooLarge, malformedRequest } from '../listener-responses.js';
 import { readRequestHead } from '../message-head.js';
-import type { FieldLine } from '../qpack/field-line.js';
-import type { RequestHead, ServerConnection, ServerEvents } from '../request-stream.js';
+import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import { ALPN, ConnectionError, ERROR, FRAME, encodeFrame } from './codes.js';
 import { Http3Connection } from './connection.js';
 import { controlStreamStart } from './settings.js';
@@ -28,8 +30,6 @@ const CONTROL_STREAM = 3;
 const tooManyPriorities = limitCounter('early_priorities');
 const tooManyAbandoned = limitCounter('abandoned_streams');
 const tooManyRequests = limitCounter('tunnels_per_connection');
-
-type Limits = WorkerConfig['spec']['limits'];
 
 /**
  * QUIC announces freed streams only once they are an eighth of its limit. So that limit is above ours, and
@@ -100,7 +100,11 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
   }
 
   override onStreamAbort(id: number, code: number, side: 'receiving' | 'sending'): void {
-    if (id % 4 === 0 && this.streamFor(id)?.answered === false && !this.abandonAllowance.take()) {
+    if (
+      id % 4 === 0 &&
+      this.streamFor(id)?.answered === false &&
+      !this.abandonAllowance.take(performance.now())
+    ) {
       tooManyAbandoned.add();
       throw new ConnectionError(ERROR.excessiveLoad, 'too many requests were reset before their answer');
     }
@@ -147,16 +151,27 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
   }
 }
 
+/** One of the UDP sockets that share the port, each of which belongs to one thread. */
+export interface QuicSocket {
+  readonly fd: number;
+  readonly index: number;
+  readonly count: number;
+  /** The same for all of them: the key of stateless resets and Retry tokens. */
+  readonly secret: Uint8Array;
+}
+
 export class Http3Listener {
   private readonly listener: QuicListener;
   private limits: Limits;
 
   constructor(
-    private readonly start: WorkerStart,
+    engine: Engine,
+    private readonly socket: QuicSocket,
+    options: ListenerOptions,
     events: ServerEvents,
   ) {
-    this.limits = start.config.spec.limits;
-    this.listener = new QuicListener(threadEngine(), start.quicSocket, this.options(start.config), {
+    this.limits = options.limits;
+    this.listener = new QuicListener(engine, socket.fd, this.quicOptions(options), {
       accept: (quic) => {
         const connection = new Http3ServerConnection(quic, this.limits, events);
         quic.handler = connection;
@@ -167,17 +182,17 @@ export class Http3Listener {
     });
   }
 
-  reconfigure(config: WorkerConfig): void {
-    this.listener.reconfigure(this.options(config));
-    this.limits = config.spec.limits;
+  reconfigure(options: ListenerOptions): void {
+    this.listener.reconfigure(this.quicOptions(options));
+    this.limits = options.limits;
   }
 
   close(): void {
     this.listener.close();
   }
 
-  private options({ tls, spec: { limits } }: WorkerConfig): QuicServerOptions {
-    const { index, count, secret } = this.start;
+  private quicOptions({ tls, limits }: ListenerOptions): QuicServerOptions {
+    const { index, count, secret } = this.socket;
     return {
       ...tls,
       alpn: ALPN,

@@ -2,18 +2,22 @@ import type { QuicConnection } from '../../io/quic-connection.js';
 import type { Account } from '../../memory/budget.js';
 import type { QuicWindows } from '../../memory/quic-windows.js';
 import { limitCounter } from '../../telemetry/counters.js';
+import type { ResponseHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { type TlvHandler, TlvReader, type Treatment } from '../../wire/tlv-reader.js';
 import { readVarint, varintEnd, varintLengthAt, writeVarint } from '../../wire/varint.js';
+import type { FieldLine } from '../header-coding/field-line.js';
+import {
+  FieldSectionTooLargeError,
+  decodeFieldSection,
+  encodeFieldSection,
+} from '../header-coding/field-section.js';
 import { responseLines } from '../message-head.js';
-import type { FieldLine } from '../qpack/field-line.js';
-import { FieldSectionTooLargeError, decodeFieldSection, encodeFieldSection } from '../qpack/field-section.js';
 import {
   type AbortCause,
   type HttpConnection,
   IGNORE_STREAM,
   type RequestStream,
-  type ResponseHead,
 } from '../request-stream.js';
 import { ConnectionError, ERROR, FRAME, KNOWN_FRAMES, encodeFrame, unexpectedFrame } from './codes.js';
 

@@ -2,10 +2,10 @@
  * Plays the DaemonSet controller and the kubelets, so that the operator can be tested against a real API
  * server without a container runtime. Each node is an address in 127.0.0.0/8.
  */
-import { ASSIGNMENT_ANNOTATION, PROXY_LABEL } from '../../../crds/pod-contract.js';
-import { inParallel } from '../../../operator/in-parallel.js';
+import { ASSIGNMENT_ANNOTATION, PROXY_LABEL } from '../../../dataplane/contract/pod-contract.js';
 import { Cache } from '../../../operator/kube/cache.js';
 import type { KubeClient } from '../../../operator/kube/client.js';
+import { inParallel } from '../../../operator/kube/in-parallel.js';
 import { DAEMON_SET, keyOf, NODE, POD, SECRET, type Kind } from '../../../operator/kube/kinds.js';
 import { WorkQueue } from '../../../operator/kube/work-queue.js';
 import { StandInPod } from './stand-in-pod.js';

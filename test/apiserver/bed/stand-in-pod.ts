@@ -3,10 +3,13 @@ import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
 import { formatCidr } from '../../../crds/address.js';
-import { assignment, type PodStatus } from '../../../crds/pod-contract.js';
-import { parseDocuments } from '../../../dataplane/config/documents.js';
-import { readProxyConfig, type DeclaredConfig } from '../../../dataplane/config/proxy-config.js';
-import { LeaseAllocator, type Lease } from '../../../dataplane/ip/lease-allocator.js';
+import { assignment, type PodStatus } from '../../../dataplane/contract/pod-contract.js';
+import { parseDocuments } from '../../../dataplane/proxy/control/config/documents.js';
+import {
+  readProxyConfig,
+  type DeclaredConfig,
+} from '../../../dataplane/proxy/control/config/proxy-config.js';
+import { LeaseAllocator, type Lease } from '../../../dataplane/proxy/control/leases/lease-allocator.js';
 
 export class StandInPod {
   config!: DeclaredConfig;

@@ -7,7 +7,7 @@ import { readFileSync, symlinkSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { API_VERSION } from '../../../crds/fields.js';
-import { PROXY_LABEL } from '../../../crds/pod-contract.js';
+import { PROXY_LABEL } from '../../../dataplane/contract/pod-contract.js';
 import { ControlPlane } from '../../cluster/control-plane.js';
 import { startProxy, suiteLab, udpTarget, type RunningProxy, type UdpTarget } from '../../lab/vitest.js';
 import { LocalSender, masque, masqueUdp, proxyFlags, textOf } from '../../proxy/client/masque-client.js';

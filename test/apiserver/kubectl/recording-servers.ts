@@ -4,7 +4,7 @@ import http from 'node:http';
 import https from 'node:https';
 import type net from 'node:net';
 import tls from 'node:tls';
-import { PROXY_LABEL } from '../../../crds/pod-contract.js';
+import { PROXY_LABEL } from '../../../dataplane/contract/pod-contract.js';
 import type { Host, KeyPair } from '../../lab/index.js';
 import { portForwarder } from './port-forwarder.js';
 

@@ -1,4 +1,4 @@
-import type { Page, TunnelItem } from '../../../crds/admin-api.js';
+import type { Page, TunnelItem } from '../../../dataplane/contract/admin-api.js';
 import { hostPort, PROXY, topology, type RunningProxy, type Topology } from '../../lab/index.js';
 import { costOfFlow, STANDARD_LOAD, WARM_UP, type Bench, type Scenario } from '../bench.js';
 import { OURS, type Contender } from '../contenders.js';

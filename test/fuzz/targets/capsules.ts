@@ -1,13 +1,14 @@
 /** The content of a tunnel's stream in each dialect, in one piece and in many. The first byte chooses. */
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
+import { DatagramChannel } from '../../../dataplane/channel/datagram-channel.js';
+import { TunnelPriorities } from '../../../dataplane/channel/tunnel-priorities.js';
 import { encodeFrame } from '../../../dataplane/http/h3/codes.js';
-import type { Fields, RequestStream } from '../../../dataplane/http/request-stream.js';
+import type { RequestStream } from '../../../dataplane/http/request-stream.js';
+import type { Grant } from '../../../dataplane/proxy/grant.js';
+import { chooseFraming } from '../../../dataplane/proxy/worker/tunnel/choose-framing.js';
 import { Scheduler } from '../../../dataplane/scheduler/scheduler.js';
-import { DatagramChannel } from '../../../dataplane/tunnels/datagram-channel.js';
-import { chooseFraming } from '../../../dataplane/tunnels/framing/choose-framing.js';
-import { TunnelPriorities } from '../../../dataplane/tunnels/tunnel-priorities.js';
-import type { Grant } from '../../../dataplane/workers/messages.js';
+import type { Fields } from '../../../dataplane/wire/http-message.js';
 import { inPieces, joined, someBytes, type Target } from '../target.js';
 
 const CONTEXT_PRIORITY = 0x2b7f9d01;
@@ -37,7 +38,7 @@ function play(choice: number, pieces: Buffer[]) {
   const stream = {
     id: 1,
     writable: true,
-    connection: { scheduler: new Scheduler({ credit: () => Infinity }) },
+    connection: { scheduler: new Scheduler({ credit: () => Infinity }, () => performance.now()) },
     write: (bytes: Buffer, start: number, end: number) =>
       void log.push(`sent ${bytes.toString('hex', start, end)}`),
   } as RequestStream;

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { encodeHeaderBlock, HeaderBlockDecoder } from '../../../dataplane/http/h2/hpack.js';
-import { fieldSize, writeInteger, writeString } from '../../../dataplane/http/qpack/field-line.js';
+import { fieldSize, writeInteger, writeString } from '../../../dataplane/http/header-coding/field-line.js';
 import { anyFieldLines } from '../field-lines.js';
 import { type Target, unlessMalformed } from '../target.js';
 

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { ConnectionError, encodeFrame, FRAME } from '../../../dataplane/http/h3/codes.js';
 import { ControlStreams } from '../../../dataplane/http/h3/control-streams.js';
 import { Http3Stream, type StreamOwner } from '../../../dataplane/http/h3/stream.js';
-import { encodeFieldSection } from '../../../dataplane/http/qpack/field-section.js';
+import { encodeFieldSection } from '../../../dataplane/http/header-coding/field-section.js';
 import { IGNORE_STREAM } from '../../../dataplane/http/request-stream.js';
 import { encodeVarints } from '../../../dataplane/wire/varint.js';
 import { messageLines } from '../field-lines.js';

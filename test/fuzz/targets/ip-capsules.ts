@@ -8,7 +8,7 @@ import {
   decodeRoutes,
   encodeAddresses,
   encodeRoutes,
-} from '../../../dataplane/ip/capsules.js';
+} from '../../../dataplane/wire/ip/capsules.js';
 import { type Target, unlessMalformed } from '../target.js';
 
 const version = fc.constantFrom(4 as const, 6 as const);

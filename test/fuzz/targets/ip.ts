@@ -7,16 +7,16 @@ import {
   payloadChecksum,
   rewriteTos,
   sealPayload,
-} from '../../../dataplane/ip/checksum.js';
-import { IPV4_MIN_MTU, writeFragment } from '../../../dataplane/ip/fragments.js';
+} from '../../../dataplane/wire/ip/checksum.js';
+import { IPV4_MIN_MTU, writeFragment } from '../../../dataplane/wire/ip/fragments.js';
 import {
   buildIcmpError,
   buildProbeReply,
   isIcmpError,
   isLinkProbe,
   readQuote,
-} from '../../../dataplane/ip/icmp.js';
-import { IpPacket } from '../../../dataplane/ip/ip-packet.js';
+} from '../../../dataplane/wire/ip/icmp.js';
+import { IpPacket } from '../../../dataplane/wire/ip/ip-packet.js';
 import { someBytes, type Target } from '../target.js';
 
 const hex = (text: string) => Buffer.from(text, 'hex');

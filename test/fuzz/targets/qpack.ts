@@ -1,8 +1,11 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
+import { fieldSize } from '../../../dataplane/http/header-coding/field-line.js';
+import {
+  decodeFieldSection,
+  encodeFieldSection,
+} from '../../../dataplane/http/header-coding/field-section.js';
 import { readRequestHead, readResponseHead } from '../../../dataplane/http/message-head.js';
-import { fieldSize } from '../../../dataplane/http/qpack/field-line.js';
-import { decodeFieldSection, encodeFieldSection } from '../../../dataplane/http/qpack/field-section.js';
 import { anyFieldLines, messageLines } from '../field-lines.js';
 import { type Target, unlessMalformed } from '../target.js';
 

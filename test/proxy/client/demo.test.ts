@@ -60,7 +60,7 @@ describe.runIf(canRun('npm start', 'root', 'curl'))('npm start', () => {
   it('takes other ports when the usual ones are in use, and leaves nothing on Ctrl-C', async () => {
     const user = await newcomer();
     await Promise.all([user.host.udpSocket('127.0.0.1', 4443), user.host.listen('127.0.0.1', 9464)]);
-    const demo = user.start(process.execPath, 'dist/dataplane/demo.js');
+    const demo = user.start(process.execPath, 'dist/dataplane/cli/demo.js');
     const { send } = await printedCommands(demo);
 
     expect(demo.stdout).not.toMatch(/:(4443|9464)\b/);

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { get } from 'node:https';
 import { SignJWT } from 'jose';
 import { describe, expect, it } from 'vitest';
-import { podStatus } from '../../../crds/pod-contract.js';
+import { podStatus } from '../../../dataplane/contract/pod-contract.js';
 import { PROXY_METRICS } from '../../../dataplane/telemetry/metric-catalogue.js';
 import { startProxy, TARGET, testLab, waitFor } from '../../lab/vitest.js';
 import { ipRequest, udpRequest } from '../../peers/wire.js';

@@ -3,9 +3,9 @@ import { describe, expect, it } from 'vitest';
 import { hostPort, PROXY_EGRESS, tcpTarget, udpTarget, waitFor } from '../../lab/vitest.js';
 import { tcpRequest } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
+import { ip, udp } from '../../unit/wire/ip-packets.js';
 import { ipStage, openTunnel } from '../ip/ip-stage.js';
 import { shared } from '../stage.js';
-import { ip, udp } from '../../unit/ip/packets.js';
 import { ask, bearer, expectEcho } from './ask.js';
 
 const SERVICES = '203.0.113.128/25';

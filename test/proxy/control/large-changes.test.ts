@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, it } from 'vitest';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
-import { Authenticator } from '../../../dataplane/admission/authenticator.js';
+import { Authenticator } from '../../../dataplane/proxy/control/credentials/authenticator.js';
 import { LoadGenerator } from '../../bench/load-generator.js';
 import { testLab, waitFor } from '../../lab/vitest.js';
 import { canRun } from '../../tools/guard.js';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { describe, expect, it } from 'vitest';
-import { RECLAIM_MS, RESERVED_DESCRIPTORS } from '../../../dataplane/admission/pressure.js';
 import { MEMORY_SHARE } from '../../../dataplane/memory/budget.js';
+import { RECLAIM_MS, RESERVED_DESCRIPTORS } from '../../../dataplane/proxy/control/admission/pressure.js';
 import { TARGET, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import type { Stream } from '../../peers/index.js';
 import { datagramCapsule, udpRequest } from '../../peers/wire.js';

@@ -4,13 +4,13 @@ import http2 from 'node:http2';
 import type { AddressInfo } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { formatCidr } from '../../../crds/address.js';
+import { loadSettings } from '../../../dataplane/cli/client-flags.js';
 import { IpLease } from '../../../dataplane/client/ip-lease.js';
 import { ProxyLink } from '../../../dataplane/client/proxy-link.js';
-import { loadSettings } from '../../../dataplane/cli/client-flags.js';
-import { connectTls } from '../../../dataplane/http/tls-client.js';
+import { connectTls } from '../../../dataplane/http/tcp/tls-client.js';
 import { createAuthority, Inbox, waitFor } from '../../lab/vitest.js';
 import { bytes, datagramCapsule, tlv } from '../../peers/index.js';
-import { ip, udp, unreachable } from '../../unit/ip/packets.js';
+import { ip, udp, unreachable } from '../../unit/wire/ip-packets.js';
 
 const [ADDRESS_ASSIGN, ADDRESS_REQUEST, ROUTE_ADVERTISEMENT] = [1, 2, 3];
 const capsule = (type: number, hex = '') => tlv(type, Buffer.from(hex.replaceAll(' ', ''), 'hex'));

@@ -13,7 +13,7 @@ import {
   tcp,
   u16,
   udp,
-} from '../../unit/ip/packets.js';
+} from '../../unit/wire/ip-packets.js';
 import { shared } from '../stage.js';
 import { ipStage, learntMtu, POOL, rawEcho, routeToProxy } from './ip-stage.js';
 

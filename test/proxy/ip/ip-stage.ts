@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
-import { echoRequest, ip, read } from '../../unit/ip/packets.js';
 import * as lab from '../../lab/vitest.js';
 import { connectIpClient } from '../../peers/index.js';
+import { echoRequest, ip, read } from '../../unit/wire/ip-packets.js';
 import { networkStage } from '../stage.js';
 
 export const POOL = ['10.77.0.0/24', 'fd77::/112'];

@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { startProxy, TARGET, testLab, udpTarget, waitFor, type Lab } from '../../lab/vitest.js';
 import { bytes, ipRequest } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { ip, read, udp } from '../../unit/ip/packets.js';
+import { ip, read, udp } from '../../unit/wire/ip-packets.js';
 import { expectPing, ipStage, openTunnel, POOL, routeToProxy } from './ip-stage.js';
 
 /** What the operator would write for a pod. */

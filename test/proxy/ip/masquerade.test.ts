@@ -12,7 +12,7 @@ import {
 } from '../../lab/vitest.js';
 import { bytes, ipRequest, type Overrides, type Stream } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { connId, internetChecksum, ip, tcp, u16, udp } from '../../unit/ip/packets.js';
+import { connId, internetChecksum, ip, tcp, u16, udp } from '../../unit/wire/ip-packets.js';
 import { shared } from '../stage.js';
 import { expectPing, ipStage, openTunnel, rawEcho } from './ip-stage.js';
 

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { NamespaceHost, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { canRun } from '../../tools/guard.js';
-import { ip, udp } from '../../unit/ip/packets.js';
+import { ip, udp } from '../../unit/wire/ip-packets.js';
 import { ipStage, openTunnel } from './ip-stage.js';
 
 const built = (file: string) => new URL(`../../../dist/${file}`, import.meta.url).href;
@@ -9,7 +9,7 @@ const built = (file: string) => new URL(`../../../dist/${file}`, import.meta.url
 /** Prints each report on a line. Without timers to poll by, only a notice can bring a second one. */
 const PROGRAM = `
   import { formatCidr } from '${built('crds/address.js')}';
-  import { watchNodeAddresses } from '${built('dataplane/ip/node/addresses.js')}';
+  import { watchNodeAddresses } from '${built('dataplane/proxy/control/network/addresses.js')}';
   setInterval(() => {}, 1e6);
   globalThis.setInterval = undefined;
   await watchNodeAddresses((all) => console.log(all.map((one) => formatCidr(one) + ' ' + one.device).join()));

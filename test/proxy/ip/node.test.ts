@@ -11,7 +11,7 @@ import {
 } from '../../lab/vitest.js';
 import { ipRequest } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { ip, read, udp } from '../../unit/ip/packets.js';
+import { ip, read, udp } from '../../unit/wire/ip-packets.js';
 import { expectPing, ipStage, openTunnel, POOL } from './ip-stage.js';
 
 /** The devices, routes and tables of every proxy on a node. */

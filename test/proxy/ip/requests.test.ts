@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { TARGET, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { bytes, datagramCapsule, FRAME, H3, ipRequest, settingsFrame, tlv } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { ip, read, udp } from '../../unit/ip/packets.js';
+import { ip, read, udp } from '../../unit/wire/ip-packets.js';
 import { masqueIp, proxyFlags } from '../client/masque-client.js';
 import { shared } from '../stage.js';
 import { dialTls } from '../tcp/node-clients.js';

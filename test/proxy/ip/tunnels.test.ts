@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { FAMILIES, PROXY, PROXY_EGRESS, TARGET, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { bytes, H3, ipRequest, tlv, varint } from '../../peers/index.js';
 import { canRun } from '../../tools/guard.js';
-import { address, echoRequest, icmpProtocol, ip, read, readIcmp, udp } from '../../unit/ip/packets.js';
+import { address, echoRequest, icmpProtocol, ip, read, readIcmp, udp } from '../../unit/wire/ip-packets.js';
 import { shared } from '../stage.js';
 import { ipStage, learntMtu, openTunnel, rawEcho, routeToProxy } from './ip-stage.js';
 

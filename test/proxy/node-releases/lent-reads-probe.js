@@ -3,7 +3,7 @@
 import { once } from 'node:events';
 import fs from 'node:fs';
 import tls from 'node:tls';
-import { readLent } from '../../../dist/dataplane/http/lent-reads.js';
+import { readLent } from '../../../dist/dataplane/http/tls/lent-reads.js';
 
 const [cert, key] = process.argv.slice(2).map((file) => fs.readFileSync(file));
 const reads = [];

@@ -5,8 +5,9 @@ import http2 from 'node:http2';
 import net from 'node:net';
 import tls from 'node:tls';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import type { ClientConnection, ClientOptions, RequestHead } from '../../../dataplane/http/request-stream.js';
-import { connectTls } from '../../../dataplane/http/tls-client.js';
+import type { ClientConnection, ClientOptions } from '../../../dataplane/http/request-stream.js';
+import { connectTls } from '../../../dataplane/http/tcp/tls-client.js';
+import type { RequestHead } from '../../../dataplane/wire/http-message.js';
 import { authority, freeTcpPort, listen } from './listener-fixture.js';
 
 const keyPair = await authority.issue();

@@ -4,9 +4,10 @@ import { type AddressInfo, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 import type { z } from 'zod';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
-import type { RequestHead, RequestStream, ServerConnection } from '../../../dataplane/http/request-stream.js';
-import { TlsListener } from '../../../dataplane/http/tls-listener.js';
+import type { RequestStream, ServerConnection } from '../../../dataplane/http/request-stream.js';
+import { TlsListener } from '../../../dataplane/http/tcp/tls-listener.js';
 import { addon } from '../../../dataplane/io/addon.js';
+import type { RequestHead } from '../../../dataplane/wire/http-message.js';
 import { createAuthority, Inbox } from '../../lab/index.js';
 
 export const authority = await createAuthority();
@@ -37,7 +38,7 @@ function echo(stream: RequestStream, echoed: { bytes: number }): void {
 export async function listen(limits: z.input<typeof masqueProxySpec>['limits'] = {}, clientCa?: string) {
   const port = await freeTcpPort();
   const [fd] = addon.listenTcp('127.0.0.1', port, 1);
-  const config = { spec: masqueProxySpec.parse({ limits }), tls: { ...keyPair, clientCa } };
+  const config = { limits: masqueProxySpec.parse({ limits }).limits, tls: { ...keyPair, clientCa } };
   const seen = {
     connections: new Inbox<ServerConnection>(),
     closed: new Inbox<ServerConnection>(),

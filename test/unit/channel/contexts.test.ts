@@ -1,11 +1,11 @@
 import { describe, expect, it, vi } from 'vitest';
+import { DatagramChannel } from '../../../dataplane/channel/datagram-channel.js';
+import { TunnelPriorities } from '../../../dataplane/channel/tunnel-priorities.js';
 import { Scheduler } from '../../../dataplane/scheduler/scheduler.js';
-import { DatagramChannel } from '../../../dataplane/tunnels/datagram-channel.js';
-import { ContextFraming } from '../../../dataplane/tunnels/framing/context-framing.js';
-import { DraftUdpFraming } from '../../../dataplane/tunnels/framing/draft-udp-framing.js';
-import { ecnRequestFields, negotiateEcn } from '../../../dataplane/tunnels/framing/ecn-contexts.js';
-import type { Framing } from '../../../dataplane/tunnels/framing/framing.js';
-import { TunnelPriorities } from '../../../dataplane/tunnels/tunnel-priorities.js';
+import { ContextFraming } from '../../../dataplane/wire/framing/context-framing.js';
+import { DraftUdpFraming } from '../../../dataplane/wire/framing/draft-udp-framing.js';
+import { ecnRequestFields, negotiateEcn } from '../../../dataplane/wire/framing/ecn-contexts.js';
+import type { Framing } from '../../../dataplane/wire/framing/framing.js';
 
 const CONTEXT_PRIORITY = 0x3f;
 

@@ -1,14 +1,14 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { encodeHeaderBlock, HeaderBlockDecoder } from '../../../dataplane/http/h2/hpack.js';
-import { readRequestHead, readResponseHead, requestLines } from '../../../dataplane/http/message-head.js';
-import type { FieldLine } from '../../../dataplane/http/qpack/field-line.js';
+import type { FieldLine } from '../../../dataplane/http/header-coding/field-line.js';
 import {
   decodeFieldSection,
   encodeFieldSection,
   FieldSectionTooLargeError,
-} from '../../../dataplane/http/qpack/field-section.js';
-import { decodeHuffman, encodeHuffman } from '../../../dataplane/http/qpack/huffman.js';
+} from '../../../dataplane/http/header-coding/field-section.js';
+import { decodeHuffman, encodeHuffman } from '../../../dataplane/http/header-coding/huffman.js';
+import { readRequestHead, readResponseHead, requestLines } from '../../../dataplane/http/message-head.js';
 import { MalformedError } from '../../../dataplane/wire/malformed.js';
 import { anyFieldLines, CONNECT_UDP } from '../../fuzz/field-lines.js';
 import { someBytes } from '../../fuzz/target.js';

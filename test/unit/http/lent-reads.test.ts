@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
 import tls from 'node:tls';
 import { expect, it, onTestFinished } from 'vitest';
-import { readLent } from '../../../dataplane/http/lent-reads.js';
+import { readLent } from '../../../dataplane/http/tls/lent-reads.js';
 import { serverCertificate, suiteLab, waitFor } from '../../lab/vitest.js';
 
 const WORDS = ['one', 'two', 'three', 'four'];

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { MAX_BATCH, MIN_BATCH, SendBudget } from '../../../dataplane/http/send-budget.js';
+import { MAX_BATCH, MIN_BATCH, SendBudget } from '../../../dataplane/http/tls/send-budget.js';
 
 const state = ({ unacked = 0, cwnd = 0, rttMs = 1, minRttMs = 1 }) =>
   Float64Array.of(0, unacked, cwnd, rttMs * 1000, minRttMs * 1000);

@@ -155,7 +155,7 @@ it("a connection's packet queues hold what the budget allows", () => {
   const queued = (residentBytes: number) => {
     const { first } = pod();
     first.sweep(residentBytes);
-    const scheduler = new Scheduler({ credit: () => 0 });
+    const scheduler = new Scheduler({ credit: () => 0 }, () => performance.now());
     scheduler.drawOn(first.accountOf('alice'));
     const queue = new PacketQueue(
       scheduler,

@@ -4,7 +4,7 @@ import { addon } from '../../../dataplane/io/addon.js';
 import { Engine, threadEngine } from '../../../dataplane/io/engine.js';
 import { UdpSocket } from '../../../dataplane/io/udp-socket.js';
 import { ErrorCode } from '../../../dataplane/native/boundary.js';
-import { ListenError } from '../../../dataplane/workers/listen-sockets.js';
+import { ListenError } from '../../../dataplane/proxy/control/supervisor/listen-sockets.js';
 
 const LOOPBACK = '127.0.0.1';
 const coded = (code: string) => expect.objectContaining({ code });

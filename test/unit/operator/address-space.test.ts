@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { blockName } from '../../../crds/address-block.js';
 import { cidrAround, cidrSize, formatCidr, overlaps, parseCidr, type Cidr } from '../../../crds/address.js';
 import { objectName } from '../../../crds/fields.js';
-import { AddressSpace, nest } from '../../../operator/pools/address-space.js';
+import { AddressSpace, nest } from '../../../operator/world/address-space.js';
 
 const SEEDED = { seed: 6, numRuns: 1000 };
 

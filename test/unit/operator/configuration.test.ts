@@ -1,18 +1,14 @@
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { readDelivered } from '../../../crds/delivered-config.js';
-import { readTokens } from '../../../crds/key-material.js';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
-import { cidrsToClose, clusterRanges } from '../../../operator/cluster-ranges.js';
+import { readDelivered } from '../../../dataplane/contract/delivered-config.js';
+import { readTokens } from '../../../dataplane/contract/keys/key-material.js';
+import { readConfiguration, type Materials } from '../../../operator/fleet/stored-configuration.js';
+import { encode } from '../../../operator/kube/secret-store.js';
 import { MAX_SECRET_BYTES, renderToFit, sizeOf } from '../../../operator/proxies/config-size.js';
-import {
-  readConfiguration,
-  READERS,
-  renderConfiguration,
-  type Materials,
-} from '../../../operator/proxies/configuration.js';
+import { READERS, renderConfiguration } from '../../../operator/proxies/configuration.js';
 import { specForms } from '../../../operator/proxies/first-release-spec.js';
-import { encode } from '../../../operator/proxies/secret-store.js';
+import { cidrsToClose, clusterRanges } from '../../../operator/world/cluster-ranges.js';
 
 const metadata = { namespace: 'masque', name: 'edge', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
 const base = masqueProxySpec.parse({});

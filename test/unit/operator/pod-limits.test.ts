@@ -3,8 +3,8 @@ import http from 'node:http';
 import { expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
+import { PodAdmin } from '../../../operator/fleet/pod-admin.js';
 import { describeEndpoints } from '../../../operator/proxies/endpoints.js';
-import { PodAdmin } from '../../../operator/proxies/pod-admin.js';
 
 const pod = (podIP: string, adminPort = 9464): any => ({
   metadata: { name: podIP },

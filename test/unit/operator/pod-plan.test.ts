@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { formatCidr, parseCidr } from '../../../crds/address.js';
-import { AddressSpace } from '../../../operator/pools/address-space.js';
-import { EMPTY_LEDGER } from '../../../operator/pools/ledger.js';
 import { MAX_BLOCKS_PER_POD, planPod } from '../../../operator/pools/pod-plan.js';
-import { judgePools } from '../../../operator/pools/pool-ranges.js';
 import { MAX_BLOCKS_IN_STATUS, reportPool } from '../../../operator/pools/pool-status.js';
+import { AddressSpace } from '../../../operator/world/address-space.js';
+import { EMPTY_LEDGER } from '../../../operator/world/ledger.js';
+import { judgePools } from '../../../operator/world/pool-ranges.js';
 
 const metadata = { name: 'clients', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
 const pool = judgePools([{ metadata, spec: { cidrs: ['10.0.0.0/8'] } }], []).get('clients')!;

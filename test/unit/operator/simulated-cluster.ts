@@ -4,11 +4,11 @@
  */
 import { formatAddress, formatCidr, overlaps, parseAddress, parseCidr } from '../../../crds/address.js';
 import type { AddressBlock, AddressPool } from '../../../crds/objects.js';
-import type { PodStatus } from '../../../crds/pod-contract.js';
-import { LeaseAllocator, type Lease } from '../../../dataplane/ip/lease-allocator.js';
-import { BlockPlanner, type Action, type Holder } from '../../../operator/pools/block-planner.js';
-import { EMPTY_LEDGER, type Ledger } from '../../../operator/pools/ledger.js';
-import { judgePools, type Pool } from '../../../operator/pools/pool-ranges.js';
+import type { PodStatus } from '../../../dataplane/contract/pod-contract.js';
+import { LeaseAllocator, type Lease } from '../../../dataplane/proxy/control/leases/lease-allocator.js';
+import { BlockPlanner, type Action } from '../../../operator/pools/block-planner.js';
+import { type Holder, EMPTY_LEDGER, type Ledger } from '../../../operator/world/ledger.js';
+import { judgePools, type Pool } from '../../../operator/world/pool-ranges.js';
 
 export const COOL_DOWN_MS = 2000;
 export const GRACE_SECONDS = 5;

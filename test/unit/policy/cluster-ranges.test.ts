@@ -2,7 +2,7 @@
 import { describe, expect, it } from 'vitest';
 import { parseAddress, parseCidr } from '../../../crds/address.js';
 import type { TargetRule } from '../../../crds/masque-proxy.js';
-import { mayTarget } from '../../../dataplane/ip/routes.js';
+import { mayTarget } from '../../../dataplane/policy/routes.js';
 import { compileRules, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
 
 const held = (device: string, ...addresses: string[]) =>

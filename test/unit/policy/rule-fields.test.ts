@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { withEmptiedSelectors } from '../../../crds/emptied-selectors.js';
-import { firstReleaseTargets } from '../../../crds/first-release-rules.js';
 import { ipTemplate, udpTemplate } from '../../../crds/template-field.js';
+import { firstReleaseTargets } from '../../../dataplane/contract/first-release-rules.js';
 import { PathTemplate } from '../../../dataplane/wire/uri-template.js';
 
 describe('rules for a pod of the first release', () => {

@@ -1,10 +1,10 @@
 /** From the text of a manifest to a verdict. Everything here is a pure function: no packet is sent. */
 import { describe, expect, it } from 'vitest';
 import { parseAddress } from '../../../crds/address.js';
-import { Entitlements } from '../../../dataplane/admission/entitlements.js';
-import { parseDocuments } from '../../../dataplane/config/documents.js';
-import { readProxyConfig } from '../../../dataplane/config/proxy-config.js';
 import { compileRules, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
+import { Entitlements } from '../../../dataplane/proxy/control/admission/entitlements.js';
+import { parseDocuments } from '../../../dataplane/proxy/control/config/documents.js';
+import { readProxyConfig } from '../../../dataplane/proxy/control/config/proxy-config.js';
 
 const HEAD = 'apiVersion: masque-operator.dev/v1alpha1\nkind: MasqueProxy\nmetadata: {name: edge}\n';
 const FIELDS = ['identities', 'cidrs', 'hosts', 'ports', 'protocols'];

@@ -2,13 +2,12 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { formatAddress, parseAddress, parseCidr } from '../../../crds/address.js';
 import type { TargetRule } from '../../../crds/masque-proxy.js';
-import { decodeRoutes } from '../../../dataplane/ip/capsules.js';
-import type { Scope } from '../../../dataplane/ip/messages.js';
-import { advertisementFor, MAX_ADVERTISED_ROUTES } from '../../../dataplane/ip/routes.js';
-import { AddressSet } from '../../../dataplane/policy/address-set.js';
+import { AddressSet } from '../../../dataplane/base/address-set.js';
+import { type Scope, advertisementFor, MAX_ADVERTISED_ROUTES } from '../../../dataplane/policy/routes.js';
 import { selects } from '../../../dataplane/policy/selector.js';
 import { compileRules, compileSelectors, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
 import { unmap } from '../../../dataplane/policy/wrapped-address.js';
+import { decodeRoutes } from '../../../dataplane/wire/ip/capsules.js';
 
 // Everything here is a pure function: no packet is sent to any of these addresses.
 const NODE = '93.184.216.34';

@@ -1,10 +1,10 @@
 import { describe, expect, it } from 'vitest';
-import { CE, ECT_0, NOT_ECT } from '../../../dataplane/io/packet.js';
 import { Bandwidth, TO_CLIENT, TO_TARGET } from '../../../dataplane/scheduler/bandwidth.js';
 import { type ByteQueue, HIGH_WATER_BYTES } from '../../../dataplane/scheduler/byte-queue.js';
 import { MAX_DELAY_MS, MAX_QUEUE_BYTES } from '../../../dataplane/scheduler/packet-queue.js';
 import { MAX_CONNECTION_BYTES } from '../../../dataplane/scheduler/scheduler.js';
 import { dropCounter } from '../../../dataplane/telemetry/counters.js';
+import { CE, ECT_0, NOT_ECT } from '../../../dataplane/wire/packet.js';
 import { VirtualLink } from './virtual-link.js';
 
 /** A packet of this size takes 1024 bytes of a queue. */

@@ -1,6 +1,6 @@
 import { Writable } from 'node:stream';
 import { afterEach, expect, it, vi } from 'vitest';
-import { withoutAddresses } from '../../../dataplane/admission/access-log.js';
+import { withoutAddresses } from '../../../dataplane/proxy/control/admission/access-log.js';
 import { limitCounter } from '../../../dataplane/telemetry/counters.js';
 import {
   createLog,

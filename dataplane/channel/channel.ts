@@ -1,0 +1,32 @@
+/**
+ * A request stream as a carrier of datagrams and capsules. Proxy and client share it, on whichever thread owns
+ * the connection. `DatagramChannel` implements it: inward, a framing reads each payload and hands it to the
+ * receiver; outward, `send` puts it in one of the `Lanes`, from which the scheduler takes it.
+ */
+import type { PayloadReceiver } from '../wire/framing/framing.js';
+
+export interface ChannelReceiver extends PayloadReceiver {
+  /** The types for `onCapsule`. Capsules of other types are skipped unread. */
+  readonly capsuleTypes?: readonly number[];
+  /** `value` is lent for the call. Throwing a `MalformedError` aborts the stream. */
+  onCapsule?(type: number, value: Buffer): void;
+}
+
+/** A request stream as a carrier of datagrams and capsules, with its queues in the scheduler. */
+export interface Channel {
+  /** Sends or queues a payload, or a run of them. False means only that they are larger than `maxPayload`. */
+  send(context: number, bytes: Buffer, start: number, end: number, tos: number, count?: number): boolean;
+  /** Reliable, and ahead of queued datagrams. */
+  sendCapsule(type: number, value: Uint8Array): void;
+  /**
+   * Opens a context while the tunnel runs, for both directions and with a priority of its own. False if the ID
+   * is in use, or the dialect has no contexts. The caller bounds how many a peer may have.
+   */
+  addContext(context: number): boolean;
+  /** Closes a context that `addContext` opened. From then on its payloads are dropped. */
+  removeContext(context: number): void;
+  /** The largest payload that `send` takes now. */
+  maxPayload(context: number): number;
+  /** Whether an ECN extension was negotiated. */
+  readonly ecn: boolean;
+}

@@ -1,0 +1,96 @@
+/** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
+import { limitGarbage, releaseNursery } from '../base/heap.js';
+import { VERSION } from '../base/version.js';
+import { type AdminServer, replaceCertificate } from '../contract/admin-server.js';
+import { failedWith } from '../io/error-code.js';
+import { createAdminApi } from '../proxy/control/admin/routes.js';
+import { type ConfigOptions, LiveConfig } from '../proxy/control/config/live-config.js';
+import { RunningProxy } from '../proxy/control/running-proxy.js';
+import { ListenError } from '../proxy/control/supervisor/listen-sockets.js';
+import { createLog, flushLog, type Log } from '../telemetry/log.js';
+
+export interface ServeOptions extends ConfigOptions {
+  readonly port?: number;
+  readonly adminPort?: number;
+  readonly logLevel: string;
+}
+
+async function listen(admin: AdminServer, host: string, port: number): Promise<number> {
+  try {
+    await admin.listen({ host, port });
+    const bound = admin.server.address();
+    return typeof bound === 'object' && bound ? bound.port : port;
+  } catch (error) {
+    if (host === '::' && failedWith(error, 'EAFNOSUPPORT', 'EADDRNOTAVAIL'))
+      return listen(admin, '0.0.0.0', port);
+    throw new ListenError(host, `${port}/TCP`, 'spec.admin.port', error);
+  }
+}
+
+/** SIGTERM drains. Ctrl-C, or a second SIGTERM, does not wait for tunnels. */
+function watchSignals(): { stopping: Promise<void>; hurry: AbortSignal } {
+  const hurry = new AbortController();
+  const stopping = new Promise<void>((resolve) => {
+    let terminated = false;
+    const onSignal = (signal: NodeJS.Signals): void => {
+      if (signal === 'SIGINT' || terminated) hurry.abort();
+      terminated = true;
+      resolve();
+    };
+    process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
+  });
+  return { stopping, hurry: hurry.signal };
+}
+
+/** Time to close connections and to leave the node as it was found. */
+const FAULT_EXIT_MS = 5000;
+
+/**
+ * Rejects at an exception that nothing caught. The main thread holds every lease and revocation, and after
+ * one it cannot vouch for them: the process stops, for whatever runs it to start it again.
+ */
+function watchFaults(log: Log): Promise<never> {
+  return new Promise((_, reject) => {
+    process.on('uncaughtException', (error) => {
+      log.error({ err: error }, 'stopping after an unexpected error');
+      setTimeout(() => process.exit(1), FAULT_EXIT_MS);
+      reject(error);
+    });
+  });
+}
+
+async function run(options: ServeOptions, log: Log): Promise<void> {
+  const live = await LiveConfig.load(options, log);
+  const { config } = live.settings;
+  const proxy = new RunningProxy(
+    config,
+    { address: options.bind, port: options.port ?? config.spec.port },
+    log,
+  );
+  const admin = await createAdminApi(proxy, () => live.error);
+  const adminPort = await listen(admin, options.bind, options.adminPort ?? config.spec.admin.port);
+  const { stopping, hurry } = watchSignals();
+  try {
+    await proxy.start(live.settings, adminPort);
+    releaseNursery();
+    limitGarbage();
+    live.follow(async (settings) => {
+      await proxy.apply(settings);
+      replaceCertificate(admin, settings.config.tls);
+    });
+    process.on('SIGHUP', () => live.reload());
+    const fault = watchFaults(log);
+    const workers = proxy.supervisor.count;
+    log.info({ ...proxy.listen, adminPort, workers, version: VERSION, ...live.generated }, 'listening');
+    await Promise.race([fault, stopping.then(() => proxy.drain(hurry))]);
+  } finally {
+    await live.close();
+    await proxy.stop();
+    await admin.close();
+  }
+  log.info('stopped');
+}
+
+export async function serve(options: ServeOptions): Promise<void> {
+  await run(options, createLog(options.logLevel)).finally(flushLog);
+}

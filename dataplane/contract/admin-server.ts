@@ -1,0 +1,227 @@
+/** What the admin APIs of the pod and of the operator have in common: access, limits, health and paging. */
+import http from 'node:http';
+import https from 'node:https';
+import type { Socket } from 'node:net';
+import swagger from '@fastify/swagger';
+import fastify, { type FastifyBaseLogger, type FastifyInstance, type FastifyReply } from 'fastify';
+import {
+  jsonSchemaTransform,
+  serializerCompiler,
+  validatorCompiler,
+  type ZodTypeProvider,
+} from 'fastify-type-provider-zod';
+import { z } from 'zod';
+import { didYouMean } from '../../crds/schema-errors.js';
+import { TokenBucket } from '../base/token-bucket.js';
+import type { Page } from './admin-api.js';
+import { sameToken } from './keys/key-material.js';
+
+/** Far above what scrapers, probes and a few people need; each request can walk every tunnel. */
+export const ADMIN_REQUESTS_PER_SECOND = 100;
+export const ADMIN_REQUEST_BURST = 500;
+/** One address cannot take all the connections and so lock the kubelet's probes out. */
+export const ADMIN_CONNECTIONS_PER_ADDRESS = 64;
+export const ADMIN_CONNECTIONS = 1024;
+/** A request is one short GET, so whoever takes longer or sends more is only holding a descriptor. */
+const REQUEST_TIMEOUT_MS = 10_000;
+const HEADER_BYTES = 8192;
+/** Longer than the usual scrape intervals, so that Prometheus keeps its connection. */
+const IDLE_TIMEOUT_MS = 72_000;
+export const DEFAULT_PAGE_SIZE = 1000;
+export const MAX_PAGE_SIZE = 10_000;
+
+const OPEN_ROUTES = ['/healthz', '/readyz'];
+
+export type AdminServer = FastifyInstance<
+  http.Server,
+  http.IncomingMessage,
+  http.ServerResponse,
+  FastifyBaseLogger,
+  ZodTypeProvider
+>;
+
+export type AdminRefusal = 'admin_token' | 'admin_requests' | 'admin_connections';
+
+export interface AdminOptions {
+  readonly title: string;
+  readonly version: string;
+  /** Asked for each request, so that the token can change. */
+  token(): string;
+  ready(): boolean;
+  /** In Prometheus's text format. */
+  metrics(): Promise<string>;
+  /** PEM. `replaceCertificate` changes it. */
+  readonly tls?: { readonly cert: string; readonly key: string };
+  /** Where descriptors are too few for the usual number. */
+  readonly maxConnections?: number;
+  onRefusal?(cause: AdminRefusal): void;
+}
+
+function limitConnections(server: http.Server, options: AdminOptions): void {
+  const { maxConnections = ADMIN_CONNECTIONS } = options;
+  /** By address, oldest first. */
+  const open = new Map<string | undefined, Set<Socket>>();
+  let total = 0;
+  const forget = (address: string | undefined, socket: Socket): void => {
+    if (open.get(address)?.delete(socket)) total--;
+    if (open.get(address)?.size === 0) open.delete(address);
+  };
+  server.on('connection', (socket: Socket) => {
+    const address = socket.remoteAddress;
+    const own = open.get(address) ?? new Set();
+    if (own.size >= ADMIN_CONNECTIONS_PER_ADDRESS) {
+      options.onRefusal?.('admin_connections');
+      return void socket.destroy();
+    }
+    open.set(address, own.add(socket));
+    socket.once('close', () => forget(address, socket));
+    if (++total <= maxConnections) return;
+    // Refusing the newest would let a few addresses lock the probes out.
+    const [greediest, [oldest = socket]] = [...open].reduce((a, b) => (b[1].size > a[1].size ? b : a));
+    options.onRefusal?.('admin_connections');
+    forget(greediest, oldest);
+    oldest.destroy();
+  });
+}
+
+function createHttpServer(options: AdminOptions, handler: http.RequestListener): http.Server {
+  const limits = {
+    maxHeaderSize: HEADER_BYTES,
+    headersTimeout: REQUEST_TIMEOUT_MS,
+    requestTimeout: REQUEST_TIMEOUT_MS,
+    connectionsCheckingInterval: REQUEST_TIMEOUT_MS / 2,
+    keepAliveTimeout: IDLE_TIMEOUT_MS,
+  };
+  const { tls } = options;
+  const server = tls
+    ? https.createServer(
+        { ...limits, cert: tls.cert, key: tls.key, handshakeTimeout: REQUEST_TIMEOUT_MS },
+        handler,
+      )
+    : http.createServer(limits, handler);
+  server.setTimeout(IDLE_TIMEOUT_MS);
+  limitConnections(server, options);
+  return server;
+}
+
+/** In the shape of Fastify's own errors. */
+function refuse(reply: FastifyReply, statusCode: number, message: string): FastifyReply {
+  return reply.code(statusCode).send({ statusCode, error: http.STATUS_CODES[statusCode], message });
+}
+
+function guardRoutes(app: AdminServer, options: AdminOptions): void {
+  const requests = new TokenBucket(ADMIN_REQUESTS_PER_SECOND, ADMIN_REQUEST_BURST);
+  app.addHook('onRequest', async (request, reply) => {
+    if (OPEN_ROUTES.includes(request.routeOptions.url ?? '')) return;
+    const given = /^Bearer +(.+)$/i.exec(request.headers.authorization ?? '')?.[1];
+    if (given === undefined || !sameToken(given, options.token())) {
+      options.onRefusal?.('admin_token');
+      reply.header('www-authenticate', 'Bearer realm="masque-admin"');
+      return refuse(reply, 401, 'Send the admin token as "Authorization: Bearer TOKEN".');
+    }
+    if (requests.take(performance.now())) return;
+    options.onRefusal?.('admin_requests');
+    reply.header('retry-after', '1');
+    return refuse(reply, 429, `The admin API serves ${ADMIN_REQUESTS_PER_SECOND} requests a second.`);
+  });
+}
+
+/** The caller adds its routes, then calls `listen`. */
+export async function createAdminServer(options: AdminOptions): Promise<AdminServer> {
+  const app = fastify({
+    serverFactory: (handler) => createHttpServer(options, handler),
+    forceCloseConnections: true,
+    bodyLimit: 1,
+  }).withTypeProvider<ZodTypeProvider>();
+  app.setValidatorCompiler(validatorCompiler);
+  app.setSerializerCompiler(serializerCompiler);
+  await app.register(swagger, {
+    transform: jsonSchemaTransform,
+    openapi: {
+      info: { title: options.title, version: options.version },
+      components: { securitySchemes: { adminToken: { type: 'http', scheme: 'bearer' } } },
+      security: [{ adminToken: [] }],
+    },
+  });
+  guardRoutes(app, options);
+
+  app.get('/healthz', { schema: { summary: 'The process is alive.', security: [] } }, async () => 'ok\n');
+  app.get('/readyz', { schema: { summary: 'It is ready, or else 503.', security: [] } }, async (_, reply) =>
+    options.ready() ? 'ok\n' : reply.code(503).send('not ready\n'),
+  );
+  app.get('/metrics', { schema: { summary: 'Metrics for Prometheus.' } }, async (_, reply) =>
+    reply.type('text/plain; version=0.0.4; charset=utf-8').send(await options.metrics()),
+  );
+  app.get('/openapi.json', { schema: { summary: 'This description.' } }, async () => app.swagger());
+  return app;
+}
+
+/** Does nothing to a server without TLS. */
+export function replaceCertificate({ server }: AdminServer, tls: { cert: string; key: string }): void {
+  if (server instanceof https.Server) server.setSecureContext({ cert: tls.cert, key: tls.key });
+}
+
+export type Filters = Readonly<Record<string, string | undefined>>;
+
+export interface Listing<Shape extends z.ZodObject> {
+  readonly path: string;
+  readonly summary: string;
+  /** Each of its fields is also a query parameter that filters by equality. */
+  readonly item: Shape;
+  /** May use the filters to fetch less; they are applied again afterwards. */
+  items(filters: Filters): Iterable<z.output<Shape>> | Promise<Iterable<z.output<Shape>>>;
+  /** Unique. Pages are in its order, so items that come and go never shift the others. */
+  key(item: z.output<Shape>): string;
+}
+
+/** Writes a number so that keys sort as the numbers do. */
+export function sortable(value: number): string {
+  return String(value).padStart(16, '0');
+}
+
+/** Holds at most two pages of items, however many there are. */
+export function pageOf<Item extends Record<string, unknown>>(
+  items: Iterable<Item>,
+  keyOf: (item: Item) => string,
+  query: { limit: number; after?: string; filters: Filters },
+): Page<Item> {
+  const { limit } = query;
+  const after = query.after ? Buffer.from(query.after, 'base64url').toString() : undefined;
+  const filters = Object.entries(query.filters).filter(([, value]) => value !== undefined);
+  const kept: { key: string; item: Item }[] = [];
+  let before: string | undefined;
+  const trim = (): void => {
+    kept.sort((a, b) => (a.key < b.key ? -1 : 1));
+    before = kept.splice(limit)[0]?.key ?? before;
+  };
+  for (const item of items) {
+    if (!filters.every(([field, value]) => String(item[field]) === value)) continue;
+    const key = keyOf(item);
+    if ((after !== undefined && key <= after) || (before !== undefined && key >= before)) continue;
+    if (kept.push({ key, item }) > 2 * limit) trim();
+  }
+  trim();
+  const page = { items: kept.map(({ item }) => item) };
+  if (before === undefined) return page;
+  return { ...page, continue: Buffer.from(kept.at(-1)!.key).toString('base64url') };
+}
+
+export function addListing<Shape extends z.ZodObject>(app: AdminServer, listing: Listing<Shape>): void {
+  const parameters = {
+    ...Object.fromEntries(Object.keys(listing.item.shape).map((field) => [field, z.string().optional()])),
+    limit: z.coerce.number().int().min(1).max(MAX_PAGE_SIZE).default(DEFAULT_PAGE_SIZE),
+    continue: z.base64url().optional().describe('From the previous page.'),
+  };
+  // A misspelt filter would otherwise list everything, as if it had matched.
+  const querystring = z.strictObject(parameters, {
+    error: (issue) =>
+      issue.code === 'unrecognized_keys'
+        ? `unknown parameter ${JSON.stringify(issue.keys[0])}${didYouMean(issue.keys[0]!, Object.keys(parameters))}`
+        : undefined,
+  });
+  const page: z.ZodType = z.object({ items: z.array(listing.item), continue: z.string().optional() });
+  const schema = { summary: listing.summary, querystring, response: { 200: page } };
+  app.get(listing.path, { schema }, async ({ query: { limit, continue: after, ...filters } }) =>
+    pageOf(await listing.items(filters), listing.key, { limit, after, filters }),
+  );
+}

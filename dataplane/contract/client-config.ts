@@ -1,0 +1,27 @@
+/** The file that `kubectl masque client-config` writes and `masque udp|ip|check --config` reads. */
+import { z } from 'zod';
+import { API_VERSION } from '../../crds/fields.js';
+
+export const CLIENT_CONFIG_KIND = 'ClientConfig';
+
+export const clientConfig = z.strictObject({
+  apiVersion: z.literal(API_VERSION).default(API_VERSION),
+  kind: z.literal(CLIENT_CONFIG_KIND).default(CLIENT_CONFIG_KIND),
+  proxies: z.array(z.string()).default([]).describe('URLs of the endpoints, in the order to try them.'),
+  serverName: z.string().optional().describe("The name in the certificate, if it is not the URL's host."),
+  ca: z.string().optional().describe("The CAs to trust, in PEM. Left out, Node's roots."),
+  token: z.string().optional(),
+  authHeader: z.string().optional().describe('The header that carries the token.'),
+  cert: z.string().optional().describe('A client certificate, in PEM.'),
+  key: z.string().optional().describe('Its private key, in PEM.'),
+  http: z
+    .preprocess(String, z.enum(['auto', '3', '2', '1.1']))
+    .optional()
+    .describe('The HTTP version.'),
+  templates: z
+    .strictObject({ udp: z.string().optional(), ip: z.string().optional() })
+    .optional()
+    .describe('The paths of URI templates. Left out, the well-known ones.'),
+});
+
+export type ClientConfig = z.output<typeof clientConfig>;

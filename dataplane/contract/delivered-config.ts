@@ -1,0 +1,48 @@
+/**
+ * What the operator delivers in annotations of the MasqueProxy in a pod's manifests. A pod of any version
+ * passes over an annotation that it does not know, whereas it refuses an unknown field of the spec.
+ */
+import { GROUP } from '../../crds/fields.js';
+import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { CONFIG_REVISION_ANNOTATION } from './pod-contract.js';
+
+/** The whole spec as JSON, where `spec` itself had to leave out what the first release refuses. */
+export const FULL_SPEC_ANNOTATION = `${GROUP}/full-spec`;
+/** The cluster's node addresses, pod ranges and Service ranges, with commas between them. */
+export const CLUSTER_CIDRS_ANNOTATION = `${GROUP}/cluster-cidrs`;
+/** A pod that runs the full spec adds this to the revision that it reports. */
+const FULL_SUFFIX = '+full';
+
+export interface Delivered {
+  spec: MasqueProxySpec;
+  revision: string;
+  clusterCidrs: string[];
+}
+
+function fullSpecIn(text: unknown): MasqueProxySpec | undefined {
+  try {
+    return masqueProxySpec.parse(JSON.parse(String(text)));
+  } catch {
+    // There is none, or it has a field that is newer than this program.
+    return undefined;
+  }
+}
+
+/** For the pod: the full spec if it understands all of it, and otherwise `spec`, which allows no more. */
+export function readDelivered(
+  annotations: Readonly<Record<string, unknown>>,
+  spec: MasqueProxySpec,
+): Delivered {
+  const revision = String(annotations[CONFIG_REVISION_ANNOTATION] ?? '');
+  const clusterCidrs = String(annotations[CLUSTER_CIDRS_ANNOTATION] ?? '')
+    .split(',')
+    .filter(Boolean);
+  const full = fullSpecIn(annotations[FULL_SPEC_ANNOTATION]);
+  return { spec: full ?? spec, revision: full ? revision + FULL_SUFFIX : revision, clusterCidrs };
+}
+
+/** For the operator: which revision a pod's report names, and whether the pod runs its full spec. */
+export function readReportedRevision(reported: string): { revision: string; full: boolean } {
+  const full = reported.endsWith(FULL_SUFFIX);
+  return { revision: full ? reported.slice(0, -FULL_SUFFIX.length) : reported, full };
+}

@@ -1,0 +1,194 @@
+/** Accepts TCP connections, completes their TLS handshakes, and hands them to HTTP/2 or /1.1 by ALPN. */
+import { constants } from 'node:crypto';
+import net from 'node:net';
+import tls from 'node:tls';
+import { milliseconds } from '../../../crds/duration.js';
+import { addon } from '../../io/addon.js';
+import { counter, limitCounter } from '../../telemetry/counters.js';
+import { Http1Server } from '../h1/server.js';
+import { Http2Server } from '../h2/server.js';
+import type { ListenerOptions } from '../listener-options.js';
+import type { ServerConnection, ServerEvents } from '../request-stream.js';
+import { TlsLink } from '../tls/tls-link.js';
+import type { AcceptedSockets } from './accepted-sockets.js';
+
+/** Several round trips of a bad link, with retransmissions. */
+export const HANDSHAKE_TIMEOUT_MS = 10_000;
+export const SWEEP_INTERVAL_MS = 1000;
+/** Finds a client that vanished, and keeps the NAT binding of one that is only quiet. */
+const KEEP_ALIVE_MS = 30_000;
+const BACKLOG = 4096;
+const MAX_CHAIN_LENGTH = 8;
+
+/** The cheapest first. For TLS 1.2, only those that RFC 9113 section 9.2.2 allows. */
+const CIPHERS = [
+  'TLS_AES_128_GCM_SHA256',
+  'TLS_AES_256_GCM_SHA384',
+  'TLS_CHACHA20_POLY1305_SHA256',
+  'ECDHE+AES128+AESGCM',
+  'ECDHE+AESGCM',
+  'ECDHE+CHACHA20',
+];
+const TLS_OPTIONS = constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_PRIORITIZE_CHACHA;
+
+const tooManyHandshakes = limitCounter('handshakes');
+const slowHandshakes = limitCounter('handshake_timeout');
+const stalledConnections = limitCounter('stalled_connection');
+const failedHandshakes = counter('masque_connection_errors_total', { cause: 'handshake' });
+
+export class TlsListener {
+  private readonly listener: net.Server;
+  private options: ListenerOptions;
+  private handshaker: tls.Server;
+  /** Oldest first, by the two ends' addresses: Node does not say which TLS socket wraps which TCP socket. */
+  private readonly handshakes = new Map<string, { tcp: net.Socket; startedAt: number }>();
+  private readonly connections = new Map<TlsLink, ServerConnection>();
+  private readonly socketOf = new WeakMap<ServerConnection, net.Socket>();
+  /** Runs only while there is something to sweep. */
+  private sweeper?: NodeJS.Timeout;
+
+  /** `fd` is a listening socket, which stays its owner's. */
+  constructor(
+    fd: number,
+    options: ListenerOptions,
+    private readonly events: ServerEvents,
+    private readonly sockets?: AcceptedSockets,
+  ) {
+    this.options = options;
+    this.handshaker = this.createHandshaker(options.tls);
+    const socketOptions = {
+      allowHalfOpen: true,
+      noDelay: true,
+      keepAlive: true,
+      keepAliveInitialDelay: KEEP_ALIVE_MS,
+    };
+    this.listener = net.createServer(socketOptions, (tcp) => this.accept(tcp));
+    // A failed accept, for want of descriptors or memory, costs only the connection that was waiting.
+    this.listener.on('error', () => failedHandshakes.add());
+    this.listener.listen({ fd: addon.duplicateFd(fd) }, BACKLOG);
+  }
+
+  /** Open connections keep their certificate and limits. If the new key is unusable, this throws and changes nothing. */
+  reconfigure(options: ListenerOptions): void {
+    const [before, after] = [this.options.tls, options.tls];
+    if (before.cert !== after.cert || before.key !== after.key || before.clientCa !== after.clientCa) {
+      this.handshaker = this.createHandshaker(after);
+    }
+    this.options = options;
+  }
+
+  /** The connection has been granted a tunnel, so it no longer makes way for newer ones. */
+  trust(connection: ServerConnection): void {
+    const socket = this.socketOf.get(connection);
+    if (socket) this.sockets?.trust(socket);
+  }
+
+  /** Stops accepting, and closes every connection. */
+  close(): void {
+    this.listener.close();
+    clearInterval(this.sweeper);
+    for (const { tcp } of this.handshakes.values()) tcp.destroy();
+    for (const connection of this.connections.values()) connection.close();
+  }
+
+  private createHandshaker({ cert, key, clientCa }: ListenerOptions['tls']): tls.Server {
+    // A client without a good certificate may still have a token. A resumed session would have no chain.
+    const clientAuthentication = clientCa && {
+      ca: clientCa,
+      allowPartialTrustChain: true,
+      requestCert: true,
+      rejectUnauthorized: false,
+    };
+    const server = tls.createServer({
+      cert,
+      key,
+      ALPNProtocols: ['h2', 'http/1.1'],
+      minVersion: 'TLSv1.2',
+      ciphers: CIPHERS.join(':'),
+      secureOptions: TLS_OPTIONS | (clientCa ? constants.SSL_OP_NO_TICKET : 0),
+      ...clientAuthentication,
+    });
+    server.on('secureConnection', (socket) => this.onSecure(socket));
+    server.on('tlsClientError', (error: NodeJS.ErrnoException, socket) => {
+      // Load balancers and probes connect and hang up all day.
+      if (error.code !== 'ECONNRESET') failedHandshakes.add();
+      socket.destroy();
+    });
+    return server;
+  }
+
+  private accept(tcp: net.Socket): void {
+    if (!tcp.remoteAddress) return void tcp.destroy();
+    this.sockets?.add(tcp);
+    if (tcp.destroyed) return;
+    // The oldest makes way, so that peers that stall cannot keep out those that finish in a few round trips.
+    for (const [key, oldest] of this.handshakes) {
+      if (this.handshakes.size < this.options.limits.handshakes) break;
+      tooManyHandshakes.add();
+      this.handshakes.delete(key);
+      oldest.tcp.destroy();
+    }
+    this.sweeper ??= setInterval(() => this.sweep(), SWEEP_INTERVAL_MS).unref();
+    const key = keyOf(tcp);
+    this.handshakes.set(key, { tcp, startedAt: performance.now() });
+    tcp.once('close', () => this.handshakes.get(key)?.tcp === tcp && this.handshakes.delete(key));
+    this.handshaker.emit('connection', tcp);
+  }
+
+  private onSecure(socket: tls.TLSSocket): void {
+    const tcp = this.handshakes.get(keyOf(socket))?.tcp;
+    if (!tcp || tcp.destroyed) return void socket.destroy();
+    this.handshakes.delete(keyOf(socket));
+    socket.allowHalfOpen = true;
+
+    const link = new TlsLink(socket, tcp);
+    link.onException = (error) => this.events.onException?.(error);
+    link.guard(() => {
+      const Server = socket.alpnProtocol === 'h2' ? Http2Server : Http1Server;
+      const connection = new Server(link, presentedChain(socket), this.options.limits, this.events);
+      if (!this.events.onConnection(connection)) return connection.close();
+      this.connections.set(link, connection);
+      this.socketOf.set(connection, tcp);
+      link.onClose = () => {
+        this.connections.delete(link);
+        this.events.onConnectionClose(connection);
+      };
+    });
+  }
+
+  private sweep(): void {
+    const now = performance.now();
+    for (const [key, { tcp, startedAt }] of this.handshakes) {
+      if (now - startedAt < HANDSHAKE_TIMEOUT_MS) break;
+      slowHandshakes.add();
+      this.handshakes.delete(key);
+      tcp.destroy();
+    }
+    // A busy target keeps a tunnel from being idle, even if its client reads nothing.
+    const patience = milliseconds(this.options.limits.idleTimeout);
+    for (const link of this.connections.keys()) {
+      if (link.out.inFlight === 0 || (link.stalledMs += SWEEP_INTERVAL_MS) <= patience) continue;
+      stalledConnections.add();
+      link.destroy(new Error('the client stopped reading'));
+    }
+    if (this.handshakes.size + this.connections.size > 0) return;
+    clearInterval(this.sweeper);
+    this.sweeper = undefined;
+  }
+}
+
+function keyOf({ remoteAddress, remotePort, localAddress }: net.Socket): string {
+  return `${remoteAddress} ${remotePort} ${localAddress}`;
+}
+
+/** The client holds the leaf's key. Admission decides whether the chain is trusted, as it does for QUIC. */
+function presentedChain(socket: tls.TLSSocket): Uint8Array[] {
+  const chain: Uint8Array[] = [];
+  let certificate: tls.DetailedPeerCertificate | undefined = socket.getPeerCertificate(true);
+  while (certificate?.raw && chain.length < MAX_CHAIN_LENGTH) {
+    chain.push(certificate.raw);
+    // A root is its own issuer.
+    certificate = certificate.issuerCertificate === certificate ? undefined : certificate.issuerCertificate;
+  }
+  return chain;
+}

@@ -1,0 +1,81 @@
+/** Reads the value of every metric from the running proxy, at the moment of a scrape. */
+import { VERSION } from '../../../base/version.js';
+import { budgetFor } from '../../../memory/budget.js';
+import type { Sample } from '../../../telemetry/counter-totals.js';
+import { memoryLimit } from '../../allowance.js';
+import { HTTP_VERSIONS, TUNNEL_KINDS } from '../admission/access-log.js';
+import { openDescriptors } from '../admission/pressure.js';
+import type { RunningProxy } from '../running-proxy.js';
+import { perItem, sample } from './metrics.js';
+
+function tunnelSamples({ registry, supervisor, config }: RunningProxy): Sample[] {
+  const open = new Map<string, number>();
+  for (const { kind, connection } of registry.openTunnels()) {
+    const key = kind + connection.httpVersion;
+    open.set(key, (open.get(key) ?? 0) + 1);
+  }
+  const cap = config.spec.admin.maxSeries;
+  return [
+    ...HTTP_VERSIONS.flatMap((version) => [
+      sample('masque_connections_active', supervisor.connectionCounts.count(version), {
+        http_version: version,
+      }),
+      ...TUNNEL_KINDS.map((kind) =>
+        sample('masque_tunnels_active', open.get(kind + version) ?? 0, { kind, http_version: version }),
+      ),
+    ]),
+    ...perItem('masque_context_datagram_urgency', registry.priorityItems(), cap, (item) => {
+      const { tunnel, identity, context } = item;
+      return [item.datagramUrgency, { tunnel, identity, context }];
+    }),
+  ];
+}
+
+function addressSamples({ ip, config }: RunningProxy): Sample[] {
+  const cap = config.spec.admin.maxSeries;
+  return [
+    ...ip
+      .addressCounts()
+      .flatMap(({ pool, family, leased, available }) => [
+        sample('masque_addresses_leased', leased, { pool, family }),
+        sample('masque_addresses_available', available, { pool, family }),
+      ]),
+    sample('masque_conn_id_mappings', ip.connIdCount),
+    ...perItem('masque_address_lease_info', ip.leases(), cap, ({ tunnel, identity, address, pool, mode }) => [
+      1,
+      { tunnel, identity, address, pool, mode },
+    ]),
+    ...perItem('masque_conn_id_mapping_info', ip.connIds(), cap, (item) => {
+      const { tunnel, identity, source, target, protocol, connId, offset, length } = item;
+      return [1, { tunnel, identity, source, target, protocol, conn_id: connId, offset, length }];
+    }),
+  ];
+}
+
+/** prom-client's default metrics would sample the event loop a hundred times a second, even at rest. */
+function processSamples(proxy: RunningProxy): Sample[] {
+  const { user, system } = process.cpuUsage();
+  return [
+    sample('masque_build_info', 1, { version: VERSION, node_version: process.version }),
+    sample('process_cpu_seconds_total', (user + system) / 1e6),
+    sample('process_resident_memory_bytes', process.memoryUsage.rss()),
+    sample('process_open_fds', openDescriptors()),
+    sample('process_max_fds', proxy.descriptorLimit),
+    sample('process_start_time_seconds', Math.round(performance.timeOrigin / 1000)),
+  ];
+}
+
+export function collectSamples(proxy: RunningProxy, configStale: boolean): Sample[] {
+  return [
+    ...proxy.supervisor.totals.read(),
+    ...tunnelSamples(proxy),
+    ...addressSamples(proxy),
+    ...processSamples(proxy),
+    sample('masque_certificate_expiry_timestamp_seconds', proxy.config.tls.notAfter.getTime() / 1000),
+    sample('masque_config_stale', Number(configStale)),
+    sample('masque_draining', Number(proxy.draining)),
+    sample('masque_memory_budget_bytes', budgetFor(memoryLimit(proxy.config.spec), proxy.supervisor.count)),
+    sample('masque_memory_budget_used_bytes', proxy.supervisor.memoryLedger.total),
+    sample('masque_workers', proxy.supervisor.running),
+  ];
+}

@@ -1,0 +1,96 @@
+/** One line for each tunnel when it ends, one for each refusal, and the counts of both. */
+import { isIP } from 'node:net';
+import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import { counter } from '../../../telemetry/counters.js';
+import { type Log, ThrottledLog } from '../../../telemetry/log.js';
+import type { Traffic } from '../../../telemetry/tunnel-counters.js';
+import type { Refusal } from '../../../wire/proxy-status.js';
+import type { ToMain } from '../../messages.js';
+import type { ConnectionRecord, TunnelRecord } from './registry.js';
+
+export const TUNNEL_KINDS = ['udp', 'ip', 'flow', 'tcp'] as const;
+export const HTTP_VERSIONS = ['3', '2', '1.1'] as const;
+
+const openedCounter = (kind: string, version: string) =>
+  counter('masque_tunnels_total', { kind, http_version: version });
+const refusalCounter = (status: number, error: string) =>
+  counter('masque_refusals_total', { status: String(status), error });
+
+// Each series starts at 0, since Prometheus's rate() misses the event that creates a series.
+for (const kind of TUNNEL_KINDS) for (const version of HTTP_VERSIONS) openedCounter(kind, version);
+refusalCounter(400, 'http_request_error');
+refusalCounter(403, 'destination_ip_prohibited');
+refusalCounter(407, 'http_request_denied');
+refusalCounter(429, 'connection_limit_reached');
+refusalCounter(502, 'dns_error');
+refusalCounter(503, 'proxy_internal_response');
+
+export type Ending = Omit<Extract<ToMain, { type: 'closed' }>, 'type' | 'tunnel'>;
+
+/** What is known of a request by the time that it is refused. */
+export interface Attempt {
+  identity?: string;
+  target?: string;
+}
+
+/** The system's error messages name the address that they are about. */
+export function withoutAddresses(text: string): string {
+  const isAddress = (word: string): boolean =>
+    isIP(word) !== 0 || isIP(word.replace(/(:\d+)?[:.]?$/, '')) !== 0;
+  return text.replace(/[\da-f:.]{3,}/gi, (word) => (isAddress(word) ? 'ADDRESS' : word));
+}
+
+export class AccessLog {
+  /** Anyone can be refused, so these lines are rationed. Only an admitted client causes a tunnel's. */
+  private readonly refusals: ThrottledLog;
+  private readonly notices: ThrottledLog;
+
+  constructor(
+    private readonly log: Log,
+    public mode: MasqueProxySpec['accessLog'],
+  ) {
+    this.refusals = new ThrottledLog(log);
+    this.notices = new ThrottledLog(log);
+  }
+
+  opened({ kind, connection }: TunnelRecord): void {
+    openedCounter(kind, connection.httpVersion).add();
+  }
+
+  closed(tunnel: TunnelRecord, traffic: Traffic, { status, reason, error }: Ending): void {
+    if (error) refusalCounter(status, error).add();
+    if (this.mode === 'None') return;
+    const { id, kind, connection, credential, label, nextHop, grantedAt } = tunnel;
+    const line = {
+      tunnel: id,
+      kind,
+      httpVersion: connection.httpVersion,
+      identity: credential.identity,
+      ...(this.mode === 'Full' && { client: connection.client, target: label, nextHop }),
+      status,
+      error,
+      reason: this.discreet(reason),
+      durationMs: Date.now() - grantedAt,
+      ...traffic,
+    };
+    this.log.info(line, 'tunnel');
+  }
+
+  refused(connection: ConnectionRecord, { identity, target }: Attempt, refusal: Refusal): void {
+    const { status, error, details } = refusal;
+    refusalCounter(status, error).add();
+    if (this.mode === 'None') return;
+    const { httpVersion, client } = connection;
+    const revealing = this.mode === 'Full' && { client, target, details };
+    this.refusals.write('info', { httpVersion, identity, status, error, ...revealing }, 'refused');
+  }
+
+  /** Logs any other line that a peer can cause, under the same rate limit as refusals. */
+  notice(level: 'debug' | 'warn' | 'error', fields: object, message: string): void {
+    this.notices.write(level, fields, this.discreet(message));
+  }
+
+  private discreet(text: string): string {
+    return this.mode === 'Full' ? text : withoutAddresses(text);
+  }
+}

@@ -1,0 +1,197 @@
+/**
+ * Decides each request that a worker reports:
+ *
+ *   intent -> credential -> room -> name -> policy (or a lease) -> grant
+ *
+ * Any step may throw `Refused`. Only the credential and the name are waited for; all that follows them
+ * happens in one turn of the event loop, so two requests never take the same last place.
+ */
+import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
+import { PROTOCOL_NUMBERS } from '../../../../crds/fields.js';
+import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { Target } from '../../../policy/selector.js';
+import type { TargetPolicy } from '../../../policy/target-policy.js';
+import { unmap } from '../../../policy/wrapped-address.js';
+import type { ConnectionCounts } from '../../../telemetry/connection-counts.js';
+import type { IpGrant, Grant, SocketGrant } from '../../grant.js';
+import type { ToMain } from '../../messages.js';
+import type { Authenticator } from '../credentials/authenticator.js';
+import type { Credential } from '../credentials/credential.js';
+import type { IpControl } from '../leases/control.js';
+import {
+  compileRoutes,
+  formatEndpoint,
+  type IpIntent,
+  parseIntent,
+  type SocketIntent,
+  type Routes,
+} from '../requests/intent.js';
+import { Refused, unavailable } from '../requests/refusal.js';
+import type { WorkerHandle } from '../supervisor/supervisor.js';
+import type { AccessLog, Attempt } from './access-log.js';
+import { Entitlements } from './entitlements.js';
+import { EphemeralPorts } from './ephemeral-ports.js';
+import { checkPortShare } from './port-shares.js';
+import type { Pressure } from './pressure.js';
+import type { ConnectionRecord, Registry } from './registry.js';
+import type { NameResolver } from './resolver.js';
+
+export type Request = Extract<ToMain, { type: 'request' }>;
+
+/** All that admission takes from one version of the configuration. */
+export interface Rules {
+  readonly routes: Routes;
+  readonly authenticator: Authenticator;
+  readonly entitlements: Entitlements;
+}
+
+export function compileAdmissionRules(spec: MasqueProxySpec, authenticator: Authenticator): Rules {
+  return { routes: compileRoutes(spec.templates), authenticator, entitlements: new Entitlements(spec) };
+}
+
+export interface AdmissionParts {
+  readonly registry: Registry;
+  readonly resolver: NameResolver;
+  readonly policy: TargetPolicy;
+  readonly ip: Pick<IpControl, 'parse' | 'open'>;
+  readonly pressure: Pressure;
+  readonly connectionCounts: ConnectionCounts;
+  readonly accessLog: AccessLog;
+}
+
+/** The steps in which the kinds of tunnel differ. */
+interface Plan {
+  readonly label: string;
+  /** An address, a name to resolve, or no single target. */
+  readonly host?: Address | string;
+  open(tunnel: number, host: string | undefined, addresses: Address[]): Opening;
+}
+
+interface Opening {
+  readonly grant: SocketGrant | IpGrant;
+  readonly target: Target;
+  readonly addresses: Address[];
+}
+
+export class Admission {
+  draining = false;
+  private readonly ports = new EphemeralPorts();
+
+  constructor(
+    private readonly parts: AdmissionParts,
+    public rules: Rules,
+  ) {}
+
+  /** Answers with one `granted` or `refused`, and never rejects. */
+  async admit(worker: WorkerHandle, request: Request): Promise<void> {
+    const { registry, accessLog } = this.parts;
+    const connection = registry.connectionOf(worker, request.connection);
+    const attempt: Attempt = {};
+    try {
+      // Rules that changed while the request waited may have revoked it, so it starts over.
+      while (!(await this.tryToGrant(request, connection, attempt))) continue;
+    } catch (error) {
+      if (!(error instanceof Refused))
+        accessLog.notice('error', { err: error }, 'admitting a request failed');
+      const { refusal } =
+        error instanceof Refused
+          ? error
+          : new Refused(500, 'proxy_internal_error', 'see the log of the proxy');
+      accessLog.refused(connection, attempt, refusal);
+      worker.post({ type: 'refused', request: request.request, refusal });
+    }
+  }
+
+  private async tryToGrant(
+    request: Request,
+    connection: ConnectionRecord,
+    attempt: Attempt,
+  ): Promise<boolean> {
+    const { rules } = this;
+    const { registry, resolver } = this.parts;
+    const intent = parseIntent(request.head, rules.routes);
+    const { fields } = request.head;
+    const credential = await rules.authenticator.authenticate(fields, request.connection.clientCertificates);
+    const { identity } = credential;
+    attempt.identity = identity;
+    const plan =
+      intent.kind === 'ip'
+        ? this.planIp(intent, request, connection, credential)
+        : this.planSocket(intent, identity);
+    attempt.target = plan.label;
+
+    let name: string | undefined;
+    let addresses = typeof plan.host === 'object' ? [plan.host] : [];
+    if (typeof plan.host === 'string') {
+      this.checkRoom(identity, connection);
+      const resolution = await resolver.resolve(plan.host, connection, identity);
+      // Rules see the name with its search domain, so that a short name does not slip past one.
+      name = resolution.name;
+      addresses = resolution.addresses.flatMap((text) => parseAddress(text) ?? []);
+    }
+    if (rules !== this.rules) return false;
+    this.checkRoom(identity, connection);
+
+    const id = registry.nextId();
+    const { grant: own, ...opening } = plan.open(id, name, addresses.map(unmap));
+    const priority = rules.entitlements.priorityOf(opening.target);
+    const { label } = plan;
+    const tunnel = registry.add({ id, kind: own.kind, connection, credential, label, priority, ...opening });
+    tunnel.bandwidth = rules.entitlements.bandwidthOf(identity, registry.usageOf(identity)!);
+    const { slot, bandwidth } = tunnel;
+    const grant: Grant = { ...own, tunnel: id, slot, identity, draft: intent.draft, priority, bandwidth };
+    connection.worker.post({ type: 'granted', request: request.request, grant });
+    return true;
+  }
+
+  private checkRoom(identity: string, connection: ConnectionRecord): void {
+    const { registry, resolver, pressure, connectionCounts } = this.parts;
+    if (this.draining) throw unavailable('the proxy is draining; connect to another');
+    // Its worker may be dead, and would then never report the end of the tunnel.
+    if (connection.closed) throw unavailable('the connection closed before the answer');
+    this.rules.entitlements.checkRoom(registry, identity, connection);
+    const tcpConnections = connectionCounts.count('sockets');
+    pressure.check(registry.sockets.udp + registry.sockets.tcp + tcpConnections + resolver.inProgress);
+  }
+
+  private planSocket({ kind, host, port }: SocketIntent, identity: string): Plan {
+    const protocol = kind === 'udp' ? PROTOCOL_NUMBERS.UDP : PROTOCOL_NUMBERS.TCP;
+    const open: Plan['open'] = (_, name, resolved) => {
+      const target = { identity, host: name, protocol, port };
+      const addresses = resolved.filter((address) => this.parts.policy.allows({ ...target, address }));
+      // It does not say what the name resolved to: that may be a fact about a private network.
+      if (addresses.length === 0) {
+        throw new Refused(403, 'destination_ip_prohibited', 'the target policy does not allow this target');
+      }
+      const { registry } = this.parts;
+      checkPortShare(this.ports.count, registry.sockets[kind], registry.usageOf(identity)?.[kind] ?? 0);
+      const grant = { kind, port, addresses: addresses.map(formatAddress) };
+      return { grant, addresses, target: { ...target, address: addresses[0] } };
+    };
+    return { label: formatEndpoint(host, port), host, open };
+  }
+
+  private planIp(
+    { variables }: IpIntent,
+    { head, connection: info, streamId }: Request,
+    { worker }: ConnectionRecord,
+    { identity, kind }: Credential,
+  ): Plan {
+    const { ip } = this.parts;
+    const { authenticator, entitlements } = this.rules;
+    const request = ip.parse(head, variables, info);
+    if (request.mode === 'tunnel' && kind === 'anonymous') {
+      throw authenticator.challenge(head.fields, 'an IP tunnel needs credentials');
+    }
+    const open: Plan['open'] = (tunnel, host, resolved) => {
+      const leaseLimit = entitlements.limitsOf(identity).leases;
+      const { grant, address } = ip.open(
+        { ...request, host },
+        { tunnel, worker: worker.index, connection: info.id, streamId, identity, resolved, leaseLimit },
+      );
+      const { protocol, port } = request;
+      return { grant, addresses: [], target: { identity, host, address, protocol, port } };
+    };
+    return { label: request.target, host: request.host?.toLowerCase(), open };
+  }
+}

@@ -1,0 +1,37 @@
+/**
+ * Each UDP or TCP tunnel takes one of the node's ephemeral ports, which the two protocols have apart. The node
+ * and other identities keep a reserve.
+ */
+import { limitCounter } from '../../../telemetry/counters.js';
+import { overLimit, unavailable } from '../requests/refusal.js';
+
+/** For the node's own programs, and for DNS. */
+const NODE_SHARE = 1 / 8;
+/** All the lookups that the pod may have in progress, and some more. Of a small range, half at most. */
+const LEAST_NODE_RESERVE = 1280;
+/** An identity may hold this multiple of what is still free: seven eighths of what the others leave. */
+const HOLDING_MULTIPLE = 7;
+
+const podRefusals = limitCounter('ports');
+const identityRefusals = limitCounter('identity_ports');
+
+/** From the text of `ip_local_port_range` and of `ip_local_reserved_ports`. */
+export function countPorts(range: string, reserved: string): number {
+  const [low = 0, high = 0] = range.trim().split(/\s+/).map(Number);
+  let count = high - low + 1;
+  for (const [, first, last = first] of reserved.matchAll(/(\d+)(?:-(\d+))?/g))
+    count -= Math.max(0, Math.min(high, Number(last)) - Math.max(low, Number(first)) + 1);
+  return count;
+}
+
+/** Throws `Refused` unless an identity that has `held` of the pod's `inUse` ports may have one more. */
+export function checkPortShare(ports: number, inUse: number, held: number): void {
+  const reserve = Math.max(ports * NODE_SHARE, Math.min(LEAST_NODE_RESERVE, ports / 2));
+  const free = Math.floor(ports - reserve) - inUse;
+  if (free <= 0) {
+    podRefusals.add();
+    throw unavailable("the proxy has used its share of the node's ephemeral ports");
+  }
+  if (held >= HOLDING_MULTIPLE * free)
+    throw overLimit(identityRefusals, "this identity has used its share of the node's ephemeral ports");
+}

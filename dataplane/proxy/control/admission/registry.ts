@@ -1,0 +1,163 @@
+/** Every tunnel and connection of the pod, whichever worker has it, and what each identity holds. */
+import type { Address } from '../../../../crds/address.js';
+import type { ContextPriority } from '../../../channel/tunnel-priorities.js';
+import type { PriorityItem, TunnelItem } from '../../../contract/admin-api.js';
+import type { Target } from '../../../policy/selector.js';
+import type { PriorityPolicy } from '../../../scheduler/priority.js';
+import type { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
+import type { ConnectionInfo } from '../../messages.js';
+import type { Credential } from '../credentials/credential.js';
+import { formatEndpoint } from '../requests/intent.js';
+import type { WorkerHandle } from '../supervisor/supervisor.js';
+
+export interface ConnectionRecord {
+  readonly worker: WorkerHandle;
+  readonly httpVersion: TunnelItem['httpVersion'];
+  /** Where its latest request came from: a QUIC client can move. */
+  client: string;
+  /** Those that have had a tunnel on it. It counts toward the limit of each. */
+  readonly identities: string[];
+  /** Names that it is waiting for. */
+  lookups: number;
+  closed: boolean;
+}
+
+export interface TunnelRecord {
+  readonly id: number;
+  readonly slot: number;
+  readonly kind: TunnelItem['kind'];
+  readonly connection: ConnectionRecord;
+  readonly credential: Credential;
+  /** As the client asked for it. */
+  readonly label: string;
+  /** For priority rules. */
+  readonly target: Target;
+  /** Those that a UDP or TCP tunnel may dial; once it is open, the one that it did. */
+  addresses: readonly Address[];
+  readonly grantedAt: number;
+  priority: PriorityPolicy;
+  bandwidth?: SharedArrayBuffer;
+  /** Set once the client has been answered with success. */
+  contexts?: ContextPriority[];
+  nextHop?: string;
+}
+
+export interface Usage {
+  tunnels: number;
+  connections: number;
+  /** Tunnels of these kinds. */
+  udp: number;
+  tcp: number;
+  bandwidth?: { readonly bitsPerSecond: number; readonly memory: SharedArrayBuffer };
+}
+
+export class Registry {
+  readonly tunnels = new Map<number, TunnelRecord>();
+  /** Tunnels that hold a descriptor and a port. */
+  readonly sockets = { udp: 0, tcp: 0 };
+  private readonly connections = new Map<WorkerHandle, Map<number, ConnectionRecord>>();
+  private readonly usages = new Map<string, Usage>();
+  private readonly freeSlots: number[] = [];
+  private lastId = 0;
+
+  constructor(readonly counters: TunnelCounters) {}
+
+  usageOf(identity: string): Usage | undefined {
+    return this.usages.get(identity);
+  }
+
+  connectionOf(worker: WorkerHandle, { id, version, remote }: ConnectionInfo): ConnectionRecord {
+    const own = this.connections.get(worker) ?? new Map<number, ConnectionRecord>();
+    const client = formatEndpoint(remote.address.replace(/^::ffff:(?=.*\.)/, ''), remote.port);
+    const record = own.get(id) ?? {
+      worker,
+      httpVersion: version,
+      client,
+      identities: [],
+      lookups: 0,
+      closed: false,
+    };
+    record.client = client;
+    this.connections.set(worker, own.set(id, record));
+    return record;
+  }
+
+  closeConnection(worker: WorkerHandle, id: number): void {
+    const record = this.connections.get(worker)?.get(id);
+    if (!record) return;
+    this.connections.get(worker)!.delete(id);
+    record.closed = true;
+    for (const identity of record.identities) this.count(identity, 'connections', -1);
+  }
+
+  /** Forgets its connections, and returns its tunnels for the caller to remove. */
+  closeWorker(worker: WorkerHandle): TunnelRecord[] {
+    for (const id of this.connections.get(worker)?.keys() ?? []) this.closeConnection(worker, id);
+    this.connections.delete(worker);
+    return [...this.tunnels.values()].filter((tunnel) => tunnel.connection.worker === worker);
+  }
+
+  nextId(): number {
+    return ++this.lastId;
+  }
+
+  add(fields: Omit<TunnelRecord, 'slot' | 'grantedAt'>): TunnelRecord {
+    const tunnel = { ...fields, slot: this.freeSlots.pop() ?? this.tunnels.size, grantedAt: Date.now() };
+    const { identity } = tunnel.credential;
+    this.counters.reset(tunnel.slot);
+    this.tunnels.set(tunnel.id, tunnel);
+    this.count(identity, 'tunnels', 1);
+    this.countSocket(tunnel, 1);
+    if (!tunnel.connection.identities.includes(identity)) {
+      tunnel.connection.identities.push(identity);
+      this.count(identity, 'connections', 1);
+    }
+    return tunnel;
+  }
+
+  remove(tunnel: TunnelRecord): void {
+    this.tunnels.delete(tunnel.id);
+    this.freeSlots.push(tunnel.slot);
+    this.countSocket(tunnel, -1);
+    this.count(tunnel.credential.identity, 'tunnels', -1);
+  }
+
+  *openTunnels(): Iterable<TunnelRecord> {
+    for (const tunnel of this.tunnels.values()) if (tunnel.contexts) yield tunnel;
+  }
+
+  *tunnelItems(): Iterable<TunnelItem> {
+    for (const { id, slot, kind, connection, credential, label, grantedAt } of this.openTunnels()) {
+      yield {
+        id,
+        kind,
+        httpVersion: connection.httpVersion,
+        identity: credential.identity,
+        client: connection.client,
+        target: label,
+        worker: connection.worker.index,
+        openedAt: new Date(grantedAt).toISOString(),
+        ...this.counters.read(slot),
+      };
+    }
+  }
+
+  *priorityItems(): Iterable<PriorityItem> {
+    for (const { id, credential, contexts = [] } of this.tunnels.values()) {
+      for (const context of contexts) yield { tunnel: id, identity: credential.identity, ...context };
+    }
+  }
+
+  private countSocket({ kind, credential }: TunnelRecord, change: 1 | -1): void {
+    if (kind !== 'udp' && kind !== 'tcp') return;
+    this.sockets[kind] += change;
+    this.count(credential.identity, kind, change);
+  }
+
+  private count(identity: string, what: Exclude<keyof Usage, 'bandwidth'>, change: 1 | -1): void {
+    const usage = this.usages.get(identity) ?? { tunnels: 0, connections: 0, udp: 0, tcp: 0 };
+    usage[what] += change;
+    if (usage.tunnels + usage.connections > 0) this.usages.set(identity, usage);
+    else this.usages.delete(identity);
+  }
+}

@@ -1,0 +1,116 @@
+/**
+ * Off a cluster, makes what the manifests leave out: a CA and a certificate, a client token, an admin
+ * token. They are kept in a folder that only the user can read, so clients go on working after a restart.
+ */
+import { X509Certificate } from 'node:crypto';
+import fs from 'node:fs';
+import { isIP } from 'node:net';
+import os from 'node:os';
+import path from 'node:path';
+import { generateToken, type KeyPair, readKeyPair, readToken } from '../../../contract/keys/key-material.js';
+import { ConfigError } from './documents.js';
+import { type DeclaredConfig, hasCredentials, type ProxyConfig } from './proxy-config.js';
+
+export const GENERATED_IDENTITY = 'default';
+const RENEW_BEFORE_MS = 30 * 86_400_000;
+
+/** Where the user finds what was generated. */
+export interface GeneratedFiles {
+  caFile?: string;
+  tokenFile?: string;
+  adminTokenFile?: string;
+}
+
+export function defaultStateFolder(proxy: string): string {
+  const base = process.env.XDG_STATE_HOME || path.join(os.homedir(), '.local/state');
+  return path.join(base, 'masque', proxy.replace(/^\.|[^\w.-]/g, '_'));
+}
+
+/** The file appears whole. Without `replace`, the first of two processes to write it wins. */
+function store(file: string, text: string, options: { replace?: boolean; mode?: number } = {}): void {
+  const draft = `${file}.${process.pid}`;
+  fs.mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
+  fs.writeFileSync(draft, text, { mode: options.mode ?? 0o600 });
+  try {
+    if (options.replace) fs.renameSync(draft, file);
+    else fs.linkSync(draft, file);
+  } catch (error) {
+    if (!fs.existsSync(file)) throw error;
+  } finally {
+    fs.rmSync(draft, { force: true });
+  }
+}
+
+function load<T>(file: string, parse: (text: string) => T): T {
+  const text = fs.readFileSync(file, 'utf8');
+  try {
+    return parse(text);
+  } catch (error) {
+    throw new ConfigError(
+      `${file}: ${error instanceof Error ? error.message : error}; delete it for a new one`,
+    );
+  }
+}
+
+function tokenAt(file: string): string {
+  if (!fs.existsSync(file)) store(file, `${generateToken()}\n`);
+  return load(file, readToken);
+}
+
+const keyPairAt = (file: string): KeyPair => load(file, (pem) => readKeyPair(pem, pem));
+
+function serves(pair: KeyPair, authority: KeyPair, names: string[]): boolean {
+  const leaf = new X509Certificate(pair.cert);
+  return (
+    pair.notAfter.getTime() - Date.now() > RENEW_BEFORE_MS &&
+    leaf.verify(new X509Certificate(authority.cert).publicKey) &&
+    names.every((name) => (isIP(name) ? leaf.checkIP(name) : leaf.checkHost(name)))
+  );
+}
+
+async function certificateIn(folder: string, names: string[], files: GeneratedFiles): Promise<KeyPair> {
+  // The X.509 library is large, and most starts find everything in place.
+  const issuer = () => import('../../../contract/keys/certificates.js');
+  const [authorityFile, serverFile] = [path.join(folder, 'ca-key.pem'), path.join(folder, 'server.pem')];
+  if (!fs.existsSync(authorityFile)) {
+    const { cert, key } = await (await issuer()).issueAuthority('masque CA');
+    store(authorityFile, `${cert}\n${key}`);
+  }
+  const authority = keyPairAt(authorityFile);
+  files.caFile = path.join(folder, 'ca.crt');
+  store(files.caFile, authority.cert, { replace: true, mode: 0o644 });
+
+  const kept = fs.existsSync(serverFile) ? keyPairAt(serverFile) : undefined;
+  if (kept && serves(kept, authority, names)) return kept;
+  const { cert, key } = await (await issuer()).issueCertificate(authority, names);
+  store(serverFile, `${cert}\n${key}`, { replace: true });
+  return readKeyPair(cert, key);
+}
+
+/** All that a client may dial. */
+function namesOf(hostnames: string[], bind: string): string[] {
+  const interfaces = Object.values(os.networkInterfaces()).flatMap((entries) => entries ?? []);
+  const everywhere = [os.hostname(), ...interfaces.filter((entry) => !entry.scopeid).map((e) => e.address)];
+  const bound = bind === '::' || bind === '0.0.0.0' ? everywhere : [bind];
+  return [...new Set([...hostnames, 'localhost', '127.0.0.1', '::1', ...bound])];
+}
+
+export async function fillIn(
+  declared: DeclaredConfig,
+  { stateDir, bind }: { stateDir?: string; bind: string },
+): Promise<{ config: ProxyConfig; files: GeneratedFiles }> {
+  const { spec } = declared;
+  const files: GeneratedFiles = {};
+  const folder = (): string => path.resolve(stateDir ?? defaultStateFolder(declared.name));
+  try {
+    const tls = declared.tls ?? (await certificateIn(folder(), namesOf(spec.hostnames, bind), files));
+    const adminToken = declared.adminToken ?? tokenAt((files.adminTokenFile = `${folder()}/admin-token`));
+    const tokens = hasCredentials(spec)
+      ? declared.tokens
+      : new Map([[GENERATED_IDENTITY, tokenAt((files.tokenFile = `${folder()}/token`))]]);
+    return { config: { ...declared, tls, adminToken, tokens }, files };
+  } catch (error) {
+    if (!(error instanceof Error && 'syscall' in error)) throw error;
+    throw new ConfigError(`cannot keep generated credentials (${error.message}); choose a --state-dir`);
+  }
+}

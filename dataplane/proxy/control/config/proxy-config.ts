@@ -1,0 +1,177 @@
+/** From manifests to everything that one proxy runs on. Pure: it reads no file and generates nothing. */
+import type { JsonWebKey, X509Certificate } from 'node:crypto';
+import { z } from 'zod';
+import { addressPoolSpec } from '../../../../crds/address-pool.js';
+import { type Cidr, formatCidr, overlaps, parseRange } from '../../../../crds/address.js';
+import { type MasqueProxySpec, masqueProxySpec } from '../../../../crds/masque-proxy.js';
+import { didYouMean, type FieldPath } from '../../../../crds/schema-errors.js';
+import { specOddities } from '../../../../crds/spec-warnings.js';
+import { readDelivered } from '../../../contract/delivered-config.js';
+import { readRevocationLists, type RevocationList } from '../../../contract/keys/client-trust.js';
+import {
+  type KeyPair,
+  readCertificates,
+  readJwtKeys,
+  readServerKeyPair,
+  readToken,
+  readTokens,
+} from '../../../contract/keys/key-material.js';
+import type { AssignedBlock } from '../../../contract/pod-contract.js';
+import { PathTemplate } from '../../../wire/uri-template.js';
+import { checkDnsServer } from './dns-settings.js';
+import { ConfigError, type SourceDocument } from './documents.js';
+import { envelope, type Manifest, manifestsIn } from './manifests.js';
+import { referenced, Secret } from './secrets.js';
+
+/** What the manifests say. What they leave out is generated, off a cluster. */
+export interface DeclaredConfig {
+  readonly name: string;
+  readonly namespace: string;
+  readonly revision: string;
+  readonly spec: MasqueProxySpec;
+  readonly tls?: KeyPair;
+  readonly adminToken?: string;
+  /** From identity to token, or to the hash of a password. */
+  readonly tokens?: ReadonlyMap<string, string>;
+  readonly clientCas?: readonly X509Certificate[];
+  readonly revocationLists?: readonly RevocationList[];
+  readonly jwtKeys?: readonly JsonWebKey[];
+  /** Each range of its pools as one block, where no operator assigns blocks. */
+  readonly ownBlocks: readonly AssignedBlock[];
+  /** The cluster's node addresses, pod ranges and Service ranges, where an operator gives them. */
+  readonly clusterCidrs: readonly string[];
+  /** What has no plain meaning, and how it is read instead. Each names its file, line and field. */
+  readonly warnings: readonly string[];
+}
+
+export interface ProxyConfig extends DeclaredConfig {
+  readonly tls: KeyPair;
+  readonly adminToken: string;
+}
+
+export interface ReadOptions {
+  /** Which MasqueProxy to run, where there are several. */
+  readonly name?: string;
+  /** The operator assigns the blocks, and has filled in every Secret. */
+  readonly managed?: boolean;
+}
+
+const proxyManifest = z.strictObject({ ...envelope, spec: masqueProxySpec.prefault({}) });
+const poolManifest = z.strictObject({ ...envelope, spec: addressPoolSpec });
+
+function chooseProxy(proxies: Manifest[], name: string | undefined): Manifest {
+  const names = proxies.map((proxy) => proxy.name);
+  if (names.length === 0) throw new ConfigError('the manifests hold no MasqueProxy');
+  const [chosen, other] = proxies.filter((proxy) => name === undefined || proxy.name === name);
+  if (!chosen) {
+    const hint = didYouMean(name!, names) || `; they hold ${names.join(', ')}`;
+    throw new ConfigError(`the manifests hold no MasqueProxy named ${JSON.stringify(name)}${hint}`);
+  }
+  if (!other) return chosen;
+  const remedy = other.name === chosen.name ? 'remove one' : `choose one of ${names.join(', ')} with --name`;
+  throw other.document.error([], `there is another MasqueProxy at ${chosen.document.where()}; ${remedy}`);
+}
+
+/** What the schema cannot know, because it takes the data plane's own parsers. */
+function checkSpec(document: SourceDocument, spec: MasqueProxySpec): void {
+  const checkEach = (path: FieldPath, values: string[], check: (value: string) => unknown): void => {
+    for (const [index, value] of values.entries()) {
+      try {
+        check(value);
+      } catch (error) {
+        throw document.error(['spec', ...path, index], error instanceof Error ? error.message : `${error}`);
+      }
+    }
+  };
+  checkEach(['templates', 'udp'], spec.templates.udp, (template) => new PathTemplate(template, 'udp'));
+  checkEach(['templates', 'ip'], spec.templates.ip, (template) => new PathTemplate(template, 'ip'));
+  checkEach(['dns', 'servers'], spec.dns.servers ?? [], checkDnsServer);
+}
+
+function blocksOfPools(proxy: Manifest, names: string[], pools: Manifest[]): AssignedBlock[] {
+  const ranges: { cidr: Cidr; pool: string }[] = [];
+  return [...new Set(names)].flatMap((pool) => {
+    const reference = ['spec', 'addressPools', names.indexOf(pool)];
+    const { document } = referenced(pools, 'AddressPool', pool, proxy.document, reference);
+    const { cidrs, egress, disabled, namespaces } = document.parse(poolManifest).spec;
+    const namespace = proxy.namespace ?? 'default';
+    if (namespaces && !namespaces.includes(namespace)) {
+      throw proxy.document.error(reference, `the pool does not list the namespace ${namespace}`);
+    }
+    return cidrs
+      .flatMap((text, index) => parseRange(text).map((cidr) => ({ cidr, index })))
+      .map(({ cidr, index }) => {
+        const clash = ranges.find((range) => overlaps(range.cidr, cidr));
+        if (clash) {
+          const message = `overlaps ${formatCidr(clash.cidr)} of the pool ${clash.pool}`;
+          throw document.error(['spec', 'cidrs', index], message);
+        }
+        ranges.push({ cidr, pool });
+        const text = formatCidr(cidr);
+        return { id: `${pool}/${text}`, cidr: text, pool, egress, draining: disabled };
+      });
+  });
+}
+
+function keyPairIn(secret: Secret): KeyPair {
+  const chain = secret.read('tls.crt', readCertificates).join('');
+  return secret.read('tls.key', (key) => readServerKeyPair(chain, key));
+}
+
+function clientTrustIn(secret: Secret): Pick<DeclaredConfig, 'clientCas' | 'revocationLists'> {
+  const clientCas = secret.read('ca.crt', readCertificates);
+  const revocationLists = secret.readAllBytes((files, warn) => readRevocationLists(files, clientCas, warn));
+  return { clientCas, revocationLists };
+}
+
+export function hasCredentials({ auth }: MasqueProxySpec): boolean {
+  return Boolean(auth.tokens ?? auth.clientCertificates ?? auth.jwt ?? auth.anonymous);
+}
+
+function requireFilledIn(document: SourceDocument, spec: MasqueProxySpec): void {
+  const message = 'is required with --assignment, where nothing is generated';
+  if (!spec.tls) throw document.error(['spec', 'tls'], message);
+  if (!spec.admin.tokenSecretName) throw document.error(['spec', 'admin', 'tokenSecretName'], message);
+  if (!hasCredentials(spec)) throw document.error(['spec', 'auth'], message);
+}
+
+/** Throws a ConfigError that names the file, the line and the field. */
+export function readProxyConfig(documents: SourceDocument[], options: ReadOptions = {}): DeclaredConfig {
+  const manifests = documents.flatMap(manifestsIn);
+  const ofKind = (kind: string): Manifest[] => manifests.filter((manifest) => manifest.kind === kind);
+  const proxy = chooseProxy(ofKind('MasqueProxy'), options.name);
+  const { spec, revision, clusterCidrs } = readDelivered(
+    proxy.annotations,
+    proxy.document.parse(proxyManifest).spec,
+  );
+  const warnings = specOddities(spec).map(({ path, message }) => proxy.document.describe(path, message));
+  checkSpec(proxy.document, spec);
+  if (options.managed) requireFilledIn(proxy.document, spec);
+
+  // A manifest without a namespace would be applied to the same one as the others.
+  const secrets = ofKind('Secret').filter(
+    ({ namespace }) => !namespace || !proxy.namespace || namespace === proxy.namespace,
+  );
+  const kind = proxy.namespace ? `Secret of the namespace ${proxy.namespace}` : 'Secret';
+  const secret = (name: string | undefined, ...path: string[]): Secret | undefined =>
+    name
+      ? new Secret(referenced(secrets, kind, name, proxy.document, ['spec', ...path]), warnings)
+      : undefined;
+  const { tokens, clientCertificates, jwt } = spec.auth;
+  const tls = secret(spec.tls?.secretName, 'tls', 'secretName');
+  const clients = secret(clientCertificates?.secretName, 'auth', 'clientCertificates', 'secretName');
+  return {
+    name: proxy.name,
+    namespace: proxy.namespace ?? 'default',
+    revision,
+    spec,
+    clusterCidrs,
+    warnings,
+    tls: tls && keyPairIn(tls),
+    adminToken: secret(spec.admin.tokenSecretName, 'admin', 'tokenSecretName')?.read('token', readToken),
+    tokens: secret(tokens?.secretName, 'auth', 'tokens', 'secretName')?.readAll(readTokens),
+    ...(clients && clientTrustIn(clients)),
+    jwtKeys: secret(jwt?.secretName, 'auth', 'jwt', 'secretName')?.readAll(readJwtKeys),
+    ownBlocks: options.managed ? [] : blocksOfPools(proxy, spec.addressPools, ofKind('AddressPool')),
+  };
+}

@@ -1,0 +1,155 @@
+/** Finds who a request is from. One Authenticator stands for one version of the configuration. */
+import { createHmac, randomBytes } from 'node:crypto';
+import { isPasswordHash } from '../../../contract/keys/password-hashes.js';
+import type { Fields } from '../../../wire/http-message.js';
+import { inSlices } from '../../time-slices.js';
+import type { DeclaredConfig } from '../config/proxy-config.js';
+import { Refused } from '../requests/refusal.js';
+import { CertificateVerifier } from './client-certificates.js';
+import type { Credential, Verdict } from './credential.js';
+import type { JwtVerifier } from './jwt.js';
+import { Passwords } from './passwords.js';
+import type { RemoteKeys } from './remote-keys.js';
+
+type AuthConfig = Pick<DeclaredConfig, 'spec' | 'tokens' | 'clientCas' | 'revocationLists' | 'jwtKeys'>;
+
+const ANONYMOUS: Credential = { kind: 'anonymous', identity: 'anonymous', expiresAt: Infinity };
+/** One answer for a wrong token and for a wrong name, so that it gives no identity away. */
+const UNKNOWN_TOKEN = { rejected: 'the token is not accepted' };
+const JWT_SHAPE = /^[\w-]+\.[\w-]+\.[\w-]*$/;
+const DIGEST_KEY = randomBytes(32);
+
+/**
+ * Tokens are compared only as digests under a key that no client knows. The time that a lookup takes
+ * is then unrelated to how much of a guess is right, and does not grow with the number of tokens.
+ */
+function digestOf(token: string): string {
+  return createHmac('sha256', DIGEST_KEY).update(token).digest('base64');
+}
+
+/** It outlives each Authenticator, so that a reload makes nobody's password be checked again. */
+const passwords = new Passwords(digestOf);
+
+interface Given {
+  readonly token: string;
+  readonly user?: string;
+  /** With the spaces around it, which a token cannot have. */
+  readonly password?: string;
+}
+
+/** `Bearer` (RFC 6750) or `Basic` (RFC 7617). `bare` also takes a token with no scheme. */
+function parseCredentials(value: string, bare: boolean): Given | undefined {
+  const [, scheme, rest = ''] = /^(Bearer|Basic)[ \t]+(.*)$/i.exec(value.trim()) ?? [];
+  if (!scheme) return bare ? { token: value.trim() } : undefined;
+  if (scheme.toLowerCase() === 'bearer') return { token: rest };
+  const [, user, token] = /^([^:]*):(.*)$/s.exec(Buffer.from(rest, 'base64').toString()) ?? [];
+  return token === undefined ? undefined : { user, token: token.trim(), password: token };
+}
+
+function unexpired(verdict: Verdict): Verdict {
+  if ('rejected' in verdict || verdict.expiresAt > Date.now()) return verdict;
+  return { rejected: `the ${verdict.kind === 'jwt' ? 'JWT' : 'client certificate'} has expired` };
+}
+
+export class Authenticator {
+  private readonly tokens = new Map<string, Credential>();
+  private readonly hashes = new Map<string, Credential & { kind: 'password' }>();
+  private readonly certificates?: CertificateVerifier;
+  private readonly ownHeader?: string;
+  /** Empty where no credential travels in a header. */
+  private readonly headers: string[];
+
+  /** Accepts no token, password or JWT; one from `create` does. */
+  constructor(
+    private readonly config: AuthConfig,
+    private readonly jwt?: JwtVerifier,
+  ) {
+    this.certificates = config.clientCas && new CertificateVerifier(config.clientCas, config.revocationLists);
+    this.ownHeader = config.spec.auth.header?.toLowerCase();
+    const headers = [...(this.ownHeader ? [this.ownHeader] : []), 'proxy-authorization', 'authorization'];
+    this.headers = config.tokens || jwt ? [...new Set(headers)] : [];
+  }
+
+  static async create(config: AuthConfig, remoteKeys?: RemoteKeys): Promise<Authenticator> {
+    const { jwt } = config.spec.auth;
+    // A proxy without JWTs does not spend memory on their library.
+    const verifier =
+      jwt && new (await import('./jwt.js')).JwtVerifier(jwt, remoteKeys ?? { keys: config.jwtKeys });
+    const authenticator = new Authenticator(config, verifier);
+    await inSlices(config.tokens ?? [], ([identity, secret]) => authenticator.add(identity, secret));
+    return authenticator;
+  }
+
+  /**
+   * A header comes before a certificate. Whoever presents only wrong credentials is refused even where
+   * anonymous access is on, so that a mistake does not pass for success. Throws `Refused`.
+   */
+  async authenticate(fields: Fields, chain: readonly Uint8Array[]): Promise<Credential> {
+    let verdict: Verdict | undefined;
+    for (const header of this.headers) {
+      const value = Object.hasOwn(fields, header) ? fields[header] : undefined;
+      if (!value) continue;
+      verdict = await this.verifyHeader(value, header === this.ownHeader);
+      if ('identity' in verdict) return verdict;
+    }
+    if (!verdict && this.certificates && chain.length > 0)
+      verdict = unexpired(this.certificates.verify(chain));
+    if (!verdict && this.config.spec.auth.anonymous) return ANONYMOUS;
+    if (verdict && 'identity' in verdict) return verdict;
+    const wanted = this.headers.length > 0 ? 'credentials are' : 'a client certificate is';
+    throw this.challenge(fields, verdict?.rejected ?? `${wanted} required`);
+  }
+
+  /** Whether this configuration accepts, as the same identity, what an earlier one did. */
+  async stillAccepts(credential: Credential): Promise<boolean> {
+    const verdict = await this.verifyAgain(credential);
+    return verdict !== undefined && 'identity' in verdict && verdict.identity === credential.identity;
+  }
+
+  /** 401 answers a client that used `Authorization`; 407 is for every other (RFC 9110 section 11.7). */
+  challenge(fields: Fields, details: string): Refused {
+    const asOrigin = 'authorization' in fields && !('proxy-authorization' in fields);
+    const offer = 'Basic realm="masque", charset="UTF-8", Bearer realm="masque"';
+    return new Refused(asOrigin ? 401 : 407, 'http_request_denied', details, {
+      [asOrigin ? 'www-authenticate' : 'proxy-authenticate']: offer,
+    });
+  }
+
+  private add(identity: string, secret: string): void {
+    if (isPasswordHash(secret)) {
+      this.hashes.set(identity, { kind: 'password', identity, hash: secret, expiresAt: Infinity });
+    } else {
+      const digest = digestOf(secret);
+      this.tokens.set(digest, { kind: 'token', identity, digest, expiresAt: Infinity });
+    }
+  }
+
+  private async verifyAgain(credential: Credential): Promise<Verdict | undefined> {
+    switch (credential.kind) {
+      case 'anonymous':
+        return this.config.spec.auth.anonymous ? credential : undefined;
+      case 'token':
+        return this.tokens.get(credential.digest);
+      case 'password':
+        return this.hashes.get(credential.identity)?.hash === credential.hash ? credential : undefined;
+      case 'certificate':
+        return this.certificates?.verify(credential.chain);
+      case 'jwt':
+        return this.jwt?.verify(credential.token);
+    }
+  }
+
+  private async verifyHeader(value: string, bare: boolean): Promise<Verdict> {
+    const given = parseCredentials(value, bare);
+    if (!given) return { rejected: 'credentials must be Bearer or Basic' };
+    let verdict: Verdict = this.tokens.get(digestOf(given.token)) ?? UNKNOWN_TOKEN;
+    if (verdict === UNKNOWN_TOKEN && this.jwt && JWT_SHAPE.test(given.token)) {
+      verdict = unexpired(await this.jwt.verify(given.token));
+    }
+    const hashed = this.hashes.get(given.user ?? '');
+    if (hashed && 'rejected' in verdict && given.password) {
+      if (await passwords.matches(hashed.identity, given.password, hashed.hash)) return hashed;
+    }
+    return given.user && 'identity' in verdict && given.user !== verdict.identity ? UNKNOWN_TOKEN : verdict;
+  }
+}

@@ -1,0 +1,74 @@
+/** Hands each message of a worker to the part of the main thread that it is for. */
+import { parseAddress } from '../../../crds/address.js';
+import type { ToMain } from '../messages.js';
+import type { AccessLog, Ending } from './admission/access-log.js';
+import type { Admission } from './admission/admission.js';
+import type { Registry, TunnelRecord } from './admission/registry.js';
+import type { Revocation } from './admission/revocation.js';
+import type { IpControl } from './leases/control.js';
+import type { WorkerEvents, WorkerHandle } from './supervisor/supervisor.js';
+
+export interface DispatcherParts {
+  readonly admission: Admission;
+  readonly registry: Registry;
+  readonly revocation: Revocation;
+  readonly accessLog: AccessLog;
+  readonly ip: Pick<IpControl, 'handle' | 'close' | 'workerStarted'>;
+}
+
+export class Dispatcher implements WorkerEvents {
+  constructor(private readonly parts: DispatcherParts) {}
+
+  onReady(worker: WorkerHandle): void {
+    this.parts.ip.workerStarted(worker.index);
+  }
+
+  /** A fault in handling one message must not end every tunnel of the pod. */
+  onMessage(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' | 'configured' }>): void {
+    try {
+      this.dispatch(worker, message);
+    } catch (error) {
+      this.parts.accessLog.notice('error', { err: error, type: message.type }, 'handling a message failed');
+    }
+  }
+
+  onExit(worker: WorkerHandle): void {
+    for (const tunnel of this.parts.registry.closeWorker(worker)) {
+      this.closed(tunnel, { status: tunnel.contexts ? 200 : 0, reason: 'its worker stopped' });
+    }
+  }
+
+  private dispatch(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' | 'configured' }>): void {
+    const { admission, registry, accessLog, ip } = this.parts;
+    switch (message.type) {
+      case 'request':
+        return void admission.admit(worker, message);
+      case 'connection-closed':
+        return registry.closeConnection(worker, message.connection);
+      case 'log':
+        return accessLog.notice(message.level, { worker: worker.index }, message.message);
+      case 'ip':
+        return ip.handle(message.message);
+    }
+    const tunnel = registry.tunnels.get(message.tunnel);
+    if (!tunnel) return;
+    if (message.type === 'closed') return this.closed(tunnel, message);
+    tunnel.contexts = message.contexts;
+    if (message.type === 'opened') this.opened(tunnel, message.nextHop);
+  }
+
+  private opened(tunnel: TunnelRecord, nextHop: string | undefined): void {
+    tunnel.nextHop = nextHop;
+    const dialled = tunnel.addresses.length > 1 && parseAddress(nextHop?.replace(/^\[|\]?:\d+$/g, '') ?? '');
+    if (dialled) tunnel.addresses = [dialled];
+    this.parts.revocation.watch(tunnel);
+    this.parts.accessLog.opened(tunnel);
+  }
+
+  private closed(tunnel: TunnelRecord, ending: Ending): void {
+    const { registry, accessLog, ip } = this.parts;
+    accessLog.closed(tunnel, registry.counters.read(tunnel.slot), ending);
+    registry.remove(tunnel);
+    ip.close(tunnel.id);
+  }
+}

@@ -1,0 +1,224 @@
+/** CONNECT-IP in the main thread: joins the node's set-up, the leases and the workers' replicas. */
+import { X509Certificate } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
+import { parseCidr, type Address } from '../../../../crds/address.js';
+import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { ConnIdItem, LeaseItem } from '../../../contract/admin-api.js';
+import type { AssignedBlock, Assignment, PodStatus } from '../../../contract/pod-contract.js';
+import type { TargetPolicy } from '../../../policy/target-policy.js';
+import type { RequestHead } from '../../../wire/http-message.js';
+import type { Endpoint } from '../../../wire/packet.js';
+import type { ConnectionInfo, IpToMain, IpToWorker } from '../../messages.js';
+import { NodeNat } from '../network/nat.js';
+import { deviceName, NodeNetwork } from '../network/network.js';
+import { parseIpRequest, type IpRequest } from '../requests/ip-request.js';
+import { namesProxy } from '../requests/proxy-names.js';
+import { Refused, unavailable } from '../requests/refusal.js';
+import { IpTunnels, type Opened } from './ip-tunnels.js';
+import { LeaseBook, type Holder } from './lease-book.js';
+import { retiredBlocks } from './retired-blocks.js';
+
+export interface IpControlOptions {
+  readonly workers: number;
+  readonly policy: TargetPolicy;
+  send(worker: number, message: IpToWorker): void;
+  closeTunnel(tunnel: number, reason: string): void;
+  log(level: 'info' | 'warn', message: string): void;
+}
+
+export interface IpConfig {
+  /** With the namespace. It and `listen` tell this proxy from the others on its node. */
+  readonly name: string;
+  readonly listen: Endpoint;
+  readonly spec: MasqueProxySpec;
+  /** PEM. */
+  readonly certificate: string;
+}
+
+export interface AddressCount {
+  readonly pool: string;
+  readonly family: 'ipv4' | 'ipv6';
+  leased: number;
+  available: number;
+}
+
+export class IpControl {
+  private readonly book = new LeaseBook();
+  private readonly tunnels: IpTunnels;
+  private config?: IpConfig;
+  private certificate?: X509Certificate;
+  private assignment: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
+  private sentPolicy?: IpToWorker;
+  private retired: AssignedBlock[] = [];
+  /** Only once the proxy has a pool: without one it needs no privilege. */
+  private node?: NodeNetwork;
+
+  constructor(private readonly options: IpControlOptions) {
+    this.tunnels = new IpTunnels(this.book, {
+      send: options.send,
+      broadcast: (message) => this.broadcast(() => message),
+    });
+    options.policy.onChange(() => void this.apply());
+  }
+
+  /** Resolves once the node has been set up, or has shown why it cannot be. */
+  async configure(config: IpConfig, assignment: Assignment): Promise<void> {
+    this.config = config;
+    this.certificate = new X509Certificate(config.certificate);
+    const previous = this.blocks;
+    this.assignment = assignment;
+    this.retired = this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : [];
+    if (config.spec.addressPools.length > 0 || assignment.blocks.length > 0) {
+      const device = deviceName(config.name, config.listen);
+      if (!this.node)
+        this.tunnels.useNat(new NodeNat(device, () => this.options.policy.snapshot.clusterCidrs ?? []));
+      this.node ??= new NodeNetwork(device, config.listen.port, this.options.workers, config.spec.offload, {
+        onDevice: (fds) => this.broadcast((worker) => ({ type: 'device', fd: fds[worker]! })),
+        onRoutes: () => this.offerBlocks(),
+        log: this.options.log,
+      });
+    }
+    // Its own pools are nobody else's, so their leases can wait until the new blocks are routed.
+    if (!this.ownsPools) this.offerBlocks();
+    await this.apply();
+  }
+
+  workerStarted(worker: number): void {
+    if (!this.node) return;
+    const fd = this.node.queues[worker];
+    this.options.send(worker, this.policyMessage());
+    this.options.send(worker, { type: 'reset', mappings: this.tunnels.mappings() });
+    if (fd !== undefined) this.options.send(worker, { type: 'device', fd });
+  }
+
+  handle(message: IpToMain): void {
+    if (message.type === 'address-request') return this.tunnels.requestAddresses(message);
+    this.options.log('warn', message.message);
+    void this.node?.sync();
+  }
+
+  /** `variables` are those of the URI template, decoded. Throws a `Refused`. */
+  parse(
+    head: RequestHead,
+    variables: Readonly<Record<string, string | undefined>> | undefined,
+    connection: ConnectionInfo,
+  ): IpRequest {
+    const { config, certificate } = this;
+    if (!this.node || !config || !certificate) {
+      throw new Refused(
+        501,
+        'proxy_configuration_error',
+        'CONNECT-IP is off: this proxy has no address pool',
+      );
+    }
+    const self = { hostnames: config.spec.hostnames, certificate, local: connection.local };
+    return parseIpRequest(head, variables ?? {}, namesProxy(self));
+  }
+
+  /** `resolved` are the addresses of `request.host`. Throws a `Refused`. */
+  open(request: IpRequest, { resolved, ...holder }: Holder & { resolved: readonly Address[] }): Opened {
+    const fatal = this.node?.problems.find((problem) => problem.fatal);
+    if (fatal) throw unavailable(`this node cannot forward IP packets: ${fatal.reason}`);
+    const filter = this.options.policy.filterFor(holder.identity, request.host);
+    return this.tunnels.open(request, holder, resolved, filter);
+  }
+
+  close(tunnel: number): void {
+    this.tunnels.close(tunnel);
+    const inUse = this.retired.filter(({ cidr }) => this.book.leaseAt(parseCidr(cidr)));
+    if (inUse.length === this.retired.length) return;
+    this.retired = inUse;
+    void this.apply();
+  }
+
+  leases(): Iterable<LeaseItem> {
+    return this.tunnels.leases();
+  }
+
+  connIds(): Iterable<ConnIdItem> {
+    return this.tunnels.connIds();
+  }
+
+  get leaseCount(): number {
+    return this.book.uses.size;
+  }
+
+  get connIdCount(): number {
+    return this.tunnels.connIdCount;
+  }
+
+  get ready(): boolean {
+    const { node } = this;
+    if (!node || this.config?.spec.addressPools.length === 0) return true;
+    return node.routed.size > 0 && !node.problems.some(({ fatal }) => fatal);
+  }
+
+  status(): Pick<PodStatus, 'blocks' | 'problems' | 'assignmentRevision'> {
+    const leased = new Map(
+      this.book.allocator.status(this.book.now()).map((block) => [block.id, block.leased]),
+    );
+    return {
+      assignmentRevision: this.assignment.revision,
+      blocks: this.blocks.map((block) => ({ ...block, leased: leased.get(block.id) ?? '0' })),
+      problems: this.node?.problems ?? [],
+    };
+  }
+
+  /** Addresses that are kept for a client that may return count as available: they are given up at need. */
+  addressCounts(): AddressCount[] {
+    const counts = new Map<string, AddressCount>();
+    for (const { assigned, size, live } of this.book.allocator.occupancy()) {
+      const family = assigned.cidr.includes(':') ? 'ipv6' : 'ipv4';
+      const key = `${assigned.pool} ${family}`;
+      const count = counts.get(key) ?? { pool: assigned.pool, family, leased: 0, available: 0 };
+      count.leased += Number(live);
+      if (!assigned.draining) count.available += Number(size - live);
+      counts.set(key, count);
+    }
+    return [...counts.values()];
+  }
+
+  async stop(): Promise<void> {
+    await this.node?.stop();
+  }
+
+  /** An operator numbers its assignments from 1. Without one, the blocks are the pools of the manifests. */
+  private get ownsPools(): boolean {
+    return this.assignment.revision === 0;
+  }
+
+  private get blocks(): AssignedBlock[] {
+    return [...this.assignment.blocks, ...this.retired];
+  }
+
+  private async apply(): Promise<void> {
+    if (!this.node) return;
+    // A worker stops forwarding while it applies a policy to its tunnels, so it gets only a changed one.
+    const policy = this.policyMessage();
+    if (!isDeepStrictEqual(policy, this.sentPolicy)) this.broadcast(() => policy);
+    this.sentPolicy = policy;
+    await this.node.sync({ blocks: this.blocks, policy: this.options.policy.snapshot });
+  }
+
+  /** A block is withdrawn at once, and offered only when the node routes it. */
+  private offerBlocks(): void {
+    const pools = this.assignment.clientCidrs.map(parseCidr);
+    const routed = this.blocks.filter(({ cidr }) => this.node?.routed.has(cidr));
+    for (const { tunnel } of this.book.setBlocks(routed, pools, this.ownsPools)) {
+      this.tunnels.close(tunnel);
+      this.options.closeTunnel(tunnel, 'its address block was withdrawn');
+    }
+    this.book.allocator.withhold(this.node?.unusable ?? []);
+  }
+
+  private policyMessage(): IpToWorker {
+    const allowedDscp = this.config?.spec.ecn.allowedDscp ?? [];
+    const { snapshot } = this.options.policy;
+    const clientCidrs = [...snapshot.clientCidrs, ...this.retired.map(({ cidr }) => parseCidr(cidr))];
+    return { type: 'policy', policy: { ...snapshot, clientCidrs }, allowedDscp };
+  }
+
+  private broadcast(message: (worker: number) => IpToWorker): void {
+    for (let worker = 0; worker < this.options.workers; worker++) this.options.send(worker, message(worker));
+  }
+}

@@ -1,0 +1,261 @@
+/** Leases addresses and ranges out of a pod's blocks. Pure: no I/O, and the time is passed in. */
+import {
+  cidrSize,
+  contains,
+  covers,
+  overlaps,
+  parseCidr,
+  type Address,
+  type Cidr,
+  type IpVersion,
+} from '../../../../crds/address.js';
+import type { AssignedBlock, PodStatus } from '../../../contract/pod-contract.js';
+import { limitCounter } from '../../../telemetry/counters.js';
+import { AddressTree } from './address-tree.js';
+
+/** Long enough to change networks and reconnect, and for late replies to the last holder to die out. */
+export const GRACE_MS = 60_000;
+/** Tunnels can come and go faster than the grace period passes. Past it, the oldest is forgotten. */
+export const MAX_KEPT_LEASES = 4096;
+
+const keptLimit = limitCounter('kept_leases');
+
+export interface Lease {
+  readonly cidr: Cidr;
+  readonly identity: string;
+  /** These two follow the lease if it moves to another block. `block` is a CIDR. */
+  pool: string;
+  block: string;
+  readonly leasedAt: number;
+}
+
+/** Why a particular range cannot be had. */
+export type Unavailable = 'outside' | 'in-use' | 'draining';
+
+interface Block {
+  assigned: AssignedBlock;
+  readonly tree: AddressTree<Lease>;
+  /** Addresses, with those that are kept for a client that may return. */
+  taken: bigint;
+  /** Addresses that tunnels hold. */
+  live: bigint;
+  /** Stand-ins in the tree for what the node cannot use. They are not counted as taken. */
+  withheld: Lease[];
+}
+
+function withheldCount({ withheld }: Block): bigint {
+  return withheld.reduce((sum, { cidr }) => sum + cidrSize(cidr), 0n);
+}
+
+export class LeaseAllocator {
+  private blocks: Block[] = [];
+  private readonly live = new Map<Lease, Block>();
+  /** Oldest first. */
+  private readonly kept = new Map<Lease, { block: Block; until: number }>();
+  private unusable: readonly Cidr[] = [];
+
+  constructor(private readonly graceMs = GRACE_MS) {}
+
+  /**
+   * Follows the assignment. A block that is no longer in it may be given to another pod at any moment, so
+   * its leases end here: they are returned, and their tunnels must be closed. Only where no other pod
+   * shares the pools may leases `move` to a new block that covers them.
+   */
+  setBlocks(assigned: readonly AssignedBlock[], move = false): Lease[] {
+    const previous = new Map(
+      this.blocks.map((block) => [`${block.assigned.id} ${block.assigned.cidr}`, block]),
+    );
+    const next = assigned.map((entry) => {
+      const known = previous.get(`${entry.id} ${entry.cidr}`);
+      const block = known ?? {
+        tree: new AddressTree<Lease>(parseCidr(entry.cidr)),
+        taken: 0n,
+        live: 0n,
+        withheld: [],
+      };
+      return { known, block: Object.assign(block, { assigned: entry }) };
+    });
+    // Blocks never overlap unless someone has erred, and then the one that was here first stands.
+    const standing = new Set(next.flatMap(({ known }) => known ?? []));
+    for (const { known, block } of next) {
+      if (known || [...standing].some(({ tree }) => overlaps(tree.block, block.tree.block))) continue;
+      standing.add(block);
+    }
+    this.blocks = [...new Set(next.map(({ block }) => block))].filter((block) => standing.has(block));
+    for (const [lease, { block }] of this.kept) if (!standing.has(block)) this.kept.delete(lease);
+    const revoked: Lease[] = [];
+    for (const [lease] of [...this.live].filter(([, block]) => !standing.has(block))) {
+      const home = move && this.blocks.find(({ tree }) => covers(tree.block, lease.cidr));
+      this.live.delete(lease);
+      if (home) this.place(home, lease);
+      else revoked.push(lease);
+    }
+    return revoked;
+  }
+
+  /** Keeps these ranges from new leases. Called after `setBlocks`. A lease that is live in one stands until it ends. */
+  withhold(unusable: readonly Cidr[]): void {
+    this.unusable = unusable;
+    for (const block of this.blocks) {
+      for (const { cidr } of block.withheld.splice(0)) block.tree.set(cidr, undefined);
+    }
+    for (const lease of this.kept.keys()) if (this.isUnusable(lease.cidr)) this.forget(lease);
+    for (const block of this.blocks) this.withholdIn(block, block.tree.block);
+  }
+
+  /**
+   * Any range with that prefix length, from the first block that has one, so that later blocks empty.
+   * Addresses kept for others are given out only when nothing else is left.
+   */
+  lease(identity: string, version: IpVersion, prefix: number, now: number): Lease | undefined {
+    this.expire(now);
+    const open = this.openBlocks(version);
+    const take = (block: Block): Lease | undefined => {
+      const cidr = block.tree.findFree(prefix);
+      return cidr && this.take(block, cidr, identity, now);
+    };
+    for (const block of open) {
+      const lease = take(block);
+      if (lease) return lease;
+    }
+    // Only for a range no larger than what is given up, or one request could end everybody's grace.
+    for (const [lease, { block }] of this.kept) {
+      if (!open.includes(block) || lease.cidr.prefix > prefix) continue;
+      this.forget(lease);
+      return take(block);
+    }
+    return undefined;
+  }
+
+  /** That very range. What is kept for the same identity is free to it. */
+  claim(identity: string, cidr: Cidr, now: number): Lease | Unavailable {
+    this.expire(now);
+    const block = this.blocks.find(({ tree }) => covers(tree.block, cidr));
+    if (!block) return 'outside';
+    const own: Lease[] = [];
+    for (const lease of block.tree.overlapping(cidr)) {
+      if (!this.kept.has(lease) || lease.identity !== identity) return 'in-use';
+      own.push(lease);
+    }
+    if (block.assigned.draining) return 'draining';
+    for (const lease of own) this.forget(lease);
+    return this.take(block, cidr, identity, now);
+  }
+
+  /** Ends a lease and keeps its addresses for the grace period. One that has ended is ignored. */
+  release(lease: Lease, now: number): void {
+    const block = this.live.get(lease);
+    if (!block) return;
+    this.live.delete(lease);
+    block.live -= cidrSize(lease.cidr);
+    this.kept.set(lease, { block, until: now + this.graceMs });
+    if (this.isUnusable(lease.cidr)) {
+      this.forget(lease);
+      this.withholdIn(block, lease.cidr);
+    }
+    this.expire(now);
+  }
+
+  /** The live lease that holds an address. */
+  leaseAt(address: Address): Lease | undefined {
+    for (const { tree } of this.blocks) {
+      const lease = tree.at(address);
+      if (lease) return this.live.has(lease) ? lease : undefined;
+    }
+    return undefined;
+  }
+
+  blockAt(address: Address): AssignedBlock | undefined {
+    return this.blocks.find(({ tree }) => contains(tree.block, address))?.assigned;
+  }
+
+  masqueradedBlock(version: IpVersion): Cidr | undefined {
+    return this.openBlocks(version).find(({ assigned }) => assigned.egress === 'Masquerade')?.tree.block;
+  }
+
+  /** Whether new tunnels may join a lease: not once its block drains. */
+  isOpen(lease: Lease): boolean {
+    return this.live.get(lease)?.assigned.draining === false;
+  }
+
+  /** The addresses of the blocks that issue leases, and how many of them are taken. */
+  usage(version: IpVersion, now: number): { size: bigint; taken: bigint } {
+    this.expire(now);
+    const open = this.openBlocks(version);
+    return {
+      size: open.reduce((sum, { tree }) => sum + cidrSize(tree.block), 0n),
+      taken: open.reduce((sum, block) => sum + block.taken + withheldCount(block), 0n),
+    };
+  }
+
+  /** What is withheld counts as leased, so that a block with nothing else left is full; but a draining one can empty. */
+  status(now: number): PodStatus['blocks'] {
+    this.expire(now);
+    return this.blocks.map((block) => ({
+      ...block.assigned,
+      leased: String(block.taken + (block.assigned.draining ? 0n : withheldCount(block))),
+    }));
+  }
+
+  occupancy(): { assigned: AssignedBlock; size: bigint; live: bigint }[] {
+    return this.blocks.map((block) => ({
+      assigned: block.assigned,
+      size: cidrSize(block.tree.block) - withheldCount(block),
+      live: block.live,
+    }));
+  }
+
+  private openBlocks(version: IpVersion): Block[] {
+    return this.blocks.filter(({ assigned, tree }) => !assigned.draining && tree.block.version === version);
+  }
+
+  private isUnusable(cidr: Cidr): boolean {
+    return this.unusable.some((unusable) => overlaps(unusable, cidr));
+  }
+
+  /** Withholds the unusable parts of `within`, around the leases that are there. */
+  private withholdIn(block: Block, within: Cidr): void {
+    const fill = (cidr: Cidr): void => {
+      const [other] = block.tree.overlapping(cidr);
+      if (!other) {
+        const standIn = { cidr, identity: '', pool: '', block: '', leasedAt: 0 };
+        block.tree.set(cidr, standIn);
+        block.withheld.push(standIn);
+      } else if (!covers(other.cidr, cidr)) {
+        const lower = { ...cidr, prefix: cidr.prefix + 1 };
+        fill(lower);
+        fill({ ...lower, value: lower.value + cidrSize(lower) });
+      }
+    };
+    for (const cidr of this.unusable) if (overlaps(cidr, within)) fill(covers(cidr, within) ? within : cidr);
+  }
+
+  private take(block: Block, cidr: Cidr, identity: string, now: number): Lease {
+    return this.place(block, { cidr, identity, pool: '', block: '', leasedAt: now });
+  }
+
+  private place(block: Block, lease: Lease): Lease {
+    lease.pool = block.assigned.pool;
+    lease.block = block.assigned.cidr;
+    block.tree.set(lease.cidr, lease);
+    block.taken += cidrSize(lease.cidr);
+    block.live += cidrSize(lease.cidr);
+    this.live.set(lease, block);
+    return lease;
+  }
+
+  private expire(now: number): void {
+    for (const [lease, { until }] of this.kept) {
+      if (until > now && this.kept.size <= MAX_KEPT_LEASES) return;
+      if (until > now) keptLimit.add();
+      this.forget(lease);
+    }
+  }
+
+  private forget(lease: Lease): void {
+    const { block } = this.kept.get(lease)!;
+    this.kept.delete(lease);
+    block.tree.set(lease.cidr, undefined);
+    block.taken -= cidrSize(lease.cidr);
+  }
+}

@@ -1,0 +1,156 @@
+/** Which tunnels use each lease, and how much each identity holds. */
+import { cidrSize, overlaps, type Address, type Cidr, type IpVersion } from '../../../../crds/address.js';
+import type { AssignedBlock } from '../../../contract/pod-contract.js';
+import { limitCounter } from '../../../telemetry/counters.js';
+import { formatRange } from '../requests/ip-request.js';
+import { overLimit, Refused, unavailable } from '../requests/refusal.js';
+import { LeaseAllocator, type Lease, type Unavailable } from './lease-allocator.js';
+
+/** For each family, where the configuration gives none. Thousands of clients may share one token. */
+export const DEFAULT_LEASE_LIMIT = 16_384;
+/** Without a configured limit, one identity also leaves this part of the pools to the others. */
+const RESERVED_PART = 16n;
+/** What an IPv6 range counts as at most: a /64 is no more to an IPv6 pool than a /24 is to an IPv4 one. */
+const MAX_IPV6_WEIGHT = 256n;
+
+const leaseLimit = limitCounter('leases_per_identity');
+const exhausted = limitCounter('address_pool');
+
+/** The tunnel that asks. */
+export interface Holder {
+  readonly tunnel: number;
+  readonly worker: number;
+  readonly connection: number;
+  readonly streamId: number;
+  readonly identity: string;
+  readonly leaseLimit?: number;
+}
+
+export interface LeaseUse {
+  readonly mode: 'tunnel' | 'flow';
+  /** Oldest first. Several only where flows share an address. */
+  readonly holders: Set<Holder>;
+}
+
+function weight(cidr: Cidr): bigint {
+  const size = cidrSize(cidr);
+  return cidr.version === 6 && size > MAX_IPV6_WEIGHT ? MAX_IPV6_WEIGHT : size;
+}
+
+export function collision(details: string): Refused {
+  return new Refused(409, 'http_request_denied', details);
+}
+
+function refusalOf(cause: Unavailable, cidr: Cidr): Refused {
+  const address = formatRange(cidr);
+  if (cause === 'in-use') return collision(`${address} is in use`);
+  if (cause === 'draining') return unavailable(`${address} is in a block that issues no new leases`);
+  return new Refused(403, 'http_request_denied', `${address} is outside the address blocks of this proxy`);
+}
+
+export class LeaseBook {
+  readonly allocator = new LeaseAllocator();
+  readonly uses = new Map<Lease, LeaseUse>();
+  /** By family and identity. */
+  private readonly held = new Map<string, { weight: bigint; addresses: bigint }>();
+  private poolSize = { 4: 0n, 6: 0n };
+
+  constructor(readonly now: () => number = Date.now) {}
+
+  /** `pools` are all the ranges of the proxy's pools. Returns the tunnels that lose an address. */
+  setBlocks(blocks: readonly AssignedBlock[], pools: readonly Cidr[], move = false): Set<Holder> {
+    this.poolSize = { 4: 0n, 6: 0n };
+    pools.forEach((cidr, index) => {
+      if (!pools.slice(0, index).some((other) => overlaps(other, cidr))) {
+        this.poolSize[cidr.version] += cidrSize(cidr);
+      }
+    });
+    return new Set(
+      this.allocator.setBlocks(blocks, move).flatMap((lease) => [...this.uses.get(lease)!.holders]),
+    );
+  }
+
+  /** Whether new leases of this family are issued at all. */
+  serves(version: IpVersion): boolean {
+    return this.allocator.usage(version, this.now()).size > 0n;
+  }
+
+  /** Seven eighths of the addresses are taken. */
+  crowded(version: IpVersion): boolean {
+    const { size, taken } = this.allocator.usage(version, this.now());
+    return taken * 8n >= size * 7n;
+  }
+
+  leaseAt(address: Address): Lease | undefined {
+    return this.allocator.leaseAt(address);
+  }
+
+  /** Leases `wanted`, or with an address of zero any range of its size. Otherwise says why not. */
+  acquire(holder: Holder, wanted: Cidr, mode: LeaseUse['mode']): Lease | Refused {
+    const { identity } = holder;
+    const lease =
+      this.overLimit(holder, wanted) ??
+      (wanted.value === 0n
+        ? this.allocator.lease(identity, wanted.version, wanted.prefix, this.now())
+        : this.allocator.claim(identity, wanted, this.now()));
+    if (lease instanceof Refused) return lease;
+    if (typeof lease === 'string') return refusalOf(lease, wanted);
+    if (!lease) {
+      exhausted.add();
+      return unavailable(`the IPv${wanted.version} address pool is exhausted`);
+    }
+    this.uses.set(lease, { mode, holders: new Set([holder]) });
+    this.charge(lease, 1n);
+    return lease;
+  }
+
+  /** Gives up `old` only if `wanted` can be had, and does not count the two together against the limit. */
+  exchange(holder: Holder, old: Lease, wanted: Cidr): Lease | undefined {
+    this.charge(old, -1n);
+    const lease = this.acquire(holder, wanted, 'tunnel');
+    this.charge(old, 1n);
+    if (lease instanceof Refused) return undefined;
+    this.leave(holder, old);
+    return lease;
+  }
+
+  join(holder: Holder, lease: Lease): void {
+    this.uses.get(lease)!.holders.add(holder);
+  }
+
+  /** True if that was its last holder, so that the lease has ended. */
+  leave(holder: Holder, lease: Lease): boolean {
+    const { holders } = this.uses.get(lease)!;
+    holders.delete(holder);
+    if (holders.size > 0) return false;
+    this.uses.delete(lease);
+    this.charge(lease, -1n);
+    this.allocator.release(lease, this.now());
+    return true;
+  }
+
+  private overLimit({ identity, leaseLimit: configured }: Holder, wanted: Cidr): Refused | undefined {
+    const { version } = wanted;
+    const held = this.held.get(`${version} ${identity}`) ?? { weight: 0n, addresses: 0n };
+    const limit = configured ?? DEFAULT_LEASE_LIMIT;
+    if (held.weight + weight(wanted) > limit) {
+      return overLimit(leaseLimit, `an identity may hold ${limit} IPv${version} addresses`);
+    }
+    const pool = this.poolSize[version];
+    const reserve = configured === undefined ? pool / RESERVED_PART : 0n;
+    if (reserve === 0n || held.addresses + cidrSize(wanted) <= pool - reserve) return undefined;
+    leaseLimit.add();
+    return unavailable(
+      `the IPv${version} address pool is exhausted, but for a part kept for other identities`,
+    );
+  }
+
+  private charge({ cidr, identity }: Lease, sign: 1n | -1n): void {
+    const key = `${cidr.version} ${identity}`;
+    const held = this.held.get(key) ?? { weight: 0n, addresses: 0n };
+    held.weight += sign * weight(cidr);
+    held.addresses += sign * cidrSize(cidr);
+    if (held.weight > 0n) this.held.set(key, held);
+    else this.held.delete(key);
+  }
+}

@@ -1,0 +1,145 @@
+/**
+ * The proxy's nftables rules. Nothing in them is text from a client or a manifest: only numbers. They use no set:
+ * an older nft on the node crashes on a named set that ours has written, and misprints some anonymous ones.
+ */
+import { formatAddress, parseCidr } from '../../../../crds/address.js';
+import { AddressSet } from '../../../base/address-set.js';
+import type { AssignedBlock } from '../../../contract/pod-contract.js';
+import { openedOnNode, type PolicySnapshot } from '../../../policy/target-filter.js';
+import { OVERLAY_PROTOCOLS } from '../../../wire/ip/ip-packet.js';
+import type { MasqueradePorts } from './masquerade-ports.js';
+
+/** Every proxy's device and table begin with this, so that one firewall rule can name them all. */
+export const DEVICE_PREFIX = 'masq-';
+
+/** TCP, UDP, DCCP, SCTP and UDP-Lite. */
+const WITH_PORTS = [6, 17, 33, 132, 136].map((protocol) => `meta l4proto ${protocol}`);
+/** Just before other tables' source NAT, whose choice of port would otherwise stand. */
+const NAT_HOOK = 'type nat hook postrouting priority 99';
+const AFTER_NAT_HOOK = 'type filter hook postrouting priority 101';
+const LEAVING = `oifname != "${DEVICE_PREFIX}*"`;
+
+export interface DesiredNetwork {
+  readonly blocks: readonly AssignedBlock[];
+  readonly policy: PolicySnapshot;
+}
+
+interface Chain {
+  readonly name: string;
+  /** Left out of a chain that others jump to. */
+  readonly hook?: string;
+  readonly rules: readonly string[];
+}
+
+/** One match for each range. */
+function matching(field: 'saddr' | 'daddr', addresses: AddressSet): string[] {
+  return addresses.ranges().map(({ version, first, last }) => {
+    const ends = [...new Set([first, last])].map((value) => formatAddress({ version, value }));
+    return `${version === 4 ? 'ip' : 'ip6'} ${field} ${ends.join('-')}`;
+  });
+}
+
+const addressesOf = (blocks: readonly AssignedBlock[]): AddressSet =>
+  AddressSet.of(blocks.map(({ cidr }) => parseCidr(cidr)));
+
+function filterChains(device: string, { blocks, policy }: DesiredNetwork): Chain[] {
+  const fromClient = `iifname "${device}"`;
+  const clients = addressesOf(blocks).union(AddressSet.of(policy.clientCidrs));
+  return [
+    // The workers have judged each packet, but only the kernel knows the node's addresses at this instant.
+    {
+      name: 'to_node',
+      rules: [
+        `tcp dport ${policy.adminPort} drop`,
+        ...matching('daddr', openedOnNode(policy)).map((opened) => `${opened} accept`),
+        'drop',
+      ],
+    },
+    { name: 'input', hook: 'type filter hook input priority 0', rules: [`${fromClient} jump to_node`] },
+    // The policy does not know the pools of other proxies on this node.
+    { name: 'to_clients', rules: [...matching('daddr', clients).map((own) => `${own} accept`), 'drop'] },
+    {
+      name: 'forward',
+      hook: 'type filter hook forward priority 0',
+      rules: [`${fromClient} oifname "${DEVICE_PREFIX}*" jump to_clients`],
+    },
+  ];
+}
+
+function masqueradeChains(
+  device: string,
+  { blocks, policy }: DesiredNetwork,
+  { range, taken }: MasqueradePorts,
+): Chain[] {
+  const sources = matching('saddr', addressesOf(blocks.filter(({ egress }) => egress === 'Masquerade')));
+  if (sources.length === 0) return [];
+  const ports = range && `${range.first}-${range.last}`;
+  return [
+    {
+      name: 'translate',
+      rules: [
+        ...(ports ? WITH_PORTS.map((protocol) => `${protocol} masquerade to :${ports}`) : []),
+        'masquerade',
+      ],
+    },
+    {
+      name: 'postrouting',
+      hook: NAT_HOOK,
+      rules: sources.map((source) => `${source} ${LEAVING} jump translate`),
+    },
+
+    // NAT leaves the port of a protocol that the kernel does not track. Dropped here, a packet leaves no entry.
+    {
+      name: 'check_port',
+      rules: WITH_PORTS.map((protocol) => `${protocol}${ports ? ` th sport != ${ports}` : ''} drop`),
+    },
+    // These protocols have no ports, so the client would get all that another node sends to this one by them.
+    {
+      name: 'overlay',
+      rules: matching('daddr', AddressSet.of(policy.clusterCidrs ?? [])).map((cluster) => `${cluster} drop`),
+    },
+    {
+      name: 'check_protocol',
+      rules: OVERLAY_PROTOCOLS.map((protocol) => `meta l4proto ${protocol} jump overlay`),
+    },
+    {
+      name: 'first_packet',
+      rules: sources.flatMap((source) =>
+        ['check_port', 'check_protocol'].map((check) => `ct original ${source} jump ${check}`),
+      ),
+    },
+    {
+      name: 'translated',
+      hook: AFTER_NAT_HOOK,
+      rules: [`ct status & confirmed == 0 ${LEAVING} jump first_packet`],
+    },
+
+    // NAT passes over a packet that connection tracking cannot place: it would leave with the client's address.
+    { name: 'untracked', rules: sources.map((source) => `${source} drop`) },
+    // A flow keeps its port when the range moves, and must not take what is meant for a new listener there.
+    {
+      name: 'taken_ports',
+      rules: taken.flatMap((port) =>
+        ['tcp', 'udp'].map((protocol) => `meta l4proto ${protocol} ct reply proto-dst ${port} drop`),
+      ),
+    },
+    {
+      name: 'masqueraded',
+      hook: 'type filter hook forward priority 0',
+      rules: [
+        `iifname "${device}" ${LEAVING} ct state invalid jump untracked`,
+        ...['iifname', 'oifname'].map((side) => `${side} "${device}" ct status snat jump taken_ports`),
+      ],
+    },
+  ];
+}
+
+/** The commands that fill the table, which has the name of the device. */
+export function renderRuleset(device: string, desired: DesiredNetwork, ports: MasqueradePorts): string[] {
+  return [...filterChains(device, desired), ...masqueradeChains(device, desired, ports)].flatMap(
+    ({ name, hook, rules }) => [
+      `add chain inet ${device} ${name}${hook ? ` { ${hook}; }` : ''}`,
+      ...rules.map((rule) => `add rule inet ${device} ${name} ${rule}`),
+    ],
+  );
+}

@@ -1,0 +1,143 @@
+/** Reads what a request asks for, in any dialect, apart from whether it may have it. Pure. */
+import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
+import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { RequestHead } from '../../../wire/http-message.js';
+import { MalformedError } from '../../../wire/malformed.js';
+import {
+  PathTemplate,
+  type TemplateKind,
+  type Variables,
+  WELL_KNOWN_TEMPLATES,
+} from '../../../wire/uri-template.js';
+import { malformed, Refused } from './refusal.js';
+
+export interface SocketIntent {
+  readonly kind: 'udp' | 'tcp';
+  readonly draft: boolean;
+  /** A name is in lower case, and keeps its final dot. */
+  readonly host: Address | string;
+  readonly port: number;
+}
+
+/** Its variables and header fields are for ip-request.ts to read. */
+export interface IpIntent {
+  readonly kind: 'ip';
+  readonly draft: boolean;
+  readonly variables: Variables;
+}
+
+export type Intent = SocketIntent | IpIntent;
+export type Routes = Record<TemplateKind, readonly PathTemplate[]>;
+
+export function compileRoutes(templates: MasqueProxySpec['templates']): Routes {
+  const compile = (kind: TemplateKind): PathTemplate[] => {
+    const wellKnown = WELL_KNOWN_TEMPLATES[kind];
+    // People who type the well-known template often drop its last slash.
+    return [wellKnown, ...templates[kind], wellKnown.slice(0, -1)].map(
+      (text) => new PathTemplate(text, kind),
+    );
+  };
+  return { udp: compile('udp'), ip: compile('ip') };
+}
+
+/** A last label that is a number would be an address to other software, such as 0x7f.1 or 2130706433. */
+function isName(host: string): boolean {
+  const name = host.replace(/\.$/, '');
+  const labels = name.split('.');
+  return (
+    name.length <= 253 &&
+    labels.every((label) => /^[\w-]{1,63}$/.test(label)) &&
+    !/^(\d+|0x[\da-f]*)$/i.test(labels.at(-1)!)
+  );
+}
+
+/** Some clients keep the brackets of an IPv6 address where the template does not ask for them. */
+function parseHost(text: string): Address | string {
+  const address = parseAddress(/^\[(.*:.*)\]$/.exec(text)?.[1] ?? text);
+  if (address) return address;
+  if (isName(text)) return text.toLowerCase();
+  throw malformed('the target host is neither an IP address nor a DNS name in ASCII');
+}
+
+function parsePort(text: string): number {
+  const port = /^\d{1,5}$/.test(text) ? Number(text) : 0;
+  if (port < 1 || port > 65535) throw malformed('the target port must be from 1 to 65535');
+  return port;
+}
+
+function targetInAuthority({ authority = '' }: RequestHead): Pick<SocketIntent, 'host' | 'port'> {
+  const [, host, port] = /^(\[[^\]]*\]|[^:]*):([^:]*)$/.exec(authority) ?? [];
+  if (host === undefined)
+    throw malformed('the authority must be host:port, with an IPv6 address in brackets');
+  return { host: parseHost(host), port: parsePort(port!) };
+}
+
+function variablesInPath(head: RequestHead, kind: TemplateKind, routes: Routes): Variables {
+  if (!head.scheme || !head.path || !head.authority) {
+    throw malformed('an Extended CONNECT needs :scheme, :authority and :path');
+  }
+  for (const template of routes[kind]) {
+    try {
+      const variables = template.match(head.path);
+      if (variables) return variables;
+    } catch (error) {
+      throw error instanceof MalformedError ? malformed(error.message) : error;
+    }
+  }
+  throw malformed(`the path fits no URI template of this proxy, such as ${WELL_KNOWN_TEMPLATES[kind]}`);
+}
+
+function parseExtendedConnect(head: RequestHead, protocol: string, routes: Routes): Intent {
+  if (protocol === 'connect-ip') {
+    return { kind: 'ip', draft: false, variables: variablesInPath(head, 'ip', routes) };
+  }
+  if (protocol !== 'connect-udp') {
+    // RFC 9220 section 3.
+    throw new Refused(501, 'http_request_error', 'the protocols served are connect-udp and connect-ip');
+  }
+  const { target_host: host = '', target_port: port = '' } = variablesInPath(head, 'udp', routes);
+  return { kind: 'udp', draft: false, host: parseHost(host), port: parsePort(port) };
+}
+
+/** connect-udp-01 section 3 says `masque`; some of its clients say `https`. */
+function parseDraftUdp(head: RequestHead): Intent {
+  if (!['masque', 'https'].includes(head.scheme?.toLowerCase() ?? '') || head.path !== '/') {
+    throw malformed('CONNECT-UDP needs the scheme "masque" and the path "/"');
+  }
+  return { kind: 'udp', draft: true, ...targetInAuthority(head) };
+}
+
+function parseMethod(head: RequestHead, routes: Routes): Intent {
+  const { method, protocol } = head;
+  if (protocol !== undefined) {
+    if (method !== 'CONNECT') throw malformed(':protocol goes only with the method CONNECT');
+    return parseExtendedConnect(head, protocol.toLowerCase(), routes);
+  }
+  if (method === 'CONNECT-UDP') return parseDraftUdp(head);
+  if (method === 'CONNECT-IP') return { kind: 'ip', draft: true, variables: {} };
+  if (method === 'CONNECT') {
+    if (head.scheme || head.path) throw malformed('a CONNECT without :protocol has no :scheme or :path');
+    return { kind: 'tcp', draft: false, ...targetInAuthority(head) };
+  }
+  // An Upgrade that lacks a header field arrives as the GET that it is (RFC 9298 section 3.2).
+  if (head.path?.startsWith('/.well-known/masque/')) {
+    throw malformed('this path takes an Extended CONNECT, or on HTTP/1.1 a GET with Upgrade');
+  }
+  throw new Refused(405, 'http_request_error', 'this proxy serves only tunnels', { allow: 'CONNECT' });
+}
+
+/** Throws `Refused`. */
+export function parseIntent(head: RequestHead, routes: Routes): Intent {
+  const intent = parseMethod(head, routes);
+  // RFC 9297 section 3.2. A length of zero is let pass, since some HTTP libraries add it unasked.
+  const { 'content-length': length = '0', 'transfer-encoding': encoding, 'content-type': type } = head.fields;
+  if (intent.kind !== 'tcp' && (length !== '0' || encoding !== undefined || type !== undefined)) {
+    throw malformed('a request for capsules has no Content-Length, Content-Type or Transfer-Encoding');
+  }
+  return intent;
+}
+
+export function formatEndpoint(host: Address | string, port: number): string {
+  const text = typeof host === 'string' ? host : formatAddress(host);
+  return text.includes(':') ? `[${text}]:${port}` : `${text}:${port}`;
+}

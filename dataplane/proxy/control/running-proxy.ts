@@ -1,0 +1,197 @@
+/** The main thread's parts, joined: what a new configuration, a drain and a stop do to each. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseCidr } from '../../../crds/address.js';
+import { milliseconds } from '../../../crds/fields.js';
+import { JWKS_UNREACHABLE, type PodStatus } from '../../contract/pod-contract.js';
+import { addon } from '../../io/addon.js';
+import { reclaimMemory } from '../../io/reclaim.js';
+import { compileRules, TargetPolicy } from '../../policy/target-policy.js';
+import type { Log } from '../../telemetry/log.js';
+import type { Endpoint } from '../../wire/packet.js';
+import { memoryLimit, workerCount } from '../allowance.js';
+import type { WorkerConfig } from '../messages.js';
+import { AccessLog } from './admission/access-log.js';
+import { Admission, compileAdmissionRules } from './admission/admission.js';
+import { openDescriptors, Pressure } from './admission/pressure.js';
+import { Registry } from './admission/registry.js';
+import { NameResolver } from './admission/resolver.js';
+import { Revocation } from './admission/revocation.js';
+import type { Settings } from './config/live-config.js';
+import type { ProxyConfig } from './config/proxy-config.js';
+import { Authenticator } from './credentials/authenticator.js';
+import { RemoteKeys } from './credentials/remote-keys.js';
+import { Dispatcher } from './dispatcher.js';
+import { IpControl } from './leases/control.js';
+import { watchNodeAddresses } from './network/addresses.js';
+import { BUFFERS_CAPPED, cappedBuffersWarning } from './network/capped-buffers.js';
+import { type DescriptorShares, descriptorShares } from './supervisor/descriptor-shares.js';
+import { bindSockets } from './supervisor/listen-sockets.js';
+import { Supervisor } from './supervisor/supervisor.js';
+
+const DRAIN_POLL_MS = 50;
+
+function workerConfig({ spec, tls, clientCas }: ProxyConfig): WorkerConfig {
+  // Workers judge no target, and copying 128 full rules would hold up their packets.
+  return {
+    spec: { ...spec, targets: [] },
+    tls: { cert: tls.cert, key: tls.key, clientCa: clientCas?.join('') },
+  };
+}
+
+export class RunningProxy {
+  readonly listen: Endpoint;
+  readonly descriptorLimit = addon.raiseFileLimit();
+  readonly descriptorShares: DescriptorShares;
+  readonly supervisor: Supervisor;
+  readonly registry: Registry;
+  readonly ip: IpControl;
+  private readonly policy = new TargetPolicy();
+  private readonly accessLog: AccessLog;
+  private readonly resolver: NameResolver;
+  private readonly pressure: Pressure;
+  private readonly admission: Admission;
+  private readonly revocation: Revocation;
+  private readonly standingWarnings = new Map<string, string>();
+  private remoteKeys?: RemoteKeys;
+  private stopWatchingNode?: () => void;
+  private clientCidrs = '';
+  private clusterCidrs = '';
+  private started = false;
+
+  /** Binds the port, or throws a ListenError. */
+  constructor(
+    public config: ProxyConfig,
+    { address, port }: Endpoint,
+    private readonly log: Log,
+  ) {
+    const { spec } = config;
+    const sockets = bindSockets(address, port, workerCount(spec));
+    this.listen = { address, port: sockets.port };
+    this.warn(BUFFERS_CAPPED, cappedBuffersWarning(sockets.quic[0]!));
+    this.descriptorShares = descriptorShares(this.descriptorLimit, sockets.quic.length);
+    this.supervisor = new Supervisor(sockets, this.descriptorShares.worker, workerConfig(config), log);
+    this.registry = new Registry(this.supervisor.tunnelCounters);
+    this.accessLog = new AccessLog(log, spec.accessLog);
+    this.resolver = new NameResolver(spec.dns);
+    const usedBytes = (): number => process.memoryUsage.rss() + this.supervisor.memoryLedger.inKernel;
+    this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit, () => this.reclaim(), usedBytes);
+    const { registry, policy, accessLog, resolver, pressure, supervisor } = this;
+    this.ip = new IpControl({
+      workers: supervisor.count,
+      policy,
+      send: (worker, message) => supervisor.post(worker, { type: 'ip', message }),
+      closeTunnel: (tunnel, reason) =>
+        registry.tunnels.get(tunnel)?.connection.worker.post({ type: 'close', tunnel, reason }),
+      log: (level, message) => log[level](message),
+    });
+    const { connectionCounts } = supervisor;
+    const parts = { registry, resolver, policy, ip: this.ip, pressure, connectionCounts, accessLog };
+    this.admission = new Admission(parts, compileAdmissionRules(spec, new Authenticator(config)));
+    this.revocation = new Revocation(registry, policy, () => this.admission.rules);
+    policy.onChange(() => void this.revocation.checkTargets());
+  }
+
+  get draining(): boolean {
+    return this.admission.draining;
+  }
+
+  get ready(): boolean {
+    return this.started && !this.draining && this.supervisor.running > 0 && this.ip.ready;
+  }
+
+  get warnings(): NonNullable<PodStatus['warnings']> {
+    const warnings = [...this.standingWarnings].map(([reason, message]) => ({ reason, message }));
+    const message = this.remoteKeys?.problem;
+    return message ? [{ reason: JWKS_UNREACHABLE, message }, ...warnings] : warnings;
+  }
+
+  /** Logs a warning once and keeps it in the pod's status. Without a message, withdraws that reason's. */
+  warn(reason: string, message?: string): void {
+    if (message === undefined) return void this.standingWarnings.delete(reason);
+    if (message !== this.standingWarnings.get(reason)) this.log.warn({ reason }, message);
+    this.standingWarnings.set(reason, message);
+  }
+
+  /** No request is read before the policy knows every address and port that it must guard. */
+  async start(settings: Settings, adminPort: number): Promise<void> {
+    const { admission, registry, revocation, accessLog, ip, policy } = this;
+    policy.update({ adminPort });
+    this.stopWatchingNode = await watchNodeAddresses((nodeCidrs) => policy.update({ nodeCidrs }));
+    await this.applyConfig(settings.config);
+    await this.apply(settings);
+    await this.supervisor.start(new Dispatcher({ admission, registry, revocation, accessLog, ip }));
+    this.pressure.descriptors = this.descriptorLimit - openDescriptors() - this.descriptorShares.withheld;
+    this.started = true;
+  }
+
+  async apply({ config, assignment }: Settings): Promise<void> {
+    if (config !== this.config) await this.applyConfig(config);
+    if (assignment.clientCidrs.join() !== this.clientCidrs) {
+      this.clientCidrs = assignment.clientCidrs.join();
+      this.policy.update({ clientCidrs: assignment.clientCidrs.map(parseCidr) });
+    }
+    const { clusterCidrs = [] } = assignment;
+    if (clusterCidrs.join() !== this.clusterCidrs) {
+      this.clusterCidrs = clusterCidrs.join();
+      this.policy.update({ clusterCidrs: clusterCidrs.map(parseCidr) });
+    }
+    const { namespace, name, spec, tls } = config;
+    const proxy = { name: `${namespace}/${name}`, listen: this.listen, spec, certificate: tls.cert };
+    await this.ip.configure(proxy, assignment);
+  }
+
+  /** Resolves when the last tunnel has ended, `drainTimeout` has passed, or `hurry` is aborted. */
+  async drain(hurry: AbortSignal): Promise<void> {
+    const { drainTimeout } = this.config.spec;
+    const deadline = performance.now() + milliseconds(drainTimeout);
+    this.admission.draining = true;
+    this.supervisor.drain();
+    this.log.info({ tunnels: this.registry.tunnels.size, drainTimeout }, 'draining');
+    while (this.registry.tunnels.size > 0 && performance.now() < deadline && !hurry.aborted) {
+      await sleep(DRAIN_POLL_MS);
+    }
+  }
+
+  async stop(): Promise<void> {
+    this.admission.draining = true;
+    this.stopWatchingNode?.();
+    this.revocation.close();
+    this.remoteKeys?.close();
+    await this.supervisor.stop();
+    await this.ip.stop();
+  }
+
+  private async applyConfig(config: ProxyConfig): Promise<void> {
+    const { spec } = config;
+    // First, since only this can be refused, and nothing else has changed by then.
+    await this.supervisor.reconfigure(workerConfig(config));
+    const authenticator = await Authenticator.create(config, this.keysAt(spec.auth.jwt?.jwksUrl));
+    this.admission.rules = compileAdmissionRules(spec, authenticator);
+    this.config = config;
+    this.accessLog.mode = spec.accessLog;
+    this.resolver.configure(spec.dns);
+    this.pressure.memoryLimit = memoryLimit(spec);
+    this.policy.update({ rules: compileRules(spec.targets) });
+    void this.revocation.regrant();
+    void this.revocation.checkCredentials();
+    if (config.tls.notAfter.getTime() < Date.now()) {
+      this.log.warn({ notAfter: config.tls.notAfter }, 'the certificate has expired; clients will refuse it');
+    }
+  }
+
+  private reclaim(): void {
+    this.supervisor.broadcast({ type: 'reclaim' });
+    reclaimMemory();
+  }
+
+  private keysAt(url: string | undefined): RemoteKeys | undefined {
+    if (url === this.remoteKeys?.url) return this.remoteKeys;
+    this.remoteKeys?.close();
+    const onChange = (): void => {
+      // A new object makes the requests that are waiting start over, under the new keys.
+      this.admission.rules = { ...this.admission.rules };
+      void this.revocation.checkCredentials();
+    };
+    return (this.remoteKeys = url ? new RemoteKeys(url, this.log, onChange) : undefined);
+  }
+}

@@ -1,0 +1,196 @@
+/** Starts the forwarding threads, and replaces one that dies. */
+import { randomBytes } from 'node:crypto';
+import { Worker } from 'node:worker_threads';
+import type { DescriptorAllowance } from '../../../http/tcp/accepted-sockets.js';
+import { MemoryLedger } from '../../../memory/ledger.js';
+import { ConnectionCounts } from '../../../telemetry/connection-counts.js';
+import { CounterTotals } from '../../../telemetry/counter-totals.js';
+import { counter } from '../../../telemetry/counters.js';
+import type { Log } from '../../../telemetry/log.js';
+import { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
+import type { ToMain, ToWorker, WorkerConfig, WorkerStart } from '../../messages.js';
+import type { ListenSockets } from './listen-sockets.js';
+
+/** The packet path allocates next to nothing, and V8's default would cost each worker up to 48 MiB. */
+const YOUNG_GENERATION_MB = 6;
+/** A worker that keeps dying is restarted ever more slowly; one that lived this long starts afresh. */
+const STABLE_AFTER_MS = 10_000;
+const FIRST_RESTART_MS = 50;
+const SLOWEST_RESTART_MS = 5000;
+/** Time to tell every client that its connection is closed. */
+const STOP_TIMEOUT_MS = 3000;
+/** A worker that answers nothing for this long is stuck, and must not hold up a revocation any longer. */
+const CONFIRM_TIMEOUT_MS = 20_000;
+
+const restarts = counter('masque_worker_restarts_total');
+
+/** One life of one worker. What is posted after its death is dropped, and never reaches its replacement. */
+export interface WorkerHandle {
+  readonly index: number;
+  post(message: ToWorker): void;
+}
+
+export interface WorkerEvents {
+  onReady(worker: WorkerHandle): void;
+  onMessage(worker: WorkerHandle, message: Exclude<ToMain, { type: 'ready' | 'configured' }>): void;
+  /** Follows its last message. */
+  onExit(worker: WorkerHandle): void;
+}
+
+interface Life {
+  readonly thread: Worker;
+  readonly exited: Promise<unknown>;
+  ready: boolean;
+  /** Takes its answer to the configuration that it was last sent. */
+  onConfigured?: (error?: string) => void;
+}
+
+export class Supervisor {
+  readonly tunnelCounters = new TunnelCounters();
+  readonly connectionCounts = new ConnectionCounts();
+  readonly memoryLedger: MemoryLedger;
+  readonly totals = new CounterTotals();
+  private readonly secret = randomBytes(32);
+  private readonly lives = new Map<number, Life>();
+  private events?: WorkerEvents;
+  private draining = false;
+  private stopping = false;
+
+  constructor(
+    private readonly sockets: ListenSockets,
+    private readonly descriptors: DescriptorAllowance,
+    private config: WorkerConfig,
+    private readonly log: Log,
+    private readonly entry = new URL('../../worker/main.js', import.meta.url),
+  ) {
+    this.memoryLedger = MemoryLedger.create(sockets.quic.length);
+  }
+
+  get count(): number {
+    return this.sockets.quic.length;
+  }
+
+  get running(): number {
+    return [...this.lives.values()].filter((life) => life.ready).length;
+  }
+
+  /** Rejects if a worker dies before it is ready. */
+  async start(events: WorkerEvents): Promise<void> {
+    this.events = events;
+    await Promise.all(this.sockets.quic.map((_, index) => this.spawn(index, FIRST_RESTART_MS)));
+  }
+
+  /** To whichever worker has that index now. */
+  post(index: number, message: ToWorker): void {
+    this.lives.get(index)?.thread.postMessage(message);
+  }
+
+  /**
+   * Resolves when no worker runs the previous configuration. If one refuses this one, all go back to the
+   * previous one and it rejects. Calls must not overlap.
+   */
+  async reconfigure(config: WorkerConfig): Promise<void> {
+    const previous = this.config;
+    const refusal = await this.distribute(config);
+    if (refusal === undefined) return;
+    await this.distribute(previous);
+    throw new Error(refusal);
+  }
+
+  drain(): void {
+    this.draining = true;
+    this.broadcast({ type: 'drain' });
+  }
+
+  async stop(): Promise<void> {
+    this.stopping = true;
+    this.broadcast({ type: 'stop' });
+    const lives = [...this.lives.values()];
+    const timer = setTimeout(() => lives.forEach(({ thread }) => void thread.terminate()), STOP_TIMEOUT_MS);
+    await Promise.all(lives.map((life) => life.exited));
+    clearTimeout(timer);
+  }
+
+  broadcast(message: ToWorker): void {
+    for (const index of this.lives.keys()) this.post(index, message);
+  }
+
+  /** Gives the first refusal. A worker that dies has none: its replacement starts with `config`. */
+  private async distribute(config: WorkerConfig): Promise<string | undefined> {
+    this.config = config;
+    const answers = [...this.lives].map(async ([index, life]) => {
+      const answer = new Promise<string | undefined>((resolve) => (life.onConfigured = resolve));
+      const timer = setTimeout(() => void life.thread.terminate(), CONFIRM_TIMEOUT_MS);
+      this.post(index, { type: 'config', config });
+      const error = await answer;
+      clearTimeout(timer);
+      return error && `worker ${index} cannot use it: ${error}`;
+    });
+    return (await Promise.all(answers)).find((error) => error !== undefined);
+  }
+
+  private createThread(index: number): Worker {
+    const workerData: WorkerStart = {
+      index,
+      count: this.count,
+      quicSocket: this.sockets.quic[index]!,
+      tcpListener: this.sockets.tcp[index]!,
+      descriptors: this.descriptors,
+      secret: this.secret,
+      tunnelCounters: this.tunnelCounters.memory,
+      connectionCounts: this.connectionCounts.memory,
+      memoryLedger: this.memoryLedger.memory,
+      config: this.config,
+    };
+    const resourceLimits = { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB };
+    return new Worker(this.entry, { workerData, resourceLimits, name: `worker ${index}` });
+  }
+
+  /** Resolves once the worker is ready. From then on its death brings a replacement, after `delay`. */
+  private spawn(index: number, delay: number): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const thread = this.createThread(index);
+      const handle: WorkerHandle = { index, post: (message) => thread.postMessage(message) };
+      const life: Life = { thread, ready: false, exited: new Promise((done) => thread.once('exit', done)) };
+      const startedAt = performance.now();
+      let failure: unknown;
+      this.lives.set(index, life);
+      if (this.draining) handle.post({ type: 'drain' });
+
+      thread.on('error', (error) => (failure = error));
+      thread.on('message', (message: ToMain) => {
+        if (message.type === 'configured') return life.onConfigured?.(message.error);
+        if (message.type !== 'ready') return this.events?.onMessage(handle, message);
+        life.ready = true;
+        this.totals.attach(index, message);
+        this.events?.onReady(handle);
+        resolve();
+      });
+      thread.on('exit', (code) => {
+        this.lives.delete(index);
+        life.onConfigured?.();
+        this.totals.retire(index);
+        this.connectionCounts.reset(index);
+        this.memoryLedger.reset(index);
+        this.events?.onExit(handle);
+        failure ??= new Error(`worker ${index} exited with code ${code}`);
+        if (!life.ready) return reject(failure);
+        this.replace(
+          index,
+          failure,
+          performance.now() - startedAt > STABLE_AFTER_MS ? FIRST_RESTART_MS : delay,
+        );
+      });
+    });
+  }
+
+  private replace(index: number, failure: unknown, delay: number): void {
+    if (this.stopping) return;
+    this.log.error({ worker: index, err: failure }, 'a worker died and is being replaced');
+    restarts.add();
+    const next = Math.min(2 * delay, SLOWEST_RESTART_MS);
+    setTimeout(() => {
+      if (!this.stopping) this.spawn(index, next).catch((error) => this.replace(index, error, next));
+    }, delay).unref();
+  }
+}

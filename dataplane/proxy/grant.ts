@@ -1,0 +1,50 @@
+/** What the main thread allows a request to do. A worker opens a tunnel from nothing else. */
+import type { Address, Cidr } from '../../crds/address.js';
+import type { Scope } from '../policy/routes.js';
+import type { PriorityPolicy } from '../scheduler/priority.js';
+import type { Fields } from '../wire/http-message.js';
+import type { FlowSelector } from './flow-selector.js';
+
+interface IpGrantBase {
+  /** For the response. */
+  readonly fields: Fields;
+  /** The target's name, where the client gave one, for rules that select by it. */
+  readonly host?: string;
+}
+
+export interface TunnelModeGrant extends IpGrantBase {
+  readonly kind: 'ip';
+  readonly assigned: readonly Cidr[];
+  readonly scope: Scope;
+}
+
+export interface FlowGrant extends IpGrantBase {
+  readonly kind: 'flow';
+  readonly flow: FlowSelector;
+  /** The source that the target sees, where the flow is masqueraded. */
+  readonly outside?: Address;
+}
+
+export type IpGrant = TunnelModeGrant | FlowGrant;
+
+interface GrantBase {
+  /** The tunnel's id: unique in this process, and never reused. */
+  readonly tunnel: number;
+  /** Its place in `TunnelCounters`, zeroed. */
+  readonly slot: number;
+  readonly identity: string;
+  /** The request used the method CONNECT-UDP or CONNECT-IP. */
+  readonly draft: boolean;
+  readonly priority: PriorityPolicy;
+  /** For `Bandwidth`, where the identity has a limit. */
+  readonly bandwidth?: SharedArrayBuffer;
+}
+
+export interface SocketGrant {
+  readonly kind: 'udp' | 'tcp';
+  /** Addresses that the policy allows, in the order to try them. */
+  readonly addresses: readonly string[];
+  readonly port: number;
+}
+
+export type Grant = GrantBase & (SocketGrant | IpGrant);

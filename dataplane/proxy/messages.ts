@@ -1,0 +1,109 @@
+/**
+ * The main thread decides (who may open what, with which address) and the workers forward. This is all
+ * that passes between them, beside the shared memory of telemetry/ and of bandwidth buckets.
+ */
+import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
+import type { ContextPriority } from '../channel/tunnel-priorities.js';
+import type { DescriptorAllowance } from '../http/tcp/accepted-sockets.js';
+import type { PolicySnapshot } from '../policy/target-filter.js';
+import type { PriorityPolicy } from '../scheduler/priority.js';
+import type { CounterDescription } from '../telemetry/counters.js';
+import type { HttpVersion, RequestHead } from '../wire/http-message.js';
+import type { AddressEntry } from '../wire/ip/capsules.js';
+import type { Endpoint } from '../wire/packet.js';
+import type { Refusal } from '../wire/proxy-status.js';
+import type { PacketSelector, Mapping } from './flow-selector.js';
+import type { Grant } from './grant.js';
+
+export interface WorkerConfig {
+  readonly spec: MasqueProxySpec;
+  /** PEM. */
+  readonly tls: { readonly cert: string; readonly key: string; readonly clientCa?: string };
+}
+
+/** The `workerData` of worker.ts. The main thread keeps the sockets open, so a replacement gets the same. */
+export interface WorkerStart {
+  readonly index: number;
+  readonly count: number;
+  readonly quicSocket: number;
+  readonly tcpListener: number;
+  readonly descriptors: DescriptorAllowance;
+  /** 32 random bytes, the same for every worker: the key of stateless resets and Retry tokens. */
+  readonly secret: Uint8Array;
+  /** For `TunnelCounters`. */
+  readonly tunnelCounters: SharedArrayBuffer;
+  /** For `ConnectionCounts`. */
+  readonly connectionCounts: SharedArrayBuffer;
+  /** For `MemoryLedger`. */
+  readonly memoryLedger: SharedArrayBuffer;
+  readonly config: WorkerConfig;
+}
+
+export interface ConnectionInfo {
+  /** Unique within one life of one worker. */
+  readonly id: number;
+  readonly version: HttpVersion;
+  readonly remote: Endpoint;
+  readonly local: Endpoint;
+  readonly clientCertificates: readonly Uint8Array[];
+}
+
+export type ToMain =
+  | { type: 'ready'; counters: SharedArrayBuffer; descriptions: CounterDescription[] }
+  /** `error` is why the worker could not take the configuration. */
+  | { type: 'configured'; error?: string }
+  /** Answered by one `granted` or `refused`. Every grant is answered by one `closed`. */
+  | { type: 'request'; request: number; connection: ConnectionInfo; streamId: number; head: RequestHead }
+  /** The response is sent. `nextHop` is the address that was dialled. */
+  | { type: 'opened'; tunnel: number; nextHop?: string; contexts: ContextPriority[] }
+  | { type: 'priorities'; tunnel: number; contexts: ContextPriority[] }
+  /** `status` is what the client was answered, or 0 if it left first; `error` is that of a refusal. */
+  | { type: 'closed'; tunnel: number; status: number; reason: string; error?: string }
+  /** Only of connections that made a request. */
+  | { type: 'connection-closed'; connection: number }
+  | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }
+  | { type: 'ip'; message: IpToMain };
+
+export type TunnelChange =
+  | { type: 'close'; tunnel: number; reason: string }
+  /** A changed configuration gives an open tunnel other defaults, caps or bandwidth. */
+  | { type: 'regrant'; tunnel: number; priority: PriorityPolicy; bandwidth?: SharedArrayBuffer };
+
+export type ToWorker =
+  /** Answered by one `configured`. */
+  | { type: 'config'; config: WorkerConfig }
+  | { type: 'granted'; request: number; grant: Grant }
+  | { type: 'refused'; request: number; refusal: Refusal }
+  | TunnelChange
+  /** There may be thousands, so the worker makes them between its packets. Other messages may overtake them. */
+  | { type: 'changes'; changes: TunnelChange[] }
+  /** The process is near its limit on memory. */
+  | { type: 'reclaim' }
+  /** Send GOAWAY on every connection, now and to come. */
+  | { type: 'drain' }
+  /** Close every connection and exit. */
+  | { type: 'stop' }
+  | { type: 'ip'; message: IpToWorker };
+
+/** Answered by one `assigned`. */
+export interface AddressRequest {
+  type: 'address-request';
+  tunnel: number;
+  requests: AddressEntry[];
+  /** The client has sent packets, so the addresses that it did not ask for may be in use. */
+  active: boolean;
+}
+
+export type IpToMain = AddressRequest | { type: 'device-error'; message: string };
+
+export type IpToWorker =
+  /** The worker's queue of the TUN device. The main thread keeps it open. */
+  | { type: 'device'; fd: number }
+  | { type: 'policy'; policy: PolicySnapshot; allowedDscp: readonly number[] }
+  /** Every worker is told of every mapping, because a packet can arrive at any of them. */
+  | { type: 'map'; mappings: Mapping[] }
+  /** All the mappings, in place of any that a starting worker has been told of. */
+  | { type: 'reset'; mappings: Mapping[] }
+  | { type: 'unmap'; selectors: PacketSelector[] }
+  /** All that the tunnel now holds, and answers to send once: rejections, and requests that share an address. */
+  | { type: 'assigned'; tunnel: number; assigned: AddressEntry[]; otherAnswers: AddressEntry[] };

@@ -1,0 +1,112 @@
+import { milliseconds } from '../../../crds/duration.js';
+import type { MasqueProxySpec } from '../../../crds/masque-proxy.js';
+import type { HttpConnection, ServerConnection } from '../../http/request-stream.js';
+import type { ConnectionCounts } from '../../telemetry/connection-counts.js';
+import { limitCounter } from '../../telemetry/counters.js';
+
+const tooMany = limitCounter('connections');
+const tooManyUnauthenticated = limitCounter('unauthenticated_connections');
+const authenticationTimeouts = limitCounter('authentication_timeout');
+
+export interface ConnectionRecord {
+  readonly id: number;
+  readonly connection: ServerConnection;
+  /** Whether the main thread has heard of it. */
+  announced: boolean;
+  /** Requests that the main thread has yet to answer, also those that the client has given up. */
+  pending: number;
+  tunnels: number;
+  /** Since when it has had no tunnel, in milliseconds. */
+  emptySince: number;
+}
+
+/** One worker's connections, and the limits on their number and on their life without a tunnel. */
+export class ConnectionTable {
+  private readonly records = new Map<HttpConnection, ConnectionRecord>();
+  /** Oldest first. */
+  private readonly unauthenticated = new Set<ConnectionRecord>();
+  private nextId = 1;
+  private draining = false;
+
+  constructor(
+    private readonly worker: number,
+    private readonly counts: ConnectionCounts,
+    private spec: MasqueProxySpec,
+  ) {}
+
+  reconfigure(spec: MasqueProxySpec): void {
+    this.spec = spec;
+    for (const connection of this.records.keys()) connection.scheduler.shares = spec.priorities;
+  }
+
+  get(connection: HttpConnection): ConnectionRecord | undefined {
+    return this.records.get(connection);
+  }
+
+  /** False if there is no room. */
+  add(connection: ServerConnection): boolean {
+    const { limits, priorities } = this.spec;
+    if (this.counts.count('unauthenticated') >= limits.unauthenticatedConnections) {
+      tooManyUnauthenticated.add();
+      // Refusing the newest would let silent connections keep every real client out.
+      const [oldest] = this.unauthenticated;
+      if (!oldest) return false;
+      this.authenticate(oldest);
+      oldest.connection.close();
+    }
+    if (this.counts.total >= limits.connections) {
+      tooMany.add();
+      return false;
+    }
+    const record = {
+      id: this.nextId++,
+      connection,
+      announced: false,
+      pending: 0,
+      tunnels: 0,
+      emptySince: performance.now(),
+    };
+    this.records.set(connection, record);
+    this.unauthenticated.add(record);
+    this.counts.add(this.worker, connection.version, 1);
+    this.counts.add(this.worker, 'unauthenticated', 1);
+    connection.scheduler.shares = priorities;
+    if (this.draining) queueMicrotask(() => connection.goAway());
+    return true;
+  }
+
+  /** Stops counting it among the connections that have had no tunnel. */
+  authenticate(record: ConnectionRecord): void {
+    if (this.unauthenticated.delete(record)) this.counts.add(this.worker, 'unauthenticated', -1);
+  }
+
+  remove(record: ConnectionRecord): void {
+    this.authenticate(record);
+    this.records.delete(record.connection);
+    this.counts.add(this.worker, record.connection.version, -1);
+  }
+
+  drain(): void {
+    this.draining = true;
+    for (const { connection } of this.records.values()) connection.goAway();
+  }
+
+  closeAll(): void {
+    for (const connection of [...this.records.keys()]) connection.close();
+  }
+
+  sweep(): void {
+    const now = performance.now();
+    const authenticationTimeout = milliseconds(this.spec.limits.authenticationTimeout);
+    const idleTimeout = milliseconds(this.spec.limits.idleTimeout);
+    for (const record of this.records.values()) {
+      record.connection.datagrams?.tidy();
+      if (record.tunnels > 0) record.emptySince = now;
+      const unauthenticated = this.unauthenticated.has(record);
+      if (now - record.emptySince < (unauthenticated ? authenticationTimeout : idleTimeout)) continue;
+      if (unauthenticated) authenticationTimeouts.add();
+      this.authenticate(record);
+      record.connection.close();
+    }
+  }
+}

@@ -1,0 +1,180 @@
+/** A worker's requests and tunnels: each request goes to the main thread, and its grant to a kind of tunnel. */
+import { milliseconds } from '../../../crds/duration.js';
+import type { MasqueProxySpec } from '../../../crds/masque-proxy.js';
+import {
+  IGNORE_STREAM,
+  type RequestStream,
+  type ServerConnection,
+  type ServerEvents,
+} from '../../http/request-stream.js';
+import { MemoryBudget } from '../../memory/budget.js';
+import { MemoryLedger } from '../../memory/ledger.js';
+import { ConnectionCounts } from '../../telemetry/connection-counts.js';
+import { limitCounter } from '../../telemetry/counters.js';
+import { TunnelCounters } from '../../telemetry/tunnel-counters.js';
+import type { RequestHead } from '../../wire/http-message.js';
+import { refusalHead, type Refusal } from '../../wire/proxy-status.js';
+import { memoryLimit } from '../allowance.js';
+import type { Grant } from '../grant.js';
+import type { ToMain, WorkerStart } from '../messages.js';
+import { type ConnectionRecord, ConnectionTable } from './connection-table.js';
+import { IpForwarder } from './ip/forwarder.js';
+import { openTcpTunnel } from './tcp/tcp-tunnel.js';
+import { PendingRequest } from './tunnel/pending-request.js';
+import { type Outcome, ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
+import type { Tunnel } from './tunnel/tunnel.js';
+import { openUdpTunnel } from './udp/udp-tunnel.js';
+
+/** Requests of one worker that wait for the main thread. Past it they get 503 at once. */
+export const MAX_PENDING_REQUESTS = 16_384;
+/** However often priorities change, the main thread hears of a tunnel's at most this often. */
+const PRIORITY_REPORT_MS = 50;
+
+const tooManyPending = limitCounter('pending_requests');
+
+export class Forwarding implements ServerEvents, TunnelHost {
+  spec: MasqueProxySpec;
+  readonly counters: TunnelCounters;
+  readonly budget: MemoryBudget;
+  readonly connections: ConnectionTable;
+  readonly ip: IpForwarder;
+  readonly tunnels = new Map<number, ProxyTunnel>();
+  /** Told of the connection of each tunnel that is granted. */
+  onTrusted?: (connection: ServerConnection) => void;
+  private readonly pending = new Map<number, { request: PendingRequest; record: ConnectionRecord }>();
+  private readonly reprioritised = new Set<ProxyTunnel>();
+  private nextRequest = 1;
+
+  constructor(
+    start: WorkerStart,
+    private readonly post: (message: ToMain) => void,
+  ) {
+    this.spec = start.config.spec;
+    this.counters = new TunnelCounters(start.tunnelCounters);
+    this.budget = new MemoryBudget(new MemoryLedger(start.memoryLedger), start.index, memoryLimit(this.spec));
+    this.connections = new ConnectionTable(
+      start.index,
+      new ConnectionCounts(start.connectionCounts),
+      this.spec,
+    );
+    this.ip = new IpForwarder(start.index, (message) => post({ type: 'ip', message }));
+  }
+
+  reconfigure(spec: MasqueProxySpec): void {
+    this.spec = spec;
+    this.budget.setLimit(memoryLimit(spec));
+    this.connections.reconfigure(spec);
+  }
+
+  onConnection(connection: ServerConnection): boolean {
+    return this.connections.add(connection);
+  }
+
+  onConnectionClose(connection: ServerConnection): void {
+    const record = this.connections.get(connection);
+    if (!record) return;
+    this.connections.remove(record);
+    if (record.announced) this.post({ type: 'connection-closed', connection: record.id });
+  }
+
+  onRequest(connection: ServerConnection, stream: RequestStream, head: RequestHead): void {
+    const record = this.connections.get(connection);
+    if (!record) return stream.abort('cancelled');
+    // A reset frees its stream at once, but not the work that the request has started.
+    const greedy = record.pending >= 2 * this.spec.limits.tunnelsPerConnection;
+    if (greedy || this.pending.size >= MAX_PENDING_REQUESTS) {
+      tooManyPending.add();
+      const details = 'too many requests await an answer';
+      return stream.respond(
+        refusalHead({ status: greedy ? 429 : 503, error: 'connection_limit_reached', details }),
+      );
+    }
+    const request = this.nextRequest++;
+    this.pending.set(request, { request: new PendingRequest(stream, head), record });
+    record.pending++;
+    record.announced = true;
+    const { version, remote, local, clientCertificates } = connection;
+    const info = { id: record.id, version, remote, local, clientCertificates };
+    this.post({ type: 'request', request, connection: info, streamId: stream.id, head });
+  }
+
+  onRefused(id: number, refusal: Refusal): void {
+    const { request } = this.answer(id);
+    if (request.abandoned) return;
+    request.takeEarly();
+    request.stream.receiver = IGNORE_STREAM;
+    request.stream.respond(refusalHead(refusal));
+  }
+
+  onGranted(id: number, grant: Grant): void {
+    const { request, record } = this.answer(id);
+    this.connections.authenticate(record);
+    this.onTrusted?.(record.connection);
+    record.tunnels++;
+    const tunnel = new ProxyTunnel(request, grant, this);
+    this.tunnels.set(grant.tunnel, tunnel);
+    tunnel.begin((begun) => this.open(begun, grant));
+  }
+
+  onOpened(tunnel: ProxyTunnel, nextHop: string | undefined): void {
+    this.post({
+      type: 'opened',
+      tunnel: tunnel.grant.tunnel,
+      nextHop,
+      contexts: tunnel.describePriorities(),
+    });
+  }
+
+  onPriorityChange(tunnel: ProxyTunnel): void {
+    if (this.reprioritised.size === 0) setTimeout(() => this.reportPriorities(), PRIORITY_REPORT_MS);
+    this.reprioritised.add(tunnel);
+  }
+
+  onClosed({ grant, stream }: ProxyTunnel, outcome: Outcome): void {
+    this.tunnels.delete(grant.tunnel);
+    const record = this.connections.get(stream.connection);
+    if (record) {
+      record.tunnels--;
+      record.emptySince = performance.now();
+    }
+    this.post({ type: 'closed', tunnel: grant.tunnel, ...outcome });
+  }
+
+  onException(error: unknown): void {
+    const text = error instanceof Error ? (error.stack ?? error.message) : String(error);
+    this.post({ type: 'log', level: 'error', message: `an exception in a worker: ${text}` });
+  }
+
+  sweep(elapsedMs: number): void {
+    const idleTimeout = milliseconds(this.spec.limits.idleTimeout);
+    for (const tunnel of this.tunnels.values()) tunnel.sweep(elapsedMs, idleTimeout);
+    this.connections.sweep();
+    this.budget.sweep(process.memoryUsage.rss());
+  }
+
+  private answer(id: number): { request: PendingRequest; record: ConnectionRecord } {
+    const entry = this.pending.get(id)!;
+    this.pending.delete(id);
+    entry.record.pending--;
+    return entry;
+  }
+
+  private open(tunnel: Tunnel, grant: Grant): void {
+    switch (grant.kind) {
+      case 'udp':
+        return openUdpTunnel(tunnel, grant);
+      case 'tcp':
+        return openTcpTunnel(tunnel, grant);
+      default:
+        return this.ip.open(tunnel, grant);
+    }
+  }
+
+  private reportPriorities(): void {
+    for (const tunnel of this.reprioritised) {
+      if (!tunnel.closed)
+        this.post({ type: 'priorities', tunnel: tunnel.grant.tunnel, contexts: tunnel.describePriorities() });
+    }
+    this.reprioritised.clear();
+  }
+}

@@ -1,0 +1,126 @@
+/**
+ * CONNECT-IP in one worker.
+ *
+ *   client -> session (source, scope, policy) -> TUN queue -> the node routes and masquerades -> target
+ *   target -> the node -> any worker's TUN queue -> flow table -> the owner's session (policy, size) -> client
+ */
+import { TokenBucket } from '../../../base/token-bucket.js';
+import { threadEngine } from '../../../io/engine.js';
+import { TunQueue, type TunReceiver } from '../../../io/tun-queue.js';
+import { TargetFilters, type TargetFilter } from '../../../policy/target-filter.js';
+import { isIcmpError, readQuote } from '../../../wire/ip/icmp.js';
+import { IpPacket } from '../../../wire/ip/ip-packet.js';
+import { ECN_MASK } from '../../../wire/packet.js';
+import { FlowTable } from '../../flow-table.js';
+import type { IpGrant } from '../../grant.js';
+import type { IpToMain, IpToWorker } from '../../messages.js';
+import type { Tunnel } from '../tunnel/tunnel.js';
+import { Backlog } from './backlog.js';
+import { FlowSession } from './flow-session.js';
+import { toClientDrops, type Egress, type Session } from './session.js';
+import { TunnelSession } from './tunnel-session.js';
+
+export type Device = Pick<TunQueue, 'send' | 'handOff' | 'close'>;
+
+const incoming = new IpPacket();
+const quoted = new IpPacket();
+
+export class IpForwarder implements Egress, TunReceiver {
+  table = new FlowTable();
+  private readonly sessions = new Map<number, Session>();
+  private readonly allowedDscp = new Uint8Array(64);
+  /** A fault that recurs with each packet is reported once a second. */
+  private readonly errorRate = new TokenBucket(1, 1);
+  /** After a change of policy. Routes cost far more to work out than filters, and must not hold those up. */
+  private readonly toRefilter = new Backlog<number>((tunnel) => this.refilter(tunnel));
+  private readonly toAdvertise = new Backlog<number>((tunnel) => this.advertise(tunnel));
+  private filters?: TargetFilters;
+  private device?: Device;
+
+  constructor(
+    private readonly worker: number,
+    readonly post: (message: IpToMain) => void,
+    private readonly openDevice = (fd: number): Device => new TunQueue(threadEngine(), fd, this, worker),
+  ) {}
+
+  handle(message: IpToWorker): void {
+    switch (message.type) {
+      case 'device':
+        this.device?.close();
+        this.device = this.openDevice(message.fd);
+        return;
+      case 'policy':
+        this.filters = new TargetFilters(message.policy);
+        this.allowedDscp.fill(0);
+        for (const dscp of message.allowedDscp) this.allowedDscp[dscp] = 1;
+        this.toRefilter.add(this.sessions.keys());
+        return;
+      case 'reset':
+        this.table = new FlowTable();
+        return message.mappings.forEach((mapping) => this.table.add(mapping));
+      case 'map':
+        return message.mappings.forEach((mapping) => this.table.add(mapping));
+      case 'unmap':
+        return message.selectors.forEach((selector) => this.table.remove(selector));
+      case 'assigned':
+        return this.sessions.get(message.tunnel)?.assign(message.assigned, message.otherAnswers);
+    }
+  }
+
+  open(tunnel: Tunnel, grant: IpGrant): void {
+    const id = tunnel.grant.tunnel;
+    const filter = this.filterFor(tunnel, grant);
+    tunnel.onClose = () => this.sessions.delete(id);
+    const session =
+      grant.kind === 'ip'
+        ? new TunnelSession(tunnel, grant, this, filter)
+        : new FlowSession(tunnel, grant, this, filter);
+    if (!tunnel.closed) this.sessions.set(id, session);
+  }
+
+  close(): void {
+    this.device?.close();
+    this.device = undefined;
+  }
+
+  send(bytes: Buffer, start: number, end: number): void {
+    this.device?.send(bytes, start, end);
+  }
+
+  permittedTos(tos: number): number {
+    return this.allowedDscp[tos >> 2] ? tos : tos & ECN_MASK;
+  }
+
+  onPacket(bytes: Buffer, start: number, end: number): void {
+    if (!incoming.parse(bytes, start, end)) return toClientDrops.malformed.add();
+    const isError = isIcmpError(incoming);
+    if (isError && !readQuote(incoming, quoted)) return toClientDrops.malformed.add();
+    const mapping = isError ? this.table.findSender(quoted) : this.table.find(incoming);
+    if (!mapping) return toClientDrops.noTunnel.add();
+    if (mapping.worker !== this.worker) return this.device?.handOff(mapping.worker, bytes, start, end);
+    const session = this.sessions.get(mapping.tunnel);
+    if (!session) toClientDrops.noTunnel.add();
+    else if (isError) session.deliverError(incoming, quoted);
+    else session.deliver(incoming);
+  }
+
+  onError({ message }: Error): void {
+    if (this.errorRate.take(performance.now())) this.post({ type: 'device-error', message });
+  }
+
+  private refilter(tunnel: number): void {
+    const session = this.sessions.get(tunnel);
+    session?.setFilter(this.filterFor(session.tunnel, session.grant));
+    this.toAdvertise.add([tunnel]);
+  }
+
+  private advertise(tunnel: number): void {
+    const session = this.sessions.get(tunnel);
+    if (session instanceof TunnelSession) session.advertise();
+  }
+
+  private filterFor(tunnel: Tunnel, grant: IpGrant): TargetFilter {
+    // The main thread sends the policy before the first grant.
+    return this.filters!.for(tunnel.grant.identity, grant.host);
+  }
+}

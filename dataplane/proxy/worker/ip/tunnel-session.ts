@@ -1,0 +1,160 @@
+/** Tunnel mode: whole IP packets, between the addresses of a client and those that it may reach. */
+import type { Cidr } from '../../../../crds/address.js';
+import { AddressSet } from '../../../base/address-set.js';
+import { type Scope, advertisementFor, NEVER_FORWARDED } from '../../../policy/routes.js';
+import type { TargetFilter } from '../../../policy/target-filter.js';
+import type { Counter } from '../../../telemetry/counters.js';
+import { ROUTE_ADVERTISEMENT, type AddressEntry } from '../../../wire/ip/capsules.js';
+import { checksum, rewriteTos } from '../../../wire/ip/checksum.js';
+import { IPV4_MIN_MTU, writeFragment } from '../../../wire/ip/fragments.js';
+import {
+  buildIcmpError,
+  buildProbeReply,
+  isIcmpError,
+  isLinkProbe,
+  readQuote,
+  sameAddress,
+  type IcmpError,
+} from '../../../wire/ip/icmp.js';
+import { IpPacket, IPV4_HEADER, IPV6_MIN_MTU } from '../../../wire/ip/ip-packet.js';
+import type { TunnelModeGrant } from '../../grant.js';
+import type { Tunnel } from '../tunnel/tunnel.js';
+import { RemoteEnd } from './remote-end.js';
+import { scratch, Session, toClientDrops, toTargetDrops, type Egress } from './session.js';
+
+const outgoing = new IpPacket();
+const quote = new IpPacket();
+
+export class TunnelSession extends Session {
+  private readonly scope: Scope;
+  private readonly targets?: AddressSet;
+  private addresses: readonly Cidr[] = [];
+  private sources = AddressSet.NONE;
+  private advertised?: Buffer;
+  private readonly lastAllowed = new RemoteEnd();
+
+  constructor(tunnel: Tunnel, grant: TunnelModeGrant, egress: Egress, filter: TargetFilter) {
+    super(tunnel, grant, egress, filter);
+    this.scope = grant.scope;
+    this.targets = grant.scope.cidrs && AddressSet.of(grant.scope.cidrs);
+    // Unasked, because several clients wait for an address and never request one.
+    this.assign(
+      grant.assigned.map((cidr) => ({ requestId: 0n, cidr })),
+      [],
+    );
+  }
+
+  override assign(assigned: readonly AddressEntry[], otherAnswers: readonly AddressEntry[]): void {
+    this.addresses = assigned.map(({ cidr }) => cidr);
+    this.sources = AddressSet.of(this.addresses);
+    if (this.tunnel.grant.draft) return;
+    super.assign(assigned, otherAnswers);
+    this.advertise();
+  }
+
+  override setFilter(filter: TargetFilter): void {
+    super.setFilter(filter);
+    this.lastAllowed.clear();
+  }
+
+  onDatagram(context: number, bytes: Buffer, start: number, end: number): void {
+    const packet = outgoing;
+    if (context !== 0) return toTargetDrops.unknownContext.add();
+    if (!packet.parse(bytes, start, end)) return toTargetDrops.malformed.add();
+    if (packet.version === 4 && checksum(bytes, start, packet.payload) !== 0) {
+      return toTargetDrops.malformed.add();
+    }
+    if (isLinkProbe(packet)) return this.answer(buildProbeReply(packet, scratch));
+    if (!this.sources.has(packet.version, bytes, packet.source)) {
+      return this.refuse(packet, 'bad-source', toTargetDrops.badSource);
+    }
+    if (!this.maySend(packet)) return this.refuse(packet, 'prohibited', toTargetDrops.prohibited);
+    const tos = this.egress.permittedTos(packet.tos);
+    if (tos !== packet.tos) rewriteTos(packet, tos);
+    this.active = true;
+    if (this.tunnel.admitToTarget(end - start, tos)) this.egress.send(bytes, start, end);
+  }
+
+  deliver(packet: IpPacket): void {
+    if (this.mayReach(packet, packet.source, packet.sourcePort)) this.forward(packet);
+    else toClientDrops.prohibited.add();
+  }
+
+  /** Any router on the path may be its source (RFC 9484 section 7.2.1), so the quoted packet is judged. */
+  deliverError(error: IpPacket, quoted: IpPacket): void {
+    if (this.mayReach(quoted, quoted.destination, quoted.destinationPort)) this.forward(error);
+    else toClientDrops.prohibited.add();
+  }
+
+  private maySend(packet: IpPacket): boolean {
+    if (packet.sourceRouted) return false;
+    if (this.mayReach(packet, packet.destination, packet.destinationPort)) return true;
+    // Where the rules open only some ports or protocols, errors about those must still get through.
+    return (
+      isIcmpError(packet) &&
+      readQuote(packet, quote) &&
+      sameAddress(packet, packet.source, quote.destination) &&
+      this.mayReach(quote, quote.source, quote.sourcePort)
+    );
+  }
+
+  /** Whether the client may exchange such a packet with the address at `at`. */
+  private mayReach(packet: IpPacket, at: number, port: number): boolean {
+    if (!this.lastAllowed.is(packet, at, port)) {
+      if (!this.judge(packet, at, port)) return false;
+      this.lastAllowed.set(packet, at, port);
+    }
+    return true;
+  }
+
+  private judge(packet: IpPacket, at: number, port: number): boolean {
+    const { version, bytes, protocol } = packet;
+    // RFC 9484 section 4.6: ICMP is within every scope.
+    if (protocol !== (this.scope.protocol ?? protocol) && !packet.isIcmp) return false;
+    if (this.targets && !this.targets.has(version, bytes, at)) return false;
+    return !NEVER_FORWARDED.has(version, bytes, at) && this.filter.allows(version, bytes, at, protocol, port);
+  }
+
+  private forward(packet: IpPacket): void {
+    const { bytes, start, end, tos } = packet;
+    const mtu = this.channel.maxPayload(0);
+    if (end - start <= mtu) {
+      if (this.tunnel.admitToClient(end - start, tos)) this.channel.send(0, bytes, start, end, tos);
+    } else if (packet.mayFragment && mtu >= IPV4_MIN_MTU) {
+      if (this.tunnel.admitToClient(end - start, tos)) this.forwardInFragments(packet, mtu);
+    } else if (packet.version === 6 && end - start <= IPV6_MIN_MTU) {
+      // RFC 9484 section 7.2. No ICMP error could make the sender go lower.
+      toClientDrops.tooBig.add();
+      this.tunnel.close(`datagrams of ${mtu} bytes cannot carry IPv6`, 'connect-error');
+    } else {
+      this.refuseTooBig(packet, packet.version === 6 ? Math.max(mtu, IPV6_MIN_MTU) : mtu);
+    }
+  }
+
+  private forwardInFragments(packet: IpPacket, mtu: number): void {
+    for (let offset = 0; packet.payload + offset < packet.end;) {
+      const length = writeFragment(packet, offset, mtu, scratch);
+      this.channel.send(0, scratch, 0, length, packet.tos);
+      offset += length - IPV4_HEADER;
+    }
+  }
+
+  private refuse(packet: IpPacket, error: IcmpError, drops: Counter): void {
+    drops.add();
+    this.answer(buildIcmpError(packet, error, scratch));
+  }
+
+  /** Sends the client the ICMP packet in `scratch`. */
+  private answer(length: number): void {
+    if (length > 0 && this.maySendIcmp()) this.channel.send(0, scratch, 0, length, 0);
+  }
+
+  /** Sends the routes if they have changed. */
+  advertise(): void {
+    if (this.tunnel.grant.draft) return;
+    const versions = this.addresses.map(({ version }) => version);
+    const { capsule } = advertisementFor(this.filter, this.scope, versions);
+    if (!this.advertised?.equals(capsule)) this.channel.sendCapsule(ROUTE_ADVERTISEMENT, capsule);
+    this.advertised = capsule;
+  }
+}

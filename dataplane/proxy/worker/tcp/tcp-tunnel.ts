@@ -1,0 +1,257 @@
+/** Plain CONNECT (RFC 9110 section 9.3.6): a request stream joined to a TCP connection. */
+import net from 'node:net';
+import { WriteBatch } from '../../../http/tls/write-batch.js';
+import { addon } from '../../../io/addon.js';
+import { descriptorOf, TcpBuffers } from '../../../io/tcp-buffers.js';
+import { Window, type WindowKind } from '../../../memory/window.js';
+import { limitCounter } from '../../../telemetry/counters.js';
+import type { Refusal } from '../../../wire/proxy-status.js';
+import type { SocketGrant } from '../../grant.js';
+import type { ByteReceiver, Pipe, Tunnel } from '../tunnel/tunnel.js';
+
+/** The next address is tried when the last has had this long (RFC 8305 section 5). */
+export const ATTEMPT_DELAY_MS = 250;
+/** Four SYNs, with time for the last one's answer. */
+export const CONNECT_TIMEOUT_MS = 10_000;
+/** How long a target may take over the last bytes of a tunnel that both ends have finished. */
+export const FINISH_TIMEOUT_MS = 60_000;
+/**
+ * How much is read from the target at once, and how much may wait for it before the client is held back. A
+ * tunnel that stalls is left with about three such batches.
+ */
+export const BATCHES = { least: 32 * 1024, most: 256 * 1024, cost: 3 } satisfies WindowKind;
+
+/**
+ * Every target is read into these, and the pipe copies what it cannot send at once. A tunnel gets the large
+ * one only while its client keeps up and the budget allows, so one that does not read is left with little.
+ */
+const LARGE_READ = Buffer.allocUnsafeSlow(BATCHES.most);
+const SMALL_READ = LARGE_READ.subarray(0, BATCHES.least);
+
+const slowTargets = limitCounter('tcp_connect_timeout');
+const unfinishedTargets = limitCounter('tcp_finish_timeout');
+const overBudget = limitCounter('memory_budget');
+
+const OVER_BUDGET = "this identity's stalled tunnels hold all the memory that it may have";
+
+/** By errno, with the statuses that RFC 9209 section 2.3 recommends. */
+const FAILURES: Partial<Record<string, [status: number, error: string]>> = {
+  ECONNREFUSED: [502, 'connection_refused'],
+  ECONNRESET: [502, 'connection_terminated'],
+  EHOSTUNREACH: [502, 'destination_ip_unroutable'],
+  ENETUNREACH: [502, 'destination_ip_unroutable'],
+  EAFNOSUPPORT: [502, 'destination_ip_unroutable'],
+  EADDRNOTAVAIL: [502, 'destination_ip_unroutable'],
+  EACCES: [502, 'destination_ip_prohibited'],
+  EPERM: [502, 'destination_ip_prohibited'],
+  ETIMEDOUT: [504, 'connection_timeout'],
+  EMFILE: [503, 'connection_limit_reached'],
+  ENFILE: [503, 'connection_limit_reached'],
+};
+
+function refusalFor(code = 'an unknown error'): Refusal {
+  const [status, error] = FAILURES[code] ?? [503, 'destination_unavailable'];
+  return { status, error, details: `connecting to the target failed with ${code}` };
+}
+
+export function openTcpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant): void {
+  if (tunnel.account.exhausted) {
+    overBudget.add();
+    const fields = { 'retry-after': '1' };
+    return tunnel.refuse({ status: 503, error: 'proxy_internal_response', details: OVER_BUDGET, fields });
+  }
+  const untried = [...addresses];
+  const attempts = new Set<net.Socket>();
+  let relay: TcpRelay | undefined;
+  let nextAttempt: NodeJS.Timeout | undefined;
+  let failure: string | undefined;
+
+  const deadline = setTimeout(() => {
+    slowTargets.add();
+    refuse('ETIMEDOUT');
+  }, CONNECT_TIMEOUT_MS);
+
+  function stopDialling(): void {
+    clearTimeout(deadline);
+    clearTimeout(nextAttempt);
+    for (const socket of attempts) socket.destroy();
+  }
+
+  function refuse(code?: string): void {
+    stopDialling();
+    tunnel.refuse(refusalFor(code));
+  }
+
+  function dial(): void {
+    clearTimeout(nextAttempt);
+    const host = untried.shift();
+    if (host === undefined) return attempts.size === 0 ? refuse(failure) : undefined;
+    const socket = net.connect({
+      host,
+      port,
+      allowHalfOpen: true,
+      noDelay: true,
+      onread: {
+        buffer: () => relay?.readBuffer ?? SMALL_READ,
+        callback: (size) => relay?.onRead(size) ?? false,
+      },
+    });
+    const onError = ({ code }: NodeJS.ErrnoException): void => {
+      attempts.delete(socket);
+      // That one address family has no route says less than what the other family's host answered.
+      if (!failure || refusalFor(failure).error === 'destination_ip_unroutable') failure = code;
+      if (!tunnel.closed && !relay) dial();
+    };
+    socket.on('error', onError).once('connect', () => {
+      attempts.delete(socket.off('error', onError));
+      stopDialling();
+      relay = new TcpRelay(tunnel, socket, `${net.isIPv6(host) ? `[${host}]` : host}:${port}`);
+    });
+    attempts.add(socket);
+    nextAttempt = setTimeout(dial, ATTEMPT_DELAY_MS);
+  }
+
+  tunnel.onClose = stopDialling;
+  dial();
+}
+
+/** Each direction stops for its own two reasons: the far side is full, or the identity is over its bandwidth. */
+class TcpRelay implements ByteReceiver {
+  readBuffer = SMALL_READ;
+
+  private readonly pipe: Pipe;
+  private readonly out: WriteBatch;
+  private readonly buffers: TcpBuffers;
+  private readonly batch: Window;
+  /** The queue for the client has grown to fit this, and stays so large while the client is full. */
+  private largestRead = 0;
+  private clientIsFull = false;
+  private clientIsPaused = false;
+  private downloadWait: NodeJS.Timeout | undefined;
+  private uploadWait: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly tunnel: Tunnel,
+    private readonly socket: net.Socket,
+    nextHop: string,
+  ) {
+    this.out = new WriteBatch(socket, (size) => {
+      this.buffers.onWritten(size);
+      this.paceClient();
+    });
+    this.buffers = new TcpBuffers(tunnel.account, socket);
+    this.batch = new Window(tunnel.account, BATCHES, {
+      pinned: () => this.waitingBytes(),
+      onResize: () => this.limitUnsent(),
+      onReview: () => this.clientIsFull || (this.largestRead = 0),
+    });
+    this.limitUnsent();
+    // What waits for the target outlives the tunnel.
+    socket.once('close', () => this.batch.close());
+    socket.on('end', () => this.pipe.end());
+    // RFC 9113 section 8.5 and RFC 9114 section 4.4.
+    socket.on('error', ({ code }: NodeJS.ErrnoException) => {
+      if (!tunnel.closed) tunnel.close(`the target's connection failed with ${code}`, 'connect-error');
+    });
+    tunnel.onClose = () => this.release();
+    this.pipe = tunnel.acceptBytes(this, { nextHop });
+  }
+
+  /** Returns whether to read on. */
+  onRead(size: number): boolean {
+    if (this.tunnel.closed) return false;
+    this.buffers.onRead(size);
+    this.batch.use(size);
+    this.largestRead = Math.max(this.largestRead, size);
+    const wait = this.tunnel.chargeToClient(size);
+    this.clientIsFull = !this.pipe.write(LARGE_READ, 0, size);
+    if (wait > 0) {
+      clearTimeout(this.downloadWait);
+      this.downloadWait = setTimeout(() => {
+        this.downloadWait = undefined;
+        this.resumeTarget();
+      }, wait);
+    }
+    const keepsUp = !this.clientIsFull && !this.downloadWait;
+    const large = keepsUp && this.tunnel.stream.writable && this.batch.size === BATCHES.most;
+    this.readBuffer = large ? LARGE_READ : SMALL_READ;
+    if (!keepsUp) this.stall(this.buffers.setPaused(true));
+    return keepsUp;
+  }
+
+  onDrain(): void {
+    this.clientIsFull = false;
+    this.resumeTarget();
+  }
+
+  onData(bytes: Buffer, start: number, end: number): void {
+    this.out.append(bytes, start, end);
+    if (!this.clientIsPaused) this.batch.use(end - start);
+    if (this.out.length >= this.batch.size) this.out.flush();
+    const wait = this.tunnel.chargeToTarget(end - start);
+    if (wait > 0) {
+      clearTimeout(this.uploadWait);
+      this.uploadWait = setTimeout(() => {
+        this.uploadWait = undefined;
+        this.paceClient();
+      }, wait);
+    }
+    this.paceClient();
+    if (this.clientIsPaused) this.stall(false);
+  }
+
+  onEnd(): void {
+    this.out.finish();
+    this.socket.end();
+  }
+
+  private resumeTarget(): void {
+    if (this.clientIsFull || this.downloadWait) return;
+    this.buffers.setPaused(false);
+    this.socket.resume();
+  }
+
+  private waitingBytes(): number {
+    return this.out.length + this.out.inFlight + (this.clientIsFull ? BATCHES.cost * this.largestRead : 0);
+  }
+
+  /** Without it the kernel takes megabytes for a target that does not read. */
+  private limitUnsent(): void {
+    if (!this.socket.destroyed) addon.limitUnsent(descriptorOf(this.socket), this.batch.size);
+  }
+
+  /** Charges for what waits. Bytes cannot be dropped, so if there is nothing to pay with, the tunnel ends. */
+  private stall(chargeRose: boolean): void {
+    if (!(this.batch.pin() || chargeRose) || this.tunnel.closed || !this.tunnel.account.exhausted) return;
+    overBudget.add();
+    this.tunnel.close(OVER_BUDGET, 'excessive-load');
+  }
+
+  private paceClient(): void {
+    const pause = this.uploadWait !== undefined || this.out.length >= this.batch.size;
+    if (pause === this.clientIsPaused || this.tunnel.closed) return;
+    this.clientIsPaused = pause;
+    if (pause) this.tunnel.stream.pause();
+    else this.tunnel.stream.resume();
+  }
+
+  private release(): void {
+    const { socket } = this;
+    clearTimeout(this.downloadWait);
+    clearTimeout(this.uploadWait);
+    this.out.finish();
+    if (socket.destroyed) return;
+    // A reset tells the target that what it has is not all there was.
+    if (!socket.writableEnded) socket.resetAndDestroy();
+    else if (!socket.readableEnded) socket.destroy();
+    else this.finishWriting();
+  }
+
+  private finishWriting(): void {
+    const deadline = setTimeout(() => {
+      unfinishedTargets.add();
+      this.socket.destroy();
+    }, FINISH_TIMEOUT_MS).unref();
+    this.socket.once('close', () => clearTimeout(deadline));
+  }
+}

@@ -1,0 +1,37 @@
+import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { RequestStream } from '../../../http/request-stream.js';
+import { limitCounter } from '../../../telemetry/counters.js';
+import { ContextFraming } from '../../../wire/framing/context-framing.js';
+import { DraftIpFraming } from '../../../wire/framing/draft-ip-framing.js';
+import { DraftUdpFraming } from '../../../wire/framing/draft-udp-framing.js';
+import { negotiateEcn } from '../../../wire/framing/ecn-contexts.js';
+import { type Framing, PAYLOAD_ONLY } from '../../../wire/framing/framing.js';
+import type { Fields } from '../../../wire/http-message.js';
+import type { Grant } from '../../grant.js';
+
+const PAYLOAD_AND_ICMP = [0, 1];
+
+const tooManyDscpValues = limitCounter('ecn_contexts');
+const tooManyContexts = limitCounter('registered_contexts');
+
+/** The dialect follows the request's method, never SETTINGS. Throws a MalformedError. */
+export function chooseFraming(
+  { kind, draft }: Grant,
+  request: Fields,
+  stream: RequestStream,
+  ecn: MasqueProxySpec['ecn'],
+): Framing {
+  const table = stream.connection.datagrams;
+  const datagrams = table !== undefined && (table.enabled || !table.settled);
+  if (kind === 'udp' && draft) return new DraftUdpFraming(request, { datagrams, ecn: ecn.enabled });
+  // A whole IP packet has its own ECN bits.
+  const ecnContexts =
+    ecn.enabled && kind !== 'ip'
+      ? negotiateEcn(request, ecn.allowedDscp, () => tooManyDscpValues.add())
+      : undefined;
+  const contexts = kind === 'flow' ? PAYLOAD_AND_ICMP : PAYLOAD_ONLY;
+  if (!draft) return new ContextFraming(table && stream.id, contexts, ecnContexts);
+  const framing = new DraftIpFraming(table && stream.id, contexts, ecnContexts);
+  framing.onTooManyContexts = () => tooManyContexts.add();
+  return framing;
+}

@@ -1,0 +1,285 @@
+import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { Channel, ChannelReceiver } from '../../../channel/channel.js';
+import { DatagramChannel } from '../../../channel/datagram-channel.js';
+import type { ContextPriority, TunnelPriorities } from '../../../channel/tunnel-priorities.js';
+import {
+  type AbortCause,
+  IGNORE_STREAM,
+  type RequestStream,
+  type StreamReceiver,
+} from '../../../http/request-stream.js';
+import type { Account, MemoryBudget } from '../../../memory/budget.js';
+import { ByteQueue } from '../../../scheduler/byte-queue.js';
+import { type PriorityPolicy, formatPriority } from '../../../scheduler/priority.js';
+import type { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
+import { type Framing, PAYLOAD_ONLY } from '../../../wire/framing/framing.js';
+import type { Fields, RequestHead } from '../../../wire/http-message.js';
+import { MalformedError } from '../../../wire/malformed.js';
+import { nextHopStatus, refusalHead, type Refusal } from '../../../wire/proxy-status.js';
+import type { Grant } from '../../grant.js';
+import { chooseFraming } from './choose-framing.js';
+import { Meter } from './meter.js';
+import type { PendingRequest } from './pending-request.js';
+import type { Acceptance, ByteReceiver, Pipe, Tunnel } from './tunnel.js';
+
+export interface Outcome {
+  /** What the client was answered; 0 if it left first. */
+  readonly status: number;
+  readonly reason: string;
+  readonly error?: string;
+}
+
+export interface TunnelHost {
+  readonly spec: MasqueProxySpec;
+  readonly counters: TunnelCounters;
+  readonly budget: MemoryBudget;
+  onOpened(tunnel: ProxyTunnel, nextHop: string | undefined): void;
+  onPriorityChange(tunnel: ProxyTunnel): void;
+  onClosed(tunnel: ProxyTunnel, outcome: Outcome): void;
+  onException(error: unknown): void;
+}
+
+const NO_FIELDS: Fields = Object.freeze({});
+
+/** The life of one granted request, whatever its kind: its answer, its priorities, its counts and its end. */
+export class ProxyTunnel implements Tunnel {
+  readonly stream: RequestStream;
+  readonly account: Account;
+  head: RequestHead;
+  closed = false;
+  onClose?: () => void;
+  /** Until the stream has been handed over. */
+  private request: PendingRequest | undefined;
+  private readonly priorities: TunnelPriorities;
+  private readonly meter: Meter;
+  private framing?: Framing;
+  private channel?: DatagramChannel;
+  private queue?: ByteQueue;
+  private accepted = false;
+  private idleMs = 0;
+
+  constructor(
+    request: PendingRequest,
+    readonly grant: Grant,
+    private readonly host: TunnelHost,
+  ) {
+    this.request = request;
+    this.stream = request.stream;
+    this.account = host.budget.accountOf(grant.identity);
+    this.head = request.head;
+    this.priorities = request.priorities;
+    this.priorities.policy = grant.priority;
+    this.meter = new Meter(grant, host.counters);
+  }
+
+  /** Settles the dialect, then lets the tunnel's kind open it. */
+  begin(open: (tunnel: Tunnel) => void): void {
+    const abandon = (): void => this.finish('the client left before the answer');
+    if (this.request!.abandoned) return abandon();
+    this.request!.onAbandon = abandon;
+    this.guard(() => {
+      this.stream.drawOn(this.account);
+      const refusal = this.grant.kind === 'tcp' ? undefined : this.frame();
+      if (refusal) this.refuse(refusal);
+      else open(this);
+    });
+  }
+
+  acceptDatagrams(receiver: ChannelReceiver, acceptance: Acceptance): Channel {
+    const { stream, priorities } = this;
+    const framing = this.framing!;
+    const contextPriorityType = this.host.spec.priorities.contextPriorityCapsuleType;
+    const channel = new DatagramChannel({
+      stream,
+      framing,
+      priorities,
+      receiver,
+      contextPriorityType,
+      carrier: 'follow',
+      owner: this,
+    });
+    this.channel = channel;
+    this.accept(acceptance, framing.fields, {
+      onData: (bytes, start, end) => channel.onData(bytes, start, end),
+      onWritable: () => channel.onWritable(),
+      onEnd: () => void (channel.onEnd() && this.close('closed by the client')),
+    });
+    return channel;
+  }
+
+  acceptBytes(receiver: ByteReceiver, acceptance: Acceptance): Pipe {
+    const { stream } = this;
+    const { scheduler } = stream.connection;
+    const queue = (this.queue = new ByteQueue(scheduler, stream, () => receiver.onDrain()));
+    this.applyPriorities();
+    this.accept(acceptance, NO_FIELDS, {
+      onData: (bytes, start, end) => receiver.onData(bytes, start, end),
+      onWritable: () => scheduler.update(queue),
+      onEnd: () => receiver.onEnd(),
+    });
+    return {
+      write: (bytes, start, end) => !this.closed && queue.push(bytes, start, end),
+      end: () => queue.whenEmpty(() => stream.end()),
+    };
+  }
+
+  refuse(refusal: Refusal): void {
+    if (this.closed) return;
+    this.stream.receiver = IGNORE_STREAM;
+    this.stream.respond(refusalHead(refusal));
+    this.finish(refusal.details, refusal);
+  }
+
+  close(reason: string, cause?: AbortCause): void {
+    if (this.closed) return;
+    this.stream.receiver = IGNORE_STREAM;
+    // A clean end would tell a TCP client that it has had everything.
+    if (cause || !this.accepted || this.queue) this.stream.abort(cause ?? 'cancelled');
+    else this.stream.end();
+    this.finish(reason);
+  }
+
+  admitToTarget(bytes: number, tos: number): boolean {
+    return this.meter.admit(false, bytes, tos, 1) > 0;
+  }
+
+  admitToClient(bytes: number, tos: number): boolean {
+    return this.meter.admit(true, bytes, tos, 1) > 0;
+  }
+
+  admitRunToClient(size: number, tos: number, count: number): number {
+    return this.meter.admit(true, size, tos, count);
+  }
+
+  chargeToTarget(bytes: number): number {
+    return this.meter.charge(false, bytes);
+  }
+
+  chargeToClient(bytes: number): number {
+    return this.meter.charge(true, bytes);
+  }
+
+  onFault(reason: string, cause: AbortCause): void {
+    this.close(reason, cause);
+  }
+
+  onPriorityChange(): void {
+    this.host.onPriorityChange(this);
+  }
+
+  regrant(policy: PriorityPolicy, bandwidth: SharedArrayBuffer | undefined): void {
+    this.priorities.policy = policy;
+    this.meter.limit(bandwidth);
+    this.applyPriorities();
+    if (this.accepted) this.onPriorityChange();
+  }
+
+  describePriorities(): ContextPriority[] {
+    return this.priorities.describe(this.framing?.contextIds ?? PAYLOAD_ONLY);
+  }
+
+  /** Called now and then, with the time since the last call. */
+  sweep(elapsedMs: number, idleTimeoutMs: number): void {
+    this.idleMs = this.meter.active ? 0 : this.idleMs + elapsedMs;
+    this.meter.active = false;
+    if (this.idleMs >= idleTimeoutMs) return this.close('idle');
+    // Once it has been idle for a few seconds its queues are empty and have given back their memory.
+    if (this.idleMs > 3 * elapsedMs) return;
+    this.channel?.tidy();
+    this.queue?.tidy();
+  }
+
+  private frame(): Refusal | undefined {
+    const { stream } = this;
+    let framing;
+    try {
+      framing = chooseFraming(this.grant, this.head.fields, stream, this.host.spec.ecn);
+    } catch (error) {
+      if (!(error instanceof MalformedError)) throw error;
+      return { status: 400, error: 'http_request_error', details: error.message };
+    }
+    if (stream.connection.datagrams?.reserve(framing.datagramIds) === false) {
+      return {
+        status: 409,
+        error: 'http_request_denied',
+        details: "another tunnel's datagrams start with the same ID",
+      };
+    }
+    this.framing = framing;
+    return undefined;
+  }
+
+  private accept(
+    { fields, nextHop }: Acceptance,
+    dialect: Fields,
+    content: Pick<StreamReceiver, 'onData' | 'onEnd' | 'onWritable'>,
+  ): void {
+    if (this.closed) return this.channel?.close();
+    const priority: Fields = this.priorities.isNotable
+      ? { priority: formatPriority(this.priorities.ofRequest()) }
+      : {};
+    this.accepted = true;
+    this.stream.respond({
+      status: 200,
+      fields: { ...dialect, ...priority, ...fields, 'proxy-status': nextHopStatus(nextHop) },
+    });
+    // The fields hold the client's credentials, and are most of what a request weighs.
+    this.head = { ...this.head, fields: NO_FIELDS };
+    this.host.onOpened(this, nextHop);
+    this.handOverSoon(content);
+  }
+
+  /** Not at once: the tunnel's kind does not yet have what the accepting call returns. */
+  private handOverSoon(content: Pick<StreamReceiver, 'onData' | 'onEnd' | 'onWritable'>): void {
+    const receiver: StreamReceiver = {
+      ...content,
+      onClose: (error) => this.finish(error?.message ?? 'closed by the client'),
+      onPriorityUpdate: (value) => {
+        if (!this.priorities.signalRequest(value, 'priority_update')) return;
+        this.applyPriorities();
+        this.onPriorityChange();
+      },
+    };
+    queueMicrotask(() =>
+      this.guard(() => {
+        const { request } = this;
+        this.request = undefined;
+        // The stream goes first: a registration on it says how to read the datagrams.
+        request?.handOver(receiver);
+        this.channel?.start();
+      }),
+    );
+  }
+
+  private applyPriorities(): void {
+    this.channel?.reprioritise();
+    if (!this.queue) return;
+    const { urgency, incremental } = this.priorities.ofRequest();
+    this.stream.connection.scheduler.setPriority(this.queue, urgency, incremental);
+  }
+
+  private guard(work: () => void): void {
+    try {
+      work();
+    } catch (error) {
+      this.host.onException(error);
+      this.close('an internal error', 'internal');
+    }
+  }
+
+  private finish(reason: string, refusal?: Refusal): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.request?.takeEarly();
+    this.request = undefined;
+    if (this.channel) this.channel.close();
+    else if (this.framing) this.stream.connection.datagrams?.release(this.framing.datagramIds);
+    this.queue?.clear();
+    this.onClose?.();
+    this.host.onClosed(this, {
+      status: refusal?.status ?? (this.accepted ? 200 : 0),
+      reason,
+      error: refusal?.error,
+    });
+  }
+}

@@ -1,0 +1,57 @@
+/** The seams of the forwarding core: what a kind of tunnel (UDP, IP, flow, TCP) is given to work with. */
+import type { ChannelReceiver, Channel } from '../../../channel/channel.js';
+import type { AbortCause, RequestStream } from '../../../http/request-stream.js';
+import type { Account } from '../../../memory/budget.js';
+import type { Fields, RequestHead } from '../../../wire/http-message.js';
+import type { Refusal } from '../../../wire/proxy-status.js';
+import type { Grant } from '../../grant.js';
+
+export interface ByteReceiver {
+  onData(bytes: Buffer, start: number, end: number): void;
+  onEnd(): void;
+  /** After `write` returned false: there is room again. */
+  onDrain(): void;
+}
+
+/** A request stream as a pipe of bytes, with its queue in the scheduler. */
+export interface Pipe {
+  /** Sends the lent bytes, copying what must wait. False asks the writer to wait for `onDrain`. */
+  write(bytes: Buffer, start: number, end: number): boolean;
+  /** Finishes our direction once the queue is empty. */
+  end(): void;
+}
+
+export interface Acceptance {
+  /** Beside those of priority, ECN and the capsule protocol, which are added. */
+  readonly fields?: Fields;
+  /** The target's `host:port`, for `Proxy-Status`. */
+  readonly nextHop?: string;
+}
+
+/**
+ * One granted request on the proxy. Its kind calls one of `acceptDatagrams`, `acceptBytes` and `refuse`.
+ * What the client sent early reaches the receiver soon after the accepting call has returned.
+ */
+export interface Tunnel {
+  readonly grant: Grant;
+  readonly head: RequestHead;
+  readonly stream: RequestStream;
+  /** What its kind buffers is drawn on this. */
+  readonly account: Account;
+  readonly closed: boolean;
+  /** Called once when the tunnel ends for any reason, so that its kind lets go of what it holds. */
+  onClose?: () => void;
+  acceptDatagrams(receiver: ChannelReceiver, acceptance: Acceptance): Channel;
+  acceptBytes(receiver: ByteReceiver, acceptance: Acceptance): Pipe;
+  refuse(refusal: Refusal): void;
+  /** Counts a packet. False means that the identity is over its bandwidth: the packet is counted as dropped. */
+  admitToTarget(bytes: number, tos: number): boolean;
+  admitToClient(bytes: number, tos: number): boolean;
+  /** The same for `count` packets of `size` bytes. Returns how many of them, from the first, are admitted. */
+  admitRunToClient(size: number, tos: number, count: number): number;
+  /** Counts bytes that cannot be dropped. Returns the milliseconds to wait before moving more. */
+  chargeToTarget(bytes: number): number;
+  chargeToClient(bytes: number): number;
+  /** Ends the stream: cleanly, or with an error if there is a `cause`. `reason` is for the access log. */
+  close(reason: string, cause?: AbortCause): void;
+}

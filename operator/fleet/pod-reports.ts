@@ -1,0 +1,155 @@
+/** Asks every running pod for its status. A pod cannot write to the API server, so this is its only voice. */
+import { isDeepStrictEqual } from 'node:util';
+import { podStatus, type PodStatus } from '../../dataplane/contract/pod-contract.js';
+import type { Cache } from '../kube/cache.js';
+import type { Pod } from '../kube/trimmed.js';
+import { hasEnded, proxyOf } from '../world/pod-facts.js';
+import { ledgerOf } from '../world/world.js';
+import type { Access, PodAdmin } from './pod-admin.js';
+
+const TICK_MS = 250;
+/** For a pod that leases addresses, which must get a block before it runs out, or that is changing. */
+const BUSY_INTERVAL_MS = 1000;
+const QUIET_INTERVAL_MS = 3000;
+/** One lost request, or a restart of the container, is not worth a condition. */
+const FAILURES_TO_REPORT = 3;
+const MAX_IN_FLIGHT = 128;
+
+export interface Report {
+  /** The last answer, unless the pod has stopped answering. */
+  status?: PodStatus;
+  /** Why it has stopped answering. */
+  error?: string;
+}
+
+interface Target extends Report {
+  pod: Pod;
+  /** Its object is gone. It is asked for as long as it answers, since it may still hold addresses. */
+  deleted: boolean;
+  /** What last worked. The pod takes a moment to follow a change of token or certificate. */
+  access?: Access;
+  asked: boolean;
+  failures: number;
+  dueAt: number;
+}
+
+/** `state` is anything that a condition or the block planner reads; `usage` is the number of leases. */
+export type ReportListener = (pod: Pod, change: 'state' | 'usage') => void;
+
+function stateOf({ status, error }: Report): unknown {
+  if (!status) return error;
+  const { connections, tunnels, blocks, ...rest } = status;
+  return [rest, blocks.map(({ leased, ...block }) => block)];
+}
+
+/** The next pod on the node answers at the same address, but with blocks that are not this pod's. */
+function stillHoldsBlocks({ pod, status }: Target): boolean {
+  const own = new Set(ledgerOf(pod).blocks.map(({ id }) => id));
+  return !hasEnded(pod) && !!status?.blocks.some(({ id }) => own.has(id));
+}
+
+export class PodReports {
+  private readonly targets = new Map<string, Target>();
+  private inFlight = 0;
+  private timer?: NodeJS.Timeout;
+  private warmedUp = false;
+
+  constructor(
+    private readonly pods: Cache<Pod>,
+    private readonly admin: PodAdmin,
+    private readonly onChange: ReportListener,
+  ) {
+    pods.onChange((current, previous) => {
+      const earlier = previous && this.targets.get(previous.metadata.uid);
+      if (earlier) Object.assign(earlier, { pod: previous, deleted: true });
+      if (current && this.timer) this.follow(current);
+    });
+  }
+
+  /** Whether every pod that was running at the start has been asked. */
+  get warm(): boolean {
+    return (this.warmedUp ||= [...this.targets.values()].every(({ asked }) => asked));
+  }
+
+  start(): void {
+    this.warmedUp = false;
+    this.timer = setInterval(() => this.askThoseDue(), TICK_MS);
+    for (const pod of this.pods.list()) this.follow(pod);
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+    this.timer = undefined;
+    this.targets.clear();
+  }
+
+  of(pod: Pod): Report {
+    return this.targets.get(pod.metadata.uid) ?? {};
+  }
+
+  /** By the pod's uid. */
+  answers(): Map<string, PodStatus> {
+    return new Map([...this.targets].flatMap(([uid, { status }]) => (status ? [[uid, status]] : [])));
+  }
+
+  private follow(pod: Pod): void {
+    const { uid } = pod.metadata;
+    const target = this.targets.get(uid);
+    // A changed object usually means a new assignment or configuration, which takes about this long.
+    const dueAt = performance.now() + BUSY_INTERVAL_MS;
+    if (target) Object.assign(target, { pod, deleted: false, dueAt: Math.min(target.dueAt, dueAt) });
+    else if (proxyOf(pod) && pod.status.podIP)
+      this.targets.set(uid, { pod, deleted: false, asked: false, failures: 0, dueAt: 0 });
+  }
+
+  private askThoseDue(): void {
+    const now = performance.now();
+    const due = [...this.targets.values()]
+      .filter(({ dueAt }) => dueAt <= now)
+      .sort((a, b) => a.dueAt - b.dueAt);
+    for (const target of due.slice(0, MAX_IN_FLIGHT - this.inFlight)) void this.ask(target);
+  }
+
+  private async ask(target: Target): Promise<void> {
+    const before = { status: target.status, error: target.error };
+    target.dueAt = Infinity;
+    this.inFlight++;
+    try {
+      target.status = await this.fetch(target);
+      target.error = undefined;
+      target.failures = 0;
+    } catch (error) {
+      if (++target.failures >= FAILURES_TO_REPORT) {
+        target.status = undefined;
+        target.error = error instanceof Error ? error.message : String(error);
+      }
+    }
+    this.inFlight--;
+    target.asked = true;
+    const { pod, status } = target;
+    const changed = !isDeepStrictEqual(stateOf(before), stateOf(target));
+    const busy = changed || !status?.ready || (status.blocks.length > 0 && status.connections > 0);
+    target.dueAt = Math.min(target.dueAt, performance.now() + (busy ? BUSY_INTERVAL_MS : QUIET_INTERVAL_MS));
+    if (target.deleted && !stillHoldsBlocks(target)) {
+      this.targets.delete(pod.metadata.uid);
+      this.onChange(pod, 'state');
+    } else if (changed) this.onChange(pod, 'state');
+    else if (!isDeepStrictEqual(before.status?.blocks, status?.blocks)) this.onChange(pod, 'usage');
+  }
+
+  private async fetch(target: Target): Promise<PodStatus> {
+    const current = await this.admin.accessTo(target.pod).catch(() => undefined);
+    const candidates = [current, isDeepStrictEqual(current, target.access) ? undefined : target.access];
+    let failure: unknown = new Error('its configuration Secret is missing');
+    for (const access of candidates.filter((each) => each !== undefined)) {
+      try {
+        const status = await this.admin.get(target.pod, access, '/api/v1/status', podStatus);
+        target.access = access;
+        return status;
+      } catch (error) {
+        failure = error;
+      }
+    }
+    throw failure;
+  }
+}

@@ -1,0 +1,55 @@
+/** Reads back the Secret that holds a MasqueProxy's configuration, which has what is needed to reach its pods. */
+import path from 'node:path';
+import { z } from 'zod';
+import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
+import { CONFIG_FILE, CONFIG_REVISION_ANNOTATION } from '../../dataplane/contract/pod-contract.js';
+import { decode, type SecretData } from '../kube/secret-store.js';
+import type { Secret } from '../kube/trimmed.js';
+import { memoized } from '../world/world.js';
+
+export const MANIFESTS_KEY = path.basename(CONFIG_FILE);
+export const SPEC_KEY = 'spec.json';
+
+/** What a Secret is for. In the pod's manifests this is also its name. */
+export type Role = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
+export type Materials = Partial<Record<Role, SecretData>>;
+
+export interface Configuration {
+  spec?: MasqueProxySpec;
+  materials: Materials;
+  revision?: string;
+}
+
+export function required(data: SecretData, key: string): string {
+  const value = data[key];
+  if (value === undefined) throw new Error(`it has no key ${JSON.stringify(key)}`);
+  return value;
+}
+
+const strings = z.record(z.string(), z.string());
+const manifestList = z.object({
+  items: z.array(
+    z.object({
+      metadata: z.object({ name: z.string(), annotations: strings.optional() }),
+      data: strings.optional(),
+      stringData: strings.optional(),
+    }),
+  ),
+});
+
+/** What `renderConfiguration` was given. A Secret that someone has damaged holds nothing. */
+export const readConfiguration = memoized((secret: Secret): Configuration => {
+  try {
+    const data = decode(secret.data);
+    const [proxy, ...secrets] = manifestList.parse(JSON.parse(required(data, MANIFESTS_KEY))).items;
+    return {
+      spec: masqueProxySpec.safeParse(JSON.parse(required(data, SPEC_KEY))).data,
+      materials: Object.fromEntries(
+        secrets.map(({ metadata, data, stringData }) => [metadata.name, stringData ?? decode(data)]),
+      ),
+      revision: proxy?.metadata.annotations?.[CONFIG_REVISION_ANNOTATION],
+    };
+  } catch {
+    return { materials: {} };
+  }
+});

@@ -1,0 +1,52 @@
+/**
+ * A pod's ledger is its assignment, with what the operator must remember beside it. It lives in one
+ * annotation and changes only by compare-and-swap, so a block moves through
+ *
+ *     not listed -> open <-> draining -> retired
+ *
+ * in one agreed order, whichever leader writes and however stale that leader's caches are.
+ */
+import { z } from 'zod';
+import type { AddressBlockSpec } from '../../crds/address-block.js';
+import { parseCidr } from '../../crds/address.js';
+import { assignment } from '../../dataplane/contract/pod-contract.js';
+
+const ledger = assignment.extend({
+  /** Blocks that this pod will never lease from again. Only these may be deleted while it lives. */
+  retired: z.array(z.string()),
+  /** The version of the AddressBlocks that this was planned from. Nobody may plan from an older one. */
+  blocksVersion: z.string(),
+});
+
+export type Ledger = z.output<typeof ledger>;
+
+export const EMPTY_LEDGER: Ledger = {
+  revision: 0,
+  blocks: [],
+  clientCidrs: [],
+  retired: [],
+  blocksVersion: '',
+};
+
+/** A ledger that someone has damaged is rebuilt from the AddressBlocks. */
+export function readLedger(annotation: string | undefined): Ledger {
+  if (!annotation) return EMPTY_LEDGER;
+  try {
+    const parsed = ledger.parse(JSON.parse(annotation));
+    for (const { cidr } of parsed.blocks) parseCidr(cidr);
+    return parsed;
+  } catch {
+    return EMPTY_LEDGER;
+  }
+}
+
+/** A scheduled pod that can forward IP packets. */
+export interface Holder extends Pick<AddressBlockSpec, 'node' | 'proxy' | 'pod'> {
+  resourceVersion: string;
+  /** The names in its proxy's spec.addressPools. */
+  pools: string[];
+  ledger: Ledger;
+  terminating: boolean;
+  /** Its kubelet has said that its process is over. */
+  ended: boolean;
+}

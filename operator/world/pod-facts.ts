@@ -1,0 +1,48 @@
+/** What a pod's object says about the proxy in it. */
+import { GROUP } from '../../crds/fields.js';
+import { workloadName } from '../../crds/names.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
+import type { Pod } from '../kube/trimmed.js';
+
+export const CONTAINER = 'proxy';
+export const ADMIN_PORT = 'admin';
+export const QUIC_PORT = 'quic';
+/** On pods that were started with NET_ADMIN and the TUN device. */
+export const FORWARDS_IP_ANNOTATION = `${GROUP}/forwards-ip`;
+
+/** The MasqueProxy that the pod runs for. A label alone, as on a copy made for debugging, is not enough. */
+export function proxyOf({ metadata }: Pod): { namespace: string; name: string } | undefined {
+  const name = metadata.labels?.[PROXY_LABEL];
+  const owned =
+    name &&
+    metadata.ownerReferences?.some(
+      (owner) => owner.kind === 'DaemonSet' && owner.name === workloadName(name),
+    );
+  return owned ? { namespace: metadata.namespace, name } : undefined;
+}
+
+export function proxyContainer(spec: Pod['spec']): Pod['spec']['containers'][number] | undefined {
+  return spec.containers.find(({ name }) => name === CONTAINER);
+}
+
+export function portOf(pod: Pod, portName: string): number | undefined {
+  return proxyContainer(pod.spec)?.ports?.find(({ name }) => name === portName)?.containerPort;
+}
+
+export function isReady({ metadata, status }: Pod): boolean {
+  return (
+    !metadata.deletionTimestamp &&
+    !!status.conditions?.some((each) => each.type === 'Ready' && each.status === 'True')
+  );
+}
+
+/**
+ * Only the kubelet knows that the process is over. The control plane also marks the pods of a deleted
+ * node as failed, but leaves their containers as they were last seen.
+ */
+export function hasEnded({ status }: Pod): boolean {
+  const container = status.containerStatuses?.find(({ name }) => name === CONTAINER);
+  return (
+    (status.phase === 'Succeeded' || status.phase === 'Failed') && container?.state?.terminated !== undefined
+  );
+}
