@@ -43,6 +43,7 @@ const PHASES: Step[][][] = [
     [
       check('prettier', 'prettier --check --log-level warn .'),
       check('eslint', 'eslint .'),
+      check('imports', 'depcruise crds dataplane operator'),
       check('tsc', 'tsc'),
       check('cargo-fmt', `cargo fmt --check ${CRATE}`),
       check('clippy', `cargo clippy --release --locked ${CRATE} -- -D warnings`),
