@@ -9,8 +9,8 @@ const HTTP = inside('http', ['header-coding', '', 'tls', 'h1', 'h2', 'h3', 'tcp'
 const CONTROL = inside('proxy/control', [
   'config',
   'supervisor',
-  'network',
   'requests',
+  'network',
   'credentials',
   'leases',
   'admission',
