@@ -29,6 +29,14 @@ export const FRAGMENT_OFFSET = 0x1fff;
 const LOOSE_SOURCE_ROUTE = 131;
 const STRICT_SOURCE_ROUTE = 137;
 
+/** The port of a protocol that has none. A rule with `ports` does not match it. */
+export const NO_PORT = -1;
+/** Asks whether some port could be allowed: for a route, or a fragment that is not the first. */
+export const ANY_PORT = -2;
+
+/** TCP, UDP, DCCP, SCTP and UDP-Lite begin with a source port and a destination port. */
+export const PORT_PROTOCOLS: readonly number[] = [6, 17, 33, 132, 136];
+
 const WITH_PORTS = Uint8Array.from({ length: 256 }, (_, n) => Number(PORT_PROTOCOLS.includes(n)));
 
 export function hasPorts(protocol: number): boolean {
@@ -181,11 +189,3 @@ export class IpPacket {
     return offset !== 1 || this.protocol !== TCP;
   }
 }
-
-/** The port of a protocol that has none. A rule with `ports` does not match it. */
-export const NO_PORT = -1;
-/** Asks whether some port could be allowed: for a route, or a fragment that is not the first. */
-export const ANY_PORT = -2;
-
-/** TCP, UDP, DCCP, SCTP and UDP-Lite begin with a source port and a destination port. */
-export const PORT_PROTOCOLS: readonly number[] = [6, 17, 33, 132, 136];
