@@ -1,5 +1,5 @@
 import 'reflect-metadata'; // @peculiar/x509 does not load without it
-import { webcrypto, X509Certificate } from 'node:crypto';
+import { generateKeyPairSync, webcrypto, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
@@ -110,7 +110,8 @@ describe('the limit on', () => {
 });
 
 describe("an issuer's keys", () => {
-  const keySet = (kid: string, size = 0) => JSON.stringify({ keys: [{ kty: 'EC', kid }] }).padEnd(size);
+  const key = generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey.export({ format: 'jwk' });
+  const keySet = (kid: string, size = 0) => JSON.stringify({ keys: [{ ...key, kid }] }).padEnd(size);
 
   /** The issuer answers each fetch with the next body, and then no more. */
   async function fetchedFrom(...bodies: string[]) {
