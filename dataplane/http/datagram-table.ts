@@ -48,14 +48,16 @@ export class DatagramTable {
     return true;
   }
 
-  /** Also hands over what came early. */
+  /** Routes these ids to `sink`, starting with any datagrams that arrived before the tunnel was ready. */
   attach(ids: readonly number[], sink: DatagramSink): void {
     for (const id of ids) this.sinks.set(id, sink);
     for (const { id, bytes } of this.takeEarly(ids))
       this.sinks.get(id)?.onQuicDatagram(id, bytes, 0, bytes.length);
   }
 
-  /** What still waits under these ids was not meant for the next tunnel to use them. */
+  /**
+   * Frees the ids, and drops their early datagrams so that the next tunnel to use them does not get those.
+   */
   release(ids: readonly number[]): void {
     for (const id of ids) this.sinks.delete(id);
     unclaimed.add(this.takeEarly(ids).length);
@@ -87,7 +89,7 @@ export class DatagramTable {
     this.early.push({ id, time: now(), bytes: Buffer.from(bytes) });
   }
 
-  /** Drops what no request has come for. Call it now and then. */
+  /** Drops early datagrams whose request has not come in time. The owner calls it periodically. */
   tidy(): void {
     while (this.early[0] && now() - this.early[0].time > MAX_EARLY_MS) {
       this.early.shift();

@@ -1,11 +1,13 @@
-/** What the TCP listener says by itself, without asking the main thread. */
+/** The responses and fields that a listener sends by itself, without asking the main thread. */
 import { limitCounter } from '../telemetry/counters.js';
 import type { Endpoint } from '../wire/packet.js';
 import type { Refusal } from '../wire/proxy-status.js';
 
 const largeHeaders = limitCounter('header_bytes');
 
-/** HTTP/3 is on the same port number, for a day (RFC 7838). */
+/**
+ * An Alt-Svc value (RFC 7838): HTTP/3 is on the same port number, and clients may remember that for a day.
+ */
 export function altSvc(local: Endpoint): string {
   return `h3=":${local.port}"; ma=86400`;
 }

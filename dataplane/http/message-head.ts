@@ -1,4 +1,7 @@
-/** Between heads and the field lines of HTTP/2 and /3, whose rules agree (RFC 9113 section 8, RFC 9114 section 4). */
+/**
+ * Converts between request or response heads and the field lines of HTTP/2 and /3, whose rules agree (RFC
+ * 9113 section 8, RFC 9114 section 4).
+ */
 import type { Fields, RequestHead, ResponseHead } from '../wire/http-message.js';
 import { MalformedError } from '../wire/malformed.js';
 import type { FieldLine } from './header-coding/field-line.js';
@@ -58,7 +61,7 @@ function sortLines(
   const fields: Fields = Object.create(null);
   let pastPseudo = false;
   for (const [name, value] of lines) {
-    // A value is never quoted: it may be a credential.
+    // An error never quotes the value, which may be a credential.
     const fault = (text: string): MalformedError =>
       new MalformedError(`the field ${JSON.stringify(name.slice(0, 64))} ${text}`);
     if (BAD_VALUE.test(value)) throw fault('has a control character, or a space at one end');

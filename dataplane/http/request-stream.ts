@@ -1,4 +1,16 @@
-/** What HTTP/3, /2 and /1.1 look like to the forwarding core, on a server and on a client. */
+/**
+ * What HTTP/3, /2 and /1.1 look like to the forwarding core, on a server and on a client.
+ *
+ * A connection and its streams stay on one thread: a worker in the proxy, the main thread in the client.
+ *
+ * On a server, a listener (h3/server.ts or tcp/tls-listener.ts) calls `onConnection`, then `onRequest` for
+ * each stream. The owner sets the stream's `receiver`, calls `drawOn` if the request is granted, and calls
+ * `respond`. Content then flows through `write` and `onData` until `end` or `abort`.
+ *
+ * On a client, `connectHttp3` or `connectTls` gives a connection, and its `request` gives a stream.
+ *
+ * Bytes that are "lent" are valid only during the call: whoever keeps them must copy them.
+ */
 import type { Account } from '../memory/budget.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
 import type { HttpVersion, RequestHead, ResponseHead } from '../wire/http-message.js';
@@ -40,8 +52,8 @@ export interface RequestStream {
   pause(): void;
   resume(): void;
   /**
-   * Server only, once the request is granted: its windows now come out of the memory budget. So do its
-   * connection's, which stay with the first account that they are given.
+   * Server only, once the request is granted: charges the stream's windows to `account` in the memory budget.
+   * The connection's own windows are charged to the first account that any of its streams is given.
    */
   drawOn(account: Account): void;
   /**

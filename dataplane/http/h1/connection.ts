@@ -1,4 +1,9 @@
-/** An HTTP/1.1 connection carries one request, and after a successful response it is that request's stream. */
+/**
+ * An HTTP/1.1 connection carries one request, and after a successful response it is that request's stream.
+ *
+ * It runs on the thread that owns the socket. In server.ts and client.ts, Node's parser reads the head.
+ * `startContent` then takes the socket over, and bytes pass unframed through `onBytes` and `write`.
+ */
 import { now } from '../../io/clock.js';
 import type { Account } from '../../memory/budget.js';
 import { Scheduler } from '../../scheduler/scheduler.js';

@@ -6,11 +6,14 @@ import { readResponseHead, requestLines } from '../message-head.js';
 import { IGNORE_STREAM, type ClientConnection, type ResponseHandler } from '../request-stream.js';
 import type { ByteLink } from '../tls/tls-link.js';
 import { Http2Connection } from './connection.js';
-import { Code, codeName, Frame, MAX_INT31, PREFACE, protocolError, Setting } from './frames.js';
+import { Code, explainCode, Frame, MAX_INT31, PREFACE, protocolError, Setting } from './frames.js';
 
 const MAX_RESPONSE_HEADER_BYTES = 65_536;
 
-/** TCP alone takes many minutes to notice a dead path. A quiet interval draws a PING; three end it. */
+/**
+ * TCP alone takes many minutes to notice a dead path. So the client sends a PING after one silent interval,
+ * and closes the connection after three.
+ */
 export const PING_INTERVAL_MS = 4000;
 const QUIET_INTERVALS = 3;
 
@@ -98,8 +101,8 @@ export class Http2Client extends Http2Connection implements ClientConnection {
 
   protected override onGoAwayFrame(lastStream: number, code: number, reason: string): void {
     if (code !== Code.NO_ERROR) {
-      const detail = reason && `: ${reason.slice(0, 200).replace(/[^ -~]/g, '?')}`;
-      return this.link.close(new Error(`the proxy closed the connection with ${codeName(code)}${detail}`));
+      const detail = reason && ` (${reason.slice(0, 200).replace(/[^ -~]/g, '?')})`;
+      return this.link.close(new Error(`the proxy closed the connection: ${explainCode(code)}${detail}`));
     }
     for (const stream of this.streams.values()) {
       if (stream.id > lastStream)

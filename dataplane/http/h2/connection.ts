@@ -2,8 +2,12 @@
  * What the two ends of an HTTP/2 connection (RFC 9113) have in common. It holds no queue: the scheduler
  * chooses each byte, within the link's credit and the peer's windows.
  *
- * node:http2 cannot do this job. It hides PRIORITY_UPDATE and the send windows, queues on its own, and
- * takes more than twice Envoy's CPU for each byte of a tunnel.
+ * node:http2 cannot do this job. It hides PRIORITY_UPDATE and the send windows, queues on its own, and takes
+ * more than twice Envoy's CPU for each byte of a tunnel.
+ *
+ * It runs on the thread that owns the socket. Inward, the link calls `onBytes`, the `FrameReader` calls back
+ * for each frame, and server.ts or client.ts handles HEADERS. Outward, the link calls `onCredit`, the
+ * scheduler writes to a stream, and `sendData` frames the bytes.
  */
 import { now } from '../../io/clock.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
@@ -16,8 +20,8 @@ import { FrameReader, type FrameHandler } from './frame-reader.js';
 import { FrameWriter } from './frame-writer.js';
 import {
   Code,
-  codeName,
   ConnectionError,
+  explainCode,
   Flag,
   Frame,
   INITIAL_WINDOW,
@@ -30,8 +34,11 @@ import * as limits from './limits.js';
 import { PeerSettings } from './peer-settings.js';
 import { Http2Stream } from './stream.js';
 
-/** DATA may draw two WINDOW_UPDATEs and a PING; a response stands for a request, its priority and its end. */
-const EARNED_BY_CONTENT = 4;
+/**
+ * The control frames that one DATA frame or response adds to the peer's allowance. DATA can cause two
+ * WINDOW_UPDATEs and a PING; a response accounts for its request, a priority update and a reset.
+ */
+const CONTROL_FRAMES_PER_CONTENT_FRAME = 4;
 const MIN_WINDOW_UPDATE = limits.STREAM_WINDOW / 2;
 
 export abstract class Http2Connection implements HttpConnection, FrameHandler, LinkReceiver {
@@ -40,7 +47,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
   readonly local: Endpoint;
   readonly scheduler = new Scheduler(this, now);
   readonly writer: FrameWriter;
-  /** Streams with a backlog and a window for it. They have the next credit before the scheduler. */
+  /** Streams with unsent bytes and the window to send them. They get new credit before the scheduler does. */
   readonly backlogged = new Set<Http2Stream>();
 
   protected readonly streams = new Map<number, Http2Stream>();
@@ -106,13 +113,15 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
     if (size <= 0) return start;
     this.sendWindow -= size;
     stream.sendWindow -= size;
-    this.controlFrames.earn(EARNED_BY_CONTENT * this.writer.data(stream.id, bytes, start, start + size));
+    this.controlFrames.earn(
+      CONTROL_FRAMES_PER_CONTENT_FRAME * this.writer.data(stream.id, bytes, start, start + size),
+    );
     return start + size;
   }
 
   sendResponse(id: number, fields: FieldLine[], endStream: boolean): void {
     this.writer.headers(id, fields, endStream);
-    this.controlFrames.earn(EARNED_BY_CONTENT);
+    this.controlFrames.earn(CONTROL_FRAMES_PER_CONTENT_FRAME);
   }
 
   release(stream: Http2Stream): void {
@@ -163,7 +172,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
     const hasContent = type === Frame.DATA && length > 0;
     if (!hasContent && !this.controlFrames.spend()) throw limits.exceeded('controlFrames');
     if (type !== Frame.DATA) return;
-    if (stream && hasContent) this.controlFrames.earn(EARNED_BY_CONTENT);
+    if (stream && hasContent) this.controlFrames.earn(CONTROL_FRAMES_PER_CONTENT_FRAME);
 
     this.receiveWindow -= length;
     if (stream?.peerEnded) this.failStream(stream, Code.STREAM_CLOSED, 'DATA followed the end of the stream');
@@ -250,7 +259,7 @@ export abstract class Http2Connection implements HttpConnection, FrameHandler, L
     const stream = this.find(id);
     if (!stream) return;
     const clean = code === Code.NO_ERROR && stream.peerEnded;
-    stream.close(clean ? undefined : new Error(`the peer reset the stream with ${codeName(code)}`));
+    stream.close(clean ? undefined : new Error(`the peer reset the stream: ${explainCode(code)}`));
     this.onStreamFailure?.(stream, false);
   }
 

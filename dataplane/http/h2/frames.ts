@@ -51,6 +51,25 @@ export function codeName(code: number): string {
   return Object.entries(Code).find(([, value]) => value === code)?.[0] ?? `error 0x${code.toString(16)}`;
 }
 
+const MEANINGS: Partial<Record<number, string>> = {
+  [Code.NO_ERROR]: 'it reported no error',
+  [Code.PROTOCOL_ERROR]: 'it found a protocol error',
+  [Code.INTERNAL_ERROR]: 'it had an internal error',
+  [Code.FLOW_CONTROL_ERROR]: 'a flow-control window was exceeded',
+  [Code.STREAM_CLOSED]: 'a frame came after the end of a stream',
+  [Code.FRAME_SIZE_ERROR]: 'a frame had the wrong size',
+  [Code.REFUSED_STREAM]: 'it refused the request before reading it',
+  [Code.CANCEL]: 'it cancelled the request',
+  [Code.COMPRESSION_ERROR]: 'it could not decode a header section',
+  [Code.CONNECT_ERROR]: 'the tunnelled connection failed',
+  [Code.ENHANCE_YOUR_CALM]: 'a limit on load was exceeded',
+};
+
+/** The code of a peer's RST_STREAM or GOAWAY, in words for logs and users. "It" is the peer. */
+export function explainCode(code: number): string {
+  return MEANINGS[code] ?? `it gave the HTTP/2 error code 0x${code.toString(16)}`;
+}
+
 /** Ends the connection with a GOAWAY that carries the code and the message (section 5.4.1). */
 export class ConnectionError extends MalformedError {
   constructor(

@@ -49,7 +49,7 @@ export function exceeded(name: keyof typeof FATAL, code: number = Code.ENHANCE_Y
   return new ConnectionError(code, FATAL[name].message);
 }
 
-/** A rate, and beside it what useful work has earned, up to one more burst. */
+/** A token bucket, plus extra tokens that the peer earns by useful work, up to one more burst. */
 export class Allowance {
   private readonly bucket: TokenBucket;
   private earned = 0;

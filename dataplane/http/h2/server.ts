@@ -44,7 +44,10 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     ]);
   }
 
-  /** Names no last stream, so a request that crosses it still gets an answer (RFC 9113 section 6.8). */
+  /**
+   * Gives the highest possible stream ID as the last, so that a request already on its way is still answered
+   * (RFC 9113 section 6.8).
+   */
   goAway(): void {
     this.writer.goAway(MAX_INT31, Code.NO_ERROR);
   }
@@ -68,11 +71,11 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     if (this.streams.size >= this.maxStreams) {
       tooManyStreams.add();
       this.writer.reset(id, Code.REFUSED_STREAM);
-      return this.waste();
+      return this.countWastedStream();
     }
     const stream = this.open(id);
     const head = this.readRequest(stream, fields);
-    if (!head) return this.waste();
+    if (!head) return this.countWastedStream();
     this.events.onRequest(this, stream, head);
     if (priority !== undefined && !stream.closed) stream.receiver.onPriorityUpdate?.(priority);
     if (endStream) stream.onPeerEnd();
@@ -91,9 +94,9 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     }
   }
 
-  /** Resetting a tunnel that was accepted is how Chromium closes it, and costs nothing here. */
+  /** A client's reset of an accepted tunnel is not counted as waste: that is how Chromium closes one. */
   protected override onStreamFailure(stream: Http2Stream, ours: boolean): void {
-    if (ours || !stream.answered) this.waste();
+    if (ours || !stream.answered) this.countWastedStream();
   }
 
   private readRequest(stream: Http2Stream, fields: FieldLine[] | undefined): RequestHead | undefined {
@@ -114,7 +117,7 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     return value;
   }
 
-  private waste(): void {
+  private countWastedStream(): void {
     if (!this.wastedStreams.spend()) throw exceeded('wastedStreams');
   }
 }

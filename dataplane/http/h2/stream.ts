@@ -120,7 +120,10 @@ export class Http2Stream implements RequestStream {
     return held;
   }
 
-  /** Only an accepted stream gets more than the initial window, so a stranger can make us hold little. */
+  /**
+   * Tops up the receive window. Only an accepted stream gets more than the initial window, which bounds what
+   * an unauthenticated client can make us buffer.
+   */
   replenish(): void {
     const size = this.window?.size ?? STREAM_WINDOW;
     const increment = size - this.receiveWindow;
@@ -158,7 +161,7 @@ export class Http2Stream implements RequestStream {
     this.close(error);
   }
 
-  /** The receiver hears of it later, as it may be the caller. */
+  /** Calls the receiver's `onClose` on a later tick, since the receiver may be the caller. */
   close(error?: Error): void {
     if (this.closed) return;
     this.closed = true;

@@ -15,6 +15,7 @@ import {
 } from '../request-stream.js';
 import { ALPN } from './codes.js';
 import { Http3Connection } from './connection.js';
+import { explainClose } from './peer-errors.js';
 import { type Settings, controlStreamStart } from './settings.js';
 import { Http3Stream } from './stream.js';
 
@@ -33,7 +34,7 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
     quic: QuicConnection,
     private readonly opening: {
       onReady(connection: ClientConnection): void;
-      onFailed(ending: CloseCauseName, reason: string): void;
+      onFailed(cause: CloseCauseName, reason: string): void;
     },
   ) {
     super(quic, quic.peer(), MAX_FIELD_SECTION);
@@ -75,11 +76,11 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
     return true;
   }
 
-  forget(stream: Http3Stream, headless?: Error): void {
+  forget(stream: Http3Stream, errorBeforeHead?: Error): void {
     const handler = this.handlers.get(stream);
     this.streams.delete(stream.id);
     this.handlers.delete(stream);
-    if (headless) handler?.onError(headless);
+    if (errorBeforeHead) handler?.onError(errorBeforeHead);
   }
 
   override onSettings(settings: Settings): void {
@@ -88,10 +89,13 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
     this.opening.onReady(this);
   }
 
-  /** The server judges our certificate only after our side of the handshake is complete. */
-  override onClosed(ending: CloseCauseName, reason: string): void {
-    this.opening.onFailed(ending, reason);
-    super.onClosed(ending, reason);
+  /**
+   * The server checks our certificate after our side of the handshake is complete, so a close can still mean
+   * that connecting failed.
+   */
+  override onClosed(cause: CloseCauseName, reason: string): void {
+    this.opening.onFailed(cause, explainClose(reason));
+    super.onClosed(cause, reason);
   }
 
   onGoAwayFrame(): void {
@@ -117,10 +121,10 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
 export function connectHttp3(options: ClientOptions): Promise<ClientConnection> {
   const { remote, serverName, signal } = options;
   return new Promise((resolve, reject) => {
-    const onFailed = (ending: CloseCauseName, reason: string): void => {
+    const onFailed = (cause: CloseCauseName, reason: string): void => {
       signal.removeEventListener('abort', giveUp);
       reject(
-        new ConnectError(ending === 'certificate' || ending === 'unreachable' ? ending : 'protocol', reason),
+        new ConnectError(cause === 'certificate' || cause === 'unreachable' ? cause : 'protocol', reason),
       );
     };
     const onReady = (connection: ClientConnection): void => {

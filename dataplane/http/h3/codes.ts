@@ -36,6 +36,7 @@ export const ERROR = {
   id: 0x108,
   settings: 0x109,
   missingSettings: 0x10a,
+  requestRejected: 0x10b,
   requestCancelled: 0x10c,
   requestIncomplete: 0x10d,
   message: 0x10e,

@@ -1,3 +1,11 @@
+/**
+ * HTTP/3 (RFC 9114) over a QUIC connection of the addon, on the thread that owns it. server.ts and client.ts
+ * are the two ends.
+ *
+ * Inward, QUIC calls `onStreamData`, which goes to `ControlStreams` or an `Http3Stream`, and `onDatagram`,
+ * which goes to the `DatagramTable`. Outward, `onCredit` runs the scheduler. A `ConnectionError` thrown by
+ * any of these reaches `onException`, which closes the connection with its code.
+ */
 import { TokenBucket } from '../../base/token-bucket.js';
 import type { QuicPeer } from '../../io/addon.js';
 import { now } from '../../io/clock.js';
@@ -11,6 +19,7 @@ import { DatagramTable } from '../datagram-table.js';
 import type { FieldLine } from '../header-coding/field-line.js';
 import { ConnectionError, ERROR } from './codes.js';
 import { type ControlEvents, ControlStreams } from './control-streams.js';
+import { explainClose } from './peer-errors.js';
 import type { Settings } from './settings.js';
 import type { Http3Stream, StreamOwner } from './stream.js';
 
@@ -48,7 +57,7 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
   }
 
   abstract onHead(stream: Http3Stream, lines: FieldLine[] | undefined): boolean;
-  abstract forget(stream: Http3Stream, headless?: Error): void;
+  abstract forget(stream: Http3Stream, errorBeforeHead?: Error): void;
   abstract onGoAwayFrame(): void;
   abstract onPriorityUpdate(stream: number, value: string): void;
   abstract onStreamsAvailable(): void;
@@ -101,15 +110,15 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
     this.scheduler.run();
   }
 
-  onClosed(ending: CloseCauseName, reason: string): void {
-    if (ending === 'protocol') protocolErrors.add();
-    this.end(new Error(reason));
+  onClosed(cause: CloseCauseName, reason: string): void {
+    if (cause === 'protocol') protocolErrors.add();
+    this.end(new Error(explainClose(reason)));
   }
 
   onException(error: Error): void {
-    const blamed = error instanceof ConnectionError;
-    (blamed ? protocolErrors : internalErrors).add();
-    this.quic.close(blamed ? error.code : ERROR.internal, blamed ? error.message : '');
+    const peerFault = error instanceof ConnectionError;
+    (peerFault ? protocolErrors : internalErrors).add();
+    this.quic.close(peerFault ? error.code : ERROR.internal, peerFault ? error.message : '');
     this.end(error);
   }
 

@@ -59,7 +59,7 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
     this.maxTunnels = limits.tunnelsPerConnection;
   }
 
-  /** Requests that cross it are still answered, with the reason. */
+  /** Requests that are already on their way still get an answer, which gives the reason for the refusal. */
   goAway(): void {
     if (this.goingAway) return;
     this.goingAway = true;
@@ -133,7 +133,7 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
     super.onException(error);
   }
 
-  /** From a client it limits pushes, and we make none. */
+  /** A client's GOAWAY only limits server push, which we never use. */
   onGoAwayFrame(): void {}
 
   onStreamsAvailable(): void {}

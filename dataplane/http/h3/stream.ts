@@ -20,6 +20,7 @@ import {
   type RequestStream,
 } from '../request-stream.js';
 import { ConnectionError, ERROR, FRAME, KNOWN_FRAMES, encodeFrame, unexpectedFrame } from './codes.js';
+import { explainCode } from './peer-errors.js';
 
 const ABORT_CODES: Record<AbortCause, number> = {
   malformed: ERROR.message,
@@ -37,14 +38,16 @@ const head = Buffer.alloc(32);
 
 export interface StreamOwner extends HttpConnection {
   readonly quic: Pick<QuicConnection, 'write' | 'finish' | 'reset' | 'stop' | 'setPaused'>;
-  /** Once it draws on the memory budget. */
+  /** Set once the connection is charged to the memory budget. */
   readonly windows?: QuicWindows;
   drawOn(account: Account): void;
   readonly maxFieldSection: number;
   /** `lines` is undefined if they are too large. Returns false for an interim response. */
   onHead(stream: Http3Stream, lines: FieldLine[] | undefined): boolean;
-  /** The stream will take no more events. `headless` says that it ended before its head came. */
-  forget(stream: Http3Stream, headless?: Error): void;
+  /**
+   * The stream will take no more events. `errorBeforeHead` is set if it failed before the peer's head came.
+   */
+  forget(stream: Http3Stream, errorBeforeHead?: Error): void;
 }
 
 /** A request stream (RFC 9114 section 4.1). Faults that end the connection throw a ConnectionError. */
@@ -147,7 +150,7 @@ export class Http3Stream implements RequestStream, TlvHandler {
     const clean = code === ERROR.none && this.hasHead;
     this.breakOff(
       ERROR.requestCancelled,
-      clean ? undefined : new Error(`the peer reset the stream with code 0x${code.toString(16)}`),
+      clean ? undefined : new Error(`the peer reset the stream: ${explainCode(code)}`),
     );
   }
 

@@ -1,4 +1,7 @@
-/** The integers and strings that QPACK takes over from HPACK. Strings are latin1. */
+/**
+ * The integer and string encodings that HPACK (h2/hpack.ts) and QPACK (field-section.ts) share. They are pure
+ * functions, for any thread. Strings are latin1.
+ */
 import { MalformedError } from '../../wire/malformed.js';
 import type { FieldReader } from '../../wire/varint.js';
 import { decodeHuffman, encodeHuffman } from './huffman.js';

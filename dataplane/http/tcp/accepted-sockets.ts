@@ -1,7 +1,7 @@
 /**
- * Counts a worker's TCP sockets, and bounds the descriptors of strangers: connections that have had no
- * tunnel, whether they are silent, in their handshake, or closing. The oldest makes way, so that those
- * who stall cannot keep out those who finish in a few round trips.
+ * Counts a worker's TCP sockets, and limits the file descriptors held by "strangers": connections that have
+ * not been granted a tunnel, whether silent, in their handshake, or closing. At the limit the oldest is
+ * closed, so clients that stall cannot keep out those that finish in a few round trips.
  */
 import type { Socket } from 'node:net';
 import { addon } from '../../io/addon.js';
@@ -20,14 +20,14 @@ export class AcceptedSockets {
   /** Oldest first. */
   private readonly strangers = new Set<Socket>();
 
-  /** `probe` is any open descriptor. */
+  /** `probe` is any open descriptor. It is duplicated to find the lowest free number. */
   constructor(
     private readonly allowance: DescriptorAllowance,
     private readonly probe: number,
     private readonly count: (change: 1 | -1) => void,
   ) {}
 
-  /** Destroys the socket itself where there is no room and no other stranger. */
+  /** At the limit, closes the oldest stranger, which may be this socket. */
   add(socket: Socket): void {
     this.strangers.add(socket);
     this.count(1);

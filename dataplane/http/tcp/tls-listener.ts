@@ -1,4 +1,9 @@
-/** Accepts TCP connections, completes their TLS handshakes, and hands them to HTTP/2 or /1.1 by ALPN. */
+/**
+ * Accepts TCP connections, completes their TLS handshakes, and hands them to HTTP/2 or /1.1 by ALPN.
+ *
+ * Each worker has one on the shared listening socket. `accept` starts the handshake, `onSecure` wraps the
+ * socket in a `TlsLink` and reports the connection, and `sweep` closes slow handshakes and stalled readers.
+ */
 import { constants } from 'node:crypto';
 import net from 'node:net';
 import tls from 'node:tls';
@@ -68,7 +73,10 @@ export class TlsListener {
     this.listener.listen({ fd: addon.duplicateFd(fd) }, BACKLOG);
   }
 
-  /** Open connections keep their certificate and limits. If the new key is unusable, this throws and changes nothing. */
+  /**
+   * Open connections keep their certificate and limits. If the new key is unusable, this throws and changes
+   * nothing.
+   */
   reconfigure(options: ListenerOptions): void {
     const [before, after] = [this.options.tls, options.tls];
     if (before.cert !== after.cert || before.key !== after.key || before.clientCa !== after.clientCa) {
@@ -77,7 +85,7 @@ export class TlsListener {
     this.options = options;
   }
 
-  /** The connection has been granted a tunnel, so it no longer makes way for newer ones. */
+  /** The connection has been granted a tunnel, so it is no longer closed to make room for newer ones. */
   trust(connection: ServerConnection): void {
     const socket = this.socketOf.get(connection);
     if (socket) this.sockets?.trust(socket);
@@ -92,7 +100,8 @@ export class TlsListener {
   }
 
   private createHandshaker({ cert, key, clientCa }: ListenerOptions['tls']): tls.Server {
-    // A client without a good certificate may still have a token. A resumed session would have no chain.
+    // A client without a good certificate may still have a token, so TLS rejects nobody. Session tickets are
+    // off because a resumed session presents no chain.
     const clientAuthentication = clientCa && {
       ca: clientCa,
       allowPartialTrustChain: true,
@@ -121,7 +130,7 @@ export class TlsListener {
     if (!tcp.remoteAddress) return void tcp.destroy();
     this.sockets?.add(tcp);
     if (tcp.destroyed) return;
-    // The oldest makes way, so that peers that stall cannot keep out those that finish in a few round trips.
+    // Closing the oldest handshake stops peers that stall from keeping out those that finish quickly.
     for (const [key, oldest] of this.handshakes) {
       if (this.handshakes.size < this.options.limits.handshakes) break;
       tooManyHandshakes.add();
@@ -165,9 +174,9 @@ export class TlsListener {
       tcp.destroy();
     }
     // A busy target keeps a tunnel from being idle, even if its client reads nothing.
-    const patience = milliseconds(this.options.limits.idleTimeout);
+    const idleTimeoutMs = milliseconds(this.options.limits.idleTimeout);
     for (const link of this.connections.keys()) {
-      if (link.out.inFlight === 0 || (link.stalledMs += SWEEP_INTERVAL_MS) <= patience) continue;
+      if (link.out.inFlight === 0 || (link.stalledMs += SWEEP_INTERVAL_MS) <= idleTimeoutMs) continue;
       stalledConnections.add();
       link.destroy(new Error('the client stopped reading'));
     }

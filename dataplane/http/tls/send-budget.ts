@@ -3,7 +3,7 @@
  * scheduler have lost their priority, so they are kept to a few milliseconds' worth.
  */
 
-/** The places in what `addon.tcpState` fills. Times are in microseconds. */
+/** Indexes into the array that `addon.tcpState` fills. Times are in microseconds. */
 export const UNSENT = 0;
 export const UNACKED = 1;
 export const CWND = 2;
@@ -11,11 +11,11 @@ export const RTT = 3;
 export const MIN_RTT = 4;
 export const TCP_STATE_LENGTH = 5;
 
-/** A batch is about this much of the path's time. */
+/** A batch is about what the path carries in this time. */
 const BATCH_MICROSECONDS = 4000;
 /** 3 ms at 20 Mbit/s. */
 export const MIN_BATCH = 8 * 1024;
-/** Larger writes save no more CPU, and this is what a peer that stops reading leaves us with, twice. */
+/** Larger writes save no more CPU. A peer that stops reading can make us hold two batches. */
 export const MAX_BATCH = 512 * 1024;
 
 /** The queue that less urgent traffic may build on the path. It is above the noise of a quiet link. */
@@ -34,8 +34,8 @@ export class SendBudget {
   private adjustedAt = -Infinity;
 
   /**
-   * Grows only by being used, because an idle path's congestion window and round trip say nothing of
-   * its bottleneck.
+   * The batch doubles only after a write has filled it, because an idle path's congestion window and
+   * round-trip time say nothing of its bottleneck.
    */
   adjustBatch(state: Float64Array, filled: boolean): void {
     const affordable = (state[CWND]! * BATCH_MICROSECONDS) / Math.max(1, state[RTT]!);
@@ -57,7 +57,8 @@ export class SendBudget {
       this.adjustedAt = now;
       const queue = Math.max(0, rtt - state[MIN_RTT]!);
       if (queue > TARGET_QUEUE_MICROSECONDS) {
-        // In proportion, which leaves the link busy; by half at most, since the average lags.
+        // Shrink in proportion to the excess delay, which keeps the link busy. Halve at most, since the
+        // smoothed round-trip time lags.
         const share = Math.max(0.5, (state[MIN_RTT]! + TARGET_QUEUE_MICROSECONDS) / rtt);
         this.window = Math.max(MIN_YIELDING_WINDOW, share * Math.min(this.window, outstanding));
       } else if (this.yielded) {

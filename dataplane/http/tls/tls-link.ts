@@ -1,4 +1,10 @@
-/** A TLS connection as HTTP/2 and /1.1 use it: gathered writes, credit for the scheduler, a safe end. */
+/**
+ * A TLS connection as HTTP/2 and /1.1 use it: gathered writes, credit for the scheduler, a safe end.
+ *
+ * It runs on the thread that owns the socket. The HTTP layer calls `start`, then gets `onBytes` for each
+ * read. To send, it asks `credit` and appends to `out`, which is written once per turn of the event loop;
+ * `onCredit` follows each write. `close` or `destroy` ends the link, and `onLinkClose` comes last.
+ */
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { addon } from '../../io/addon.js';
@@ -44,7 +50,10 @@ export interface ByteLink {
  * and never read. This holds a batch, and 1 KiB of them for each of 1024 streams, with room to spare.
  */
 export const MAX_UNREAD_BYTES = 2 * 1024 * 1024;
-/** After our last bytes we read on for this long, because closing with unread input would reset them away. */
+/**
+ * How long to keep reading after our last write. Closing with unread input sends a TCP reset, which could
+ * discard those last bytes.
+ */
 const LINGER_MS = 2000;
 /** The kernel has no event for a shrinking queue, so yielding traffic looks again after this long. */
 const YIELD_POLL_MS = 1;
@@ -76,7 +85,7 @@ export class TlsLink implements ByteLink {
   private batchWindow?: Window;
   private buffers?: TcpBuffers;
   private reviewedAt = 0;
-  /** For yielding traffic, when the kernel was last asked. Undefined if that is out of date. */
+  /** The room for yielding traffic when the kernel was last asked. Undefined if that is out of date. */
   private room: number | undefined;
   private pollTimer: NodeJS.Timeout | undefined;
   private pollDelay = YIELD_POLL_MS;

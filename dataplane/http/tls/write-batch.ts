@@ -8,7 +8,10 @@ export interface ByteSink {
 
 const SMALLEST_BITS = 11;
 const LARGEST_POOLED_BITS = 20;
-/** Of each size. It covers the sockets that write in one turn; an idle socket holds no buffer. */
+/**
+ * The most bytes pooled for each buffer size. It covers the sockets that write in one turn; an idle socket
+ * holds no buffer.
+ */
 const POOLED_BYTES = 2 * 1024 * 1024;
 
 const EMPTY = Buffer.alloc(0);
@@ -39,7 +42,7 @@ export class WriteBatch {
   /** The size of the write that the socket has not finished, or 0. */
   inFlight = 0;
 
-  private flying: Buffer = EMPTY;
+  private inFlightBuffer: Buffer = EMPTY;
   /** The next write is likely to be as large as the last, so it need not grow by copying. */
   private expected = 1;
   private finished = false;
@@ -96,15 +99,15 @@ export class WriteBatch {
     this.bytes = EMPTY;
     this.length = 0;
     if (this.finished) return giveBack(bytes);
-    this.flying = bytes;
+    this.inFlightBuffer = bytes;
     this.inFlight = this.expected = length;
     this.sink.write(bytes.subarray(0, length), this.written);
   }
 
   private readonly written = (): void => {
     const size = this.inFlight;
-    giveBack(this.flying);
-    this.flying = EMPTY;
+    giveBack(this.inFlightBuffer);
+    this.inFlightBuffer = EMPTY;
     this.inFlight = 0;
     if (this.length > 0) this.schedule();
     this.onWritten(size);

@@ -67,12 +67,12 @@ describe('the HTTP/2 client', () => {
   });
 
   it.each([
-    [reset(1, 7), 'REFUSED_STREAM'],
+    [reset(1, 7), 'it refused the request before reading it'],
     [data(1, 'x'), 'DATA before its response'],
     [status(1, 103, true), 'without a response'],
     [headers(1, []), 'no valid :status'],
     [frame(7, 0, 0, uint32(0), uint32(0)), 'going away'],
-    [frame(7, 0, 0, uint32(1), uint32(11), 'slow\x1bdown'), 'ENHANCE_YOUR_CALM: slow?down'],
+    [frame(7, 0, 0, uint32(1), uint32(11), 'slow\x1bdown'), 'a limit on load was exceeded (slow?down)'],
   ])('says why a request got no response (%#)', (reply, message) => {
     const { link, request } = client();
     const log = request();

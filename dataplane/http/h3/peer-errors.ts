@@ -1,0 +1,45 @@
+/** Puts the error codes that an HTTP/3 peer sends into words, for logs and users. "It" is the peer. */
+import { ERROR } from './codes.js';
+
+const MEANINGS: Record<keyof typeof ERROR, string> = {
+  datagram: 'it found a malformed datagram or capsule',
+  none: 'it reported no error',
+  generalProtocol: 'it found a protocol error',
+  internal: 'it had an internal error',
+  streamCreation: 'it did not accept a new stream',
+  closedCriticalStream: 'a control stream was closed',
+  frameUnexpected: 'it got an unexpected frame',
+  frame: 'it found a malformed frame',
+  excessiveLoad: 'a limit on load was exceeded',
+  id: 'a stream or push ID was misused',
+  settings: 'it found an error in SETTINGS',
+  missingSettings: 'it got no SETTINGS',
+  requestRejected: 'it refused the request before reading it',
+  requestCancelled: 'it cancelled the request',
+  requestIncomplete: 'the request was incomplete',
+  message: 'it found a malformed message',
+  connect: 'the tunnelled connection failed',
+  qpackDecompression: 'it could not decode a header section',
+  qpackEncoderStream: 'it could not decode the QPACK encoder stream',
+};
+
+const BY_CODE = new Map<number, string>(
+  Object.entries(MEANINGS).map(([name, meaning]) => [Reflect.get(ERROR, name), meaning]),
+);
+
+export function explainCode(code: number): string {
+  return BY_CODE.get(code) ?? `it gave the HTTP/3 error code 0x${code.toString(16)}`;
+}
+
+/** How quinn words a peer's application close: the code alone, or the peer's own reason and then the code. */
+const APPLICATION_CLOSE = /^closed by peer: (?:(\d+)|(.*) \(code (\d+)\))$/s;
+
+/** Rewords the reason that QUIC gives for a closed connection, if it holds an HTTP/3 code. */
+export function explainClose(reason: string): string {
+  const match = APPLICATION_CLOSE.exec(reason);
+  if (!match) return reason;
+  const code = Number(match[1] ?? match[3]);
+  // Many clients close with 0, which is no HTTP/3 code, to mean that nothing went wrong.
+  const meaning = code === ERROR.none || code === 0 ? '' : `: ${explainCode(code)}`;
+  return `the peer closed the connection${meaning}${match[2] ? ` (${match[2]})` : ''}`;
+}

@@ -1,0 +1,25 @@
+import { describe, expect, it } from 'vitest';
+import { explainClose, explainCode } from '../../../dataplane/http/h3/peer-errors.js';
+
+describe("an HTTP/3 peer's error", () => {
+  it.each([
+    [0x10c, 'it cancelled the request'],
+    [0x10f, 'the tunnelled connection failed'],
+    [0x21, 'it gave the HTTP/3 error code 0x21'],
+  ])('is put in words for a reset with %i', (code, words) => {
+    expect(explainCode(code)).toBe(words);
+  });
+
+  it.each([
+    ['closed by peer: 256', 'the peer closed the connection'],
+    ['closed by peer: 0', 'the peer closed the connection'],
+    ['closed by peer: 258', 'the peer closed the connection: it had an internal error'],
+    [
+      'closed by peer: too many connections (code 263)',
+      'the peer closed the connection: a limit on load was exceeded (too many connections)',
+    ],
+    ['timed out', 'timed out'],
+  ])('is put in words for the close "%s"', (reason, words) => {
+    expect(explainClose(reason)).toBe(words);
+  });
+});
