@@ -1,7 +1,10 @@
 /**
- * A request stream as a carrier of datagrams and capsules. Proxy and client share it, on whichever thread owns
- * the connection. `DatagramChannel` implements it: inward, a framing reads each payload and hands it to the
- * receiver; outward, `send` puts it in one of the `Lanes`, from which the scheduler takes it.
+ * A request stream as a carrier of datagrams and capsules. Proxy and client share it, on whichever thread
+ * owns the connection. `DatagramChannel` implements it: inward, a framing reads each payload and hands it to
+ * the receiver; outward, `send` puts it in one of the `Lanes`, from which the scheduler takes it.
+ *
+ * The owner constructs the channel, passes it the stream's events (`onData`, `onWritable`, `onEnd`) and calls
+ * `start`. While the tunnel runs it calls `send`, and `tidy` periodically. `close` comes last.
  */
 import type { PayloadReceiver } from '../wire/framing/framing.js';
 
@@ -12,15 +15,17 @@ export interface ChannelReceiver extends PayloadReceiver {
   onCapsule?(type: number, value: Buffer): void;
 }
 
-/** A request stream as a carrier of datagrams and capsules, with its queues in the scheduler. */
+/** What a tunnel uses to send. A context is a context ID of RFC 9298, and `tos` is as in wire/packet.ts. */
 export interface Channel {
-  /** Sends or queues a payload, or a run of them. False means only that they are larger than `maxPayload`. */
+  /**
+   * Sends or queues `count` payloads of one size. False means only that they are larger than `maxPayload`.
+   */
   send(context: number, bytes: Buffer, start: number, end: number, tos: number, count?: number): boolean;
   /** Reliable, and ahead of queued datagrams. */
   sendCapsule(type: number, value: Uint8Array): void;
   /**
-   * Opens a context while the tunnel runs, for both directions and with a priority of its own. False if the ID
-   * is in use, or the dialect has no contexts. The caller bounds how many a peer may have.
+   * * Opens a context while the tunnel runs, for both directions and with a priority of its own. False if the
+   * ID * is in use, or the dialect has no contexts. The caller bounds how many a peer may have.
    */
   addContext(context: number): boolean;
   /** Closes a context that `addContext` opened. From then on its payloads are dropped. */

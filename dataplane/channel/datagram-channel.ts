@@ -1,4 +1,4 @@
-/** A request stream as a carrier of datagrams and capsules, the same on a proxy and on a client. */
+/** Implements `Channel`. channel.ts gives the order of its calls. */
 import type { DatagramSink, DatagramTable } from '../http/datagram-table.js';
 import type { AbortCause, RequestStream } from '../http/request-stream.js';
 import { dropCounter, limitCounter } from '../telemetry/counters.js';
@@ -13,7 +13,10 @@ import type { TunnelPriorities } from './tunnel-priorities.js';
 /** The largest payload, with its context ID. A longer capsule of a type that we read ends its stream. */
 export const MAX_CAPSULE = MAX_PAYLOAD + 9;
 export const MAX_PRIORITY_CAPSULE = 1024;
-/** Capsules that answer a peer which is not reading. They cannot be dropped, so past this the stream ends. */
+/**
+ * The most bytes of control capsules queued for a peer that is not reading. They cannot be dropped, so past
+ * this the stream is aborted.
+ */
 export const MAX_UNREAD_CAPSULE_BYTES = 256 * 1024;
 
 const unknownContext = dropCounter('to_target', 'unknown_context');
@@ -26,7 +29,7 @@ export interface ChannelOptions {
   readonly framing: Framing;
   readonly priorities: TunnelPriorities;
   readonly receiver: ChannelReceiver;
-  /** `follow` answers in the way that the peer last used. */
+  /** How payloads are sent. `follow` uses QUIC datagrams or capsules, whichever the peer last used. */
   readonly carrier: 'follow' | 'datagrams' | 'capsules';
   /** Left out, CONTEXT_PRIORITY is an unknown capsule. */
   readonly contextPriorityType?: number;
@@ -65,7 +68,7 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
   reprioritise(): void {
     this.lanes.arrange(this.options.priorities);
     const urgency = this.lanes.mostUrgent;
-    // So that the path's queue has drained by the time of the first packet.
+    // Less urgent traffic starts to yield now, so the path's queue has drained when the first packet comes.
     this.options.stream.connection.scheduler.expect(urgency);
   }
 
@@ -74,7 +77,7 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     if (this.closed || contextId < 0) return true;
     const table = this.datagramsInUse();
     const size = (end - start) / count;
-    // Nearly every packet fits whatever its head, and so needs no exact answer.
+    // The exact header size is worked out only for a packet near the limit.
     if (size + scratch.length > (table?.quic.maxDatagram ?? MAX_PAYLOAD) && size > this.fit(context, tos))
       return false;
     this.lanes.queue(contextId, table).push(context, bytes, start, end, tos, count);
@@ -130,7 +133,9 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     }
   }
 
-  /** Returns false, having reported the fault, if the stream ended inside a capsule (RFC 9297 section 3.3). */
+  /**
+   * Returns false, having reported the fault, if the stream ended inside a capsule (RFC 9297 section 3.3).
+   */
   onEnd(): boolean {
     if (!this.capsules.atBoundary)
       this.options.owner.onFault('the stream ended inside a capsule', 'malformed');
@@ -162,7 +167,7 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     if (answer) this.sendCapsule(answer.type, answer.value);
   }
 
-  /** Call it now and then. */
+  /** Drops queued packets that have waited too long. The owner calls it periodically. */
   tidy(): void {
     this.lanes.forEachQueue((queue) => queue.tidy());
   }

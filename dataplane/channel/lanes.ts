@@ -68,7 +68,7 @@ class DatagramOutlet extends CapsuleOutlet {
   }
 }
 
-/** The queues of the contexts that share a priority. Each is made when its first packet comes. */
+/** A lane is the pair of queues for the contexts that share a priority. Each queue is made on first use. */
 class Lane {
   datagrams?: PacketQueue;
   capsules?: PacketQueue;
@@ -90,7 +90,10 @@ export class Lanes {
     private readonly framing: Framing,
   ) {}
 
-  /** The ECN variants of a flow share a lane unless their priorities differ, so marks reorder nothing. */
+  /**
+   * Gives each context a lane. The ECN contexts of one flow share a lane unless their priorities differ, so a
+   * change of ECN mark does not reorder packets.
+   */
   arrange(priorities: TunnelPriorities): void {
     const unused = new Set(this.lanes);
     const byKey = new Map<string, Lane>();

@@ -14,7 +14,7 @@ export const MAX_EARLY_CONTEXTS = 32;
 const ignored = counter('masque_ignored_priority_signals_total');
 const tooManyContexts = limitCounter('early_context_priorities');
 
-/** The priority signals of one request, and what they come to for each of its contexts. */
+/** The priority signals of one request, and the effective priority of each of its contexts. */
 export class TunnelPriorities {
   policy: PriorityPolicy = {};
   private signal: PrioritySignal | undefined;
@@ -25,7 +25,9 @@ export class TunnelPriorities {
     if (header !== undefined) this.signalRequest(header, 'header');
   }
 
-  /** Whether the response should say what came of it. */
+  /**
+   * Whether the client or the policy set a priority, so that the response should report the effective one.
+   */
   get isNotable(): boolean {
     return this.signal !== undefined || Object.values(this.policy).some((value) => value !== undefined);
   }

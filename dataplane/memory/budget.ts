@@ -3,6 +3,10 @@
  *
  * An identity may hold a multiple of what is still free. So one that is alone gets much, each gets less as
  * more of them compete, and some is always left for the next. docs/limits.md states the rules.
+ *
+ * This runs on the workers. Each has a `MemoryBudget`, and all share one `MemoryLedger`. A granted tunnel
+ * takes its identity's `Account` from `accountOf`. Each buffer is a `Window` that charges that account as it
+ * grows. Once a second `sweep` reviews the windows, which shrinks underused ones when memory is tight.
  */
 import { columnOf, type MemoryLedger } from './ledger.js';
 
@@ -13,19 +17,28 @@ export const MEMORY_SHARE = 0.85;
 /** What the code, the heaps and the pools of buffers take before any traffic. */
 const MAIN_THREAD_BYTES = 96 * MIB;
 const WORKER_BYTES = 32 * MIB;
-/** Of what lies between the two. The rest is for the state of connections, garbage and fragmentation. */
+/**
+ * The budget's share of the memory between that fixed cost and `MEMORY_SHARE`. The rest is for connection
+ * state, garbage and fragmentation.
+ */
 const BUFFER_SHARE = 4 / 5;
-/** Of the memory limit, where that is too low for the sum to leave anything. */
+/** The smallest budget, as a share of the memory limit, for limits that the fixed cost would use up. */
 const LEAST_BUFFER_SHARE = 1 / 8;
 
-/** Windows grow within this part of the budget. The rest is for the least that stalled tunnels hold. */
+/**
+ * Windows grow only within this share of the budget. The rest is for the minimum buffers of stalled tunnels.
+ */
 const GROWTH_SHARE = 3 / 4;
-/** Multiples of what is free. An identity alone grows to a quarter of the budget, and holds 7/8 at most. */
+/**
+ * An identity's windows grow until it holds `GROWTH_MULTIPLE` times what is free of the growth share, and its
+ * tunnels may stall until it holds `HOLDING_MULTIPLE` times what is free of the budget. For an identity that
+ * is alone, those are 1/4 and 7/8 of the budget.
+ */
 const GROWTH_MULTIPLE = 1 / 2;
 const HOLDING_MULTIPLE = 7;
-/** Until this much is drawn, new windows start wide and need not prove their use. */
+/** While less than this share is in use, new windows start at their `ample` size instead of growing to it. */
 const AMPLE_SHARE = 1 / 8;
-/** An identity with less room than this gives back what it does not use. */
+/** When an identity has less room to grow than this share, its underused windows shrink. */
 const TIGHT_SHARE = 1 / 64;
 /** An identity that holds less than this is small. */
 const SMALL_SHARE = 1 / 64;
@@ -43,14 +56,14 @@ function roomWithin(multiple: number, free: number, held: number): number {
 }
 
 export interface Reviewed {
-  /** Returns whether it needs the next review too. */
+  /** Called by each sweep. Returns false to be left out of later sweeps. */
   review(): boolean;
 }
 
 /** One worker's view of the budget. */
 export class MemoryBudget {
   capacity = 0;
-  /** The process is near its limit, whatever the ledger says. */
+  /** The process's measured memory is near its limit. No window then grows, even if the ledger has room. */
   nearLimit = false;
   readonly reviewed = new Set<Reviewed>();
   private memoryLimit = 0;
@@ -79,7 +92,7 @@ export class MemoryBudget {
   }
 }
 
-/** One identity's standing with the budget, over all workers. */
+/** One identity's use of the budget, summed over all workers. */
 export class Account {
   constructor(
     readonly budget: MemoryBudget,
@@ -101,7 +114,10 @@ export class Account {
     return this.room < this.budget.capacity * TIGHT_SHARE;
   }
 
-  /** It holds all that it may, so no more of its tunnels can be left to stall. */
+  /**
+   * Whether the identity holds all that it may. Its new TCP tunnels are then refused, and those that stall
+   * are closed.
+   */
   get exhausted(): boolean {
     const { capacity, ledger, nearLimit } = this.budget;
     const held = ledger.sum(this.column);

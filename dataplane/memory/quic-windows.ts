@@ -6,7 +6,10 @@ const MIB = 1 << 20;
 
 /** QUIC fixes this at the handshake, so only the connection's window can follow the budget. */
 const STREAM_WINDOW = 2 * MIB;
-/** The least is what a stranger has. With the most, fifteen stalled tunnels block no other. */
+/**
+ * The minimum is what an unauthenticated connection gets. At the maximum, fifteen stalled tunnels block no
+ * other.
+ */
 const RECEIVE: WindowKind = { least: MIB / 4, ample: MIB / 4 + STREAM_WINDOW, most: 32 * MIB };
 const SEND: WindowKind = { least: MIB / 4, ample: 2 * MIB, most: 16 * MIB };
 
@@ -19,7 +22,10 @@ export class QuicWindows {
   private readonly receive: Window;
   private readonly send: Window;
   private readonly paused = new Set<number>();
-  /** Credit cannot be revoked (RFC 9000 section 4.1). This much beyond the window is still the peer's. */
+  /**
+   * Credit cannot be revoked (RFC 9000 section 4.1), so after the window shrinks the peer may still send this
+   * much beyond it.
+   */
   private excessCredit = 0;
   private unacknowledged = 0;
 
@@ -54,7 +60,10 @@ export class QuicWindows {
     this.send.use(bytes);
   }
 
-  /** A paused stream fills its window out of the connection's, which grows so that the others can go on. */
+  /**
+   * A paused stream's unread data occupies the connection's window, so that grows to keep other streams
+   * moving.
+   */
   setPaused(stream: number, paused: boolean): void {
     this.paused[paused ? 'add' : 'delete'](stream);
     this.receive.mayShrink = this.paused.size === 0;

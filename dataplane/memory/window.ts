@@ -1,16 +1,19 @@
 /**
- * A limit on buffered bytes whose size comes out of the budget. Its least size is free until it is full,
- * since most tunnels are idle or slow. It grows with use, and shrinks when its identity runs short.
+ * A limit on buffered bytes, charged to the memory budget. Since most tunnels are idle or slow, the minimum
+ * size is charged only when data is stuck in it. The window grows with traffic, and shrinks when its identity
+ * is short of memory.
  */
 import type { Account, Reviewed } from './budget.js';
 
 export interface WindowKind {
+  /** The minimum and the maximum size, in bytes. */
   readonly least: number;
   readonly most: number;
   /** Its first size while memory is ample. */
   readonly ample?: number;
   /** Bytes of memory for each byte of size. 1 unless given. */
   readonly cost?: number;
+  /** The bytes are socket buffers, which the process's resident memory does not include. */
   readonly inKernel?: boolean;
 }
 
@@ -18,23 +21,27 @@ export interface WindowOwner {
   /** Bytes that shrinking would not free: data that waits, or credit that the peer has been promised. */
   pinned?(): number;
   onResize?(size: number, before: number): void;
-  /** The time to refresh what is too costly to measure in `pinned`. */
+  /** Called at each review, to refresh any figure that is too costly to measure in every call of `pinned`. */
   onReview?(): void;
 }
 
 /** When memory is tight, a window has to be filled this often in a second to keep its size, or to grow. */
-const TIGHT_TURNS = 4;
+const TIGHT_FILLS_PER_SECOND = 4;
 
 export class Window implements Reviewed {
   size: number;
   most: number;
-  /** False while a smaller size would starve someone. */
+  /**
+   * The owner clears this while shrinking would block other users of the window, such as a connection's
+   * streams.
+   */
   mayShrink = true;
 
   private charged = 0;
-  /** Bytes since the last review, and how many of them it takes to grow. */
-  private moved = 0;
+  /** The bytes carried since the last review. The window tries to double when they reach `growAt`. */
+  private traffic = 0;
   private growAt: number;
+  /** Whether the window is in the budget's set for review. */
   private listed = false;
   private closed = false;
 
@@ -53,18 +60,19 @@ export class Window implements Reviewed {
     if (this.kind.ample && this.account.ample) this.request(this.kind.ample);
   }
 
-  /** Counts traffic, for a window that something else sizes. */
+  /** Counts traffic without growing, for a window whose owner sizes it with `request`. */
   count(bytes: number): void {
-    this.moved += bytes;
+    this.traffic += bytes;
     if (!this.listed) this.list();
   }
 
   /** Counts traffic, and doubles after half a window of it, which keeps ahead of the sender's slow start. */
   use(bytes: number): void {
     this.count(bytes);
-    if (this.moved < this.growAt || this.size >= this.most) return;
-    if (this.moved >= TIGHT_TURNS * this.size || !this.account.tight) this.request(2 * this.size);
-    this.growAt = this.moved + this.size / 2;
+    if (this.traffic < this.growAt || this.size >= this.most) return;
+    if (this.traffic >= TIGHT_FILLS_PER_SECOND * this.size || !this.account.tight)
+      this.request(2 * this.size);
+    this.growAt = this.traffic + this.size / 2;
   }
 
   /** Grows as far toward `size` as the budget allows. Returns whether it is now that large. */
@@ -76,20 +84,25 @@ export class Window implements Reviewed {
     return this.size >= size;
   }
 
-  /** To be called when more has been pinned. Returns whether the charge rose. A review lowers it again. */
+  /**
+   * Call it when `pinned` may have risen. Returns whether the charge rose. A later review lowers it again.
+   */
   pin(): boolean {
-    const due = this.due();
-    if (due <= this.charged) return false;
-    this.charge(due);
+    const chargeDue = this.chargeDue();
+    if (chargeDue <= this.charged) return false;
+    this.charge(chargeDue);
     return true;
   }
 
+  /**
+   * Shrinks the window to what its traffic justifies if memory is tight, and brings its charge up to date.
+   */
   review(): boolean {
     this.owner.onReview?.();
-    const earned = Math.max(this.kind.least, Math.floor(this.moved / TIGHT_TURNS));
-    if (earned < this.size && this.mayShrink && this.account.tight) this.resize(earned);
-    this.charge(this.due());
-    this.moved = 0;
+    const justified = Math.max(this.kind.least, Math.floor(this.traffic / TIGHT_FILLS_PER_SECOND));
+    if (justified < this.size && this.mayShrink && this.account.tight) this.resize(justified);
+    this.charge(this.chargeDue());
+    this.traffic = 0;
     this.growAt = this.size / 2;
     return (this.listed = this.charged > 0);
   }
@@ -105,10 +118,10 @@ export class Window implements Reviewed {
     const before = this.size;
     this.size = size;
     this.owner.onResize?.(size, before);
-    this.charge(this.due());
+    this.charge(this.chargeDue());
   }
 
-  private due(): number {
+  private chargeDue(): number {
     if (this.closed) return 0;
     const { least, cost = 1 } = this.kind;
     return Math.max(cost * (this.size - least), this.owner.pinned?.() ?? 0);

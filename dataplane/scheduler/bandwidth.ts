@@ -1,4 +1,4 @@
-/** Each direction has its tokens, in bytes, and the time of their last refill. The rate follows. */
+/** Shared layout: for each direction, its tokens in bytes and the time of its last refill; then the rate. */
 const WORDS = 4;
 const RATE_OFFSET = WORDS * Int32Array.BYTES_PER_ELEMENT;
 /** A bucket holds a tenth of a second, and at least the largest packet. */
@@ -50,9 +50,10 @@ export class Bandwidth {
     const time = this.clock() | 0;
     const last = Atomics.load(words, side + 1);
     const elapsed = (time - last) | 0;
-    // Another worker may be a moment ahead. Any longer step back is the clock's, and fills the bucket.
+    // Another worker's timestamp may be slightly ahead. A longer step back means that the clock jumped, and
+    // counts as elapsed time.
     const stale = elapsed > 0 || elapsed < -1000;
-    // Of the workers that see the same gap, one fills it.
+    // Several workers may see the same elapsed time. Only the one that wins the exchange adds its tokens.
     if (stale && Atomics.compareExchange(words, side + 1, last, time) === last) {
       const earned = Math.abs(elapsed) * this.bytesPerMs;
       Atomics.add(words, side, Math.round(Math.min(earned, this.burst - Atomics.load(words, side))));

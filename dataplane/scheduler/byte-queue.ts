@@ -2,7 +2,7 @@ import { type Scheduler, Source } from './scheduler.js';
 import { Spool } from './spool.js';
 import { statistics } from './statistics.js';
 
-/** Past this the writer is asked to wait, and below it to go on, so that the queue does not run dry. */
+/** The writer is paused above this many queued bytes. It resumes at this level, before the queue runs dry. */
 export const HIGH_WATER_BYTES = 32 * 1024;
 
 export interface ByteOutlet {
@@ -14,7 +14,7 @@ export interface ByteOutlet {
 /** The bytes of a TCP tunnel. They cannot be dropped, so the queue is bounded by holding back its writer. */
 export class ByteQueue extends Source {
   private readonly spool = new Spool();
-  private since = 0;
+  private waitingSince = 0;
   private full = false;
   private onEmpty?: () => void;
 
@@ -40,7 +40,7 @@ export class ByteQueue extends Source {
       this.outlet.write(bytes, start, (start += room));
     }
     if (start === end) return true;
-    if (spool.length === 0) this.since = scheduler.clock();
+    if (spool.length === 0) this.waitingSince = scheduler.clock();
     const at = spool.append(end - start);
     bytes.copy(spool.bytes, at, start, end);
     scheduler.update(this);
@@ -59,8 +59,8 @@ export class ByteQueue extends Source {
     const { bytes, start } = spool;
     const length = Math.min(limit, spool.length);
     this.scheduler.expect(this.urgency);
-    statistics[this.urgency]!.sent(length, time - this.since);
-    this.since = time;
+    statistics[this.urgency]!.sent(length, time - this.waitingSince);
+    this.waitingSince = time;
     spool.consume(length);
     this.outlet.write(bytes, start, start + length);
     if (spool.length === 0) this.onEmpty?.();
@@ -71,7 +71,7 @@ export class ByteQueue extends Source {
     return length;
   }
 
-  /** Gives back memory. Call it now and then. */
+  /** Frees the buffer of a queue that has stayed empty. The owner calls it periodically. */
   tidy(): void {
     this.spool.trim();
   }

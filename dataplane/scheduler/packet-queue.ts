@@ -6,14 +6,17 @@ import { statistics } from './statistics.js';
 
 /** About 400 full packets: room for a burst. Past it the oldest packet is dropped. */
 export const MAX_QUEUE_BYTES = 512 * 1024;
-/** What a queue may hold whatever the others do, so that a download cannot take a call's room. */
+/**
+ * A queue may hold this much even if the connection's total is used up, so a download cannot crowd out a
+ * call.
+ */
 export const RESERVED_BYTES = 8 * 1024;
 /** CoDel is too gentle for a sender that ignores loss. Nothing is sent after waiting this long. */
 export const MAX_DELAY_MS = 1000;
 
 /** Before each packet: its arrival time, length, context and traffic class. */
 const RECORD = 8 + 4 + 1 + 1;
-/** A packet's share of the link is a little more than its payload, which may be empty. */
+/** Added to each packet's length when sharing the link, so that an empty payload still uses up a turn. */
 const PACKET_OVERHEAD = 4;
 
 /** Where packets leave: QUIC datagrams, or capsules on a stream. */
@@ -109,7 +112,10 @@ export class PacketQueue extends Source {
     return 0;
   }
 
-  /** Drops what has waited too long behind a stalled peer. Call it now and then. */
+  /**
+   * Drops packets older than `MAX_DELAY_MS`. Call it periodically: behind a stalled peer `sendNext` never
+   * runs.
+   */
   tidy(): void {
     const { records, scheduler } = this;
     while (records.first) {

@@ -1,4 +1,6 @@
-/** Priority signals (RFC 9218 section 4, and `du` of the datagram priority draft) and what becomes of them. */
+/**
+ * Priority signals (RFC 9218 section 4, and `du` of the datagram priority draft) and what becomes of them.
+ */
 import { type Dictionary, parseDictionary, serializeDictionary } from 'structured-headers';
 import type { PriorityRule } from '../../crds/masque-proxy.js';
 
@@ -16,7 +18,9 @@ export type PrioritySignal = Partial<Priority>;
 
 export type PriorityPolicy = Pick<PriorityRule, 'urgency' | 'datagramUrgency' | 'incremental' | 'mostUrgent'>;
 
-/** Undefined if the field is not a Dictionary. Unknown, out-of-range and wrongly typed members are ignored. */
+/**
+ * Undefined if the field is not a Dictionary. Unknown, out-of-range and wrongly typed members are ignored.
+ */
 export function parsePriority(field: string): PrioritySignal | undefined {
   let members: Dictionary;
   try {

@@ -1,12 +1,13 @@
 /**
- * Records of bytes in order of arrival, in blocks that all of a thread's lists share. Queues grow when the
- * thread is behind, so growing must not add to its work: no record is moved, and no block is outgrown.
+ * A FIFO of variable-length records, kept in blocks from a pool that the thread's lists share. Queues grow
+ * when the thread is already overloaded, so growing must be cheap: it links one more block and copies
+ * nothing.
  */
 
 /** Most lists hold a packet or two, so the first block is small. */
 const FIRST_BYTES = 4 * 1024;
 const FURTHER_BYTES = 16 * 1024;
-/** Of each size. */
+/** The most free blocks of each size that the pool keeps. */
 const MAX_SPARE_BLOCKS = 256;
 
 /** Its records lie from `start` to `end`. */

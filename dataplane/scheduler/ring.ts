@@ -1,46 +1,50 @@
 /** What a member may send in one turn: about a packet. */
 export const QUANTUM = 1500;
 
-/** A member's place in one ring. */
-export class Seat<Member> {
-  next: Seat<Member> = this;
-  previous: Seat<Member> = this;
-  allowance = 0;
+/** A member's slot in one ring. It holds the list's links, so joining a ring allocates nothing. */
+export class RingSlot<Member> {
+  next: RingSlot<Member> = this;
+  previous: RingSlot<Member> = this;
+  /** The bytes that the member may still send in this turn. Negative if it has sent too much. */
+  deficit = 0;
 
   constructor(readonly member: Member) {}
 }
 
-/** Shares by bytes: a member's turn lasts until it has spent its allowance, and it pays for overspending. */
+/**
+ * Deficit round robin: each member in turn may send `QUANTUM` bytes. What it sends beyond that is taken from
+ * its next turn, so members get equal bytes whatever the size of their packets.
+ */
 export class Ring<Member> {
   size = 0;
-  private head: Seat<Member> | undefined;
+  private head: RingSlot<Member> | undefined;
 
-  /** Its turn comes after all the others'. */
-  add(seat: Seat<Member>): void {
-    const head = (this.head ??= seat);
-    seat.next = head;
-    seat.previous = this.size++ === 0 ? seat : head.previous;
-    seat.previous.next = head.previous = seat;
-    seat.allowance = QUANTUM;
+  /** Adds a slot at the end of the round. */
+  add(slot: RingSlot<Member>): void {
+    const head = (this.head ??= slot);
+    slot.next = head;
+    slot.previous = this.size++ === 0 ? slot : head.previous;
+    slot.previous.next = head.previous = slot;
+    slot.deficit = QUANTUM;
   }
 
-  remove(seat: Seat<Member>): void {
-    seat.previous.next = seat.next;
-    seat.next.previous = seat.previous;
-    if (this.head === seat) this.head = this.size === 1 ? undefined : seat.next;
-    seat.next = seat.previous = seat;
+  remove(slot: RingSlot<Member>): void {
+    slot.previous.next = slot.next;
+    slot.next.previous = slot.previous;
+    if (this.head === slot) this.head = this.size === 1 ? undefined : slot.next;
+    slot.next = slot.previous = slot;
     this.size--;
   }
 
-  /** The seat whose turn it is. The ring is not empty. */
-  turn(): Seat<Member> {
-    let seat = this.head!;
-    if (this.size === 1) seat.allowance = QUANTUM;
-    for (; seat.allowance <= 0; seat = seat.next) seat.allowance += QUANTUM;
-    return (this.head = seat);
+  /** The slot whose turn it is. The ring is not empty. */
+  turn(): RingSlot<Member> {
+    let slot = this.head!;
+    if (this.size === 1) slot.deficit = QUANTUM;
+    for (; slot.deficit <= 0; slot = slot.next) slot.deficit += QUANTUM;
+    return (this.head = slot);
   }
 
-  /** Passes over the seat whose turn it is, at no cost to it. */
+  /** Passes over the slot whose turn it is, at no cost to it. */
   skip(): void {
     this.head = this.head?.next;
   }

@@ -1,17 +1,25 @@
 /**
- * Chooses what one connection sends next, on any HTTP version. It has no socket, and only the clock that
- * it is given. docs/priorities.md states the rules.
+ * Chooses what one connection sends next, on any HTTP version. It has no socket, and only the clock that it
+ * is given. docs/priorities.md states the rules.
+ *
+ * Each connection has one `Scheduler`, on the connection's thread. Its sources are `PacketQueue`s and
+ * `ByteQueue`s. A queue asks `room` and, if there is some, sends at once. Otherwise it keeps the data and
+ * calls `update`. The connection calls `run` when its link has credit again, and `run` calls the sources'
+ * `sendNext`, most urgent first.
+ *
+ * So that strict priority starves nobody, a small share of the bytes, the floor, goes to the sources that
+ * were passed over.
  */
 import type { Account } from '../memory/budget.js';
 import { Window, type WindowKind } from '../memory/window.js';
 import { URGENCIES } from './priority.js';
-import { QUANTUM, Ring, Seat } from './ring.js';
+import { QUANTUM, Ring, RingSlot } from './ring.js';
 
 export interface Link {
   /**
-   * The bytes that the link takes now; one write may go past them. With `yielding`, the bytes for less
-   * urgent traffic while more urgent traffic flows: none while the path's queue grows. After an answer of
-   * none, the link's owner calls `run` when there is more.
+   * The bytes that the link takes now; the last write may exceed them. `yielding` asks on behalf of traffic
+   * that must give way to more urgent traffic: the answer is then 0 while the network path's queue grows.
+   * After answering 0, the link's owner must call `run` when there is credit again.
    */
   credit(yielding: boolean): number;
 }
@@ -21,8 +29,8 @@ export interface Shares {
   readonly datagramPercent: number;
 }
 
-/** Traffic counts as flowing for this long after its last packet. */
-const FLOWING_MS = 1000;
+/** An urgency counts as active for this long after its last packet. */
+const ACTIVE_MS = 1000;
 /** What a stream may send in one turn when others wait. */
 export const STREAM_TURN = 4 * QUANTUM;
 
@@ -34,10 +42,10 @@ const PACKET_QUEUES: WindowKind = { least: 32 * 1024, most: MAX_CONNECTION_BYTES
 export abstract class Source {
   urgency = 0;
   incremental = false;
-  /** Whether the scheduler has it among those that wait. */
+  /** Whether the source is in the scheduler's rings, waiting to send. */
   listed = false;
-  readonly seat: Seat<Source> = new Seat(this);
-  readonly floorSeat: Seat<Source> = new Seat(this);
+  readonly slot: RingSlot<Source> = new RingSlot(this);
+  readonly floorSlot: RingSlot<Source> = new RingSlot(this);
 
   /** `streamId` is undefined for QUIC datagrams. */
   constructor(readonly streamId: number | undefined) {}
@@ -53,39 +61,39 @@ export abstract class Source {
 class Level {
   size = 0;
   readonly datagrams = new Ring<Source>();
-  /** The incremental streams, and the first of the sequence. */
+  /** The incremental streams, and the first of the non-incremental ones. */
   readonly streams = new Ring<Source>();
   /** The non-incremental streams, in stream order. */
-  readonly sequence: Source[] = [];
+  readonly sequential: Source[] = [];
   /** Above zero, datagrams have had more than their share. */
   balance = 0;
 
   add(source: Source): void {
     this.size++;
     const id = source.streamId;
-    if (id === undefined) return this.datagrams.add(source.seat);
-    if (source.incremental) return this.streams.add(source.seat);
-    const place = this.sequence.findLastIndex((other) => other.streamId! <= id) + 1;
-    this.sequence.splice(place, 0, source);
+    if (id === undefined) return this.datagrams.add(source.slot);
+    if (source.incremental) return this.streams.add(source.slot);
+    const place = this.sequential.findLastIndex((other) => other.streamId! <= id) + 1;
+    this.sequential.splice(place, 0, source);
     if (place > 0) return;
-    if (this.sequence[1]) this.streams.remove(this.sequence[1].seat);
-    this.streams.add(source.seat);
+    if (this.sequential[1]) this.streams.remove(this.sequential[1].slot);
+    this.streams.add(source.slot);
   }
 
   remove(source: Source): void {
     this.size--;
-    if (source.streamId === undefined) return this.datagrams.remove(source.seat);
-    if (source.incremental) return this.streams.remove(source.seat);
-    const place = this.sequence.indexOf(source);
-    this.sequence.splice(place, 1);
+    if (source.streamId === undefined) return this.datagrams.remove(source.slot);
+    if (source.incremental) return this.streams.remove(source.slot);
+    const place = this.sequential.indexOf(source);
+    this.sequential.splice(place, 1);
     if (place > 0) return;
-    this.streams.remove(source.seat);
-    if (this.sequence[0]) this.streams.add(this.sequence[0].seat);
+    this.streams.remove(source.slot);
+    if (this.sequential[0]) this.streams.add(this.sequential[0].slot);
   }
 
   /** Whether the source waits behind an earlier non-incremental stream. */
   holdsBack(source: Source): boolean {
-    return source.streamId !== undefined && !source.incremental && this.sequence[0] !== source;
+    return source.streamId !== undefined && !source.incremental && this.sequential[0] !== source;
   }
 }
 
@@ -96,12 +104,13 @@ export class Scheduler {
   private readonly levels: (Level | undefined)[] = [];
   /** Bit n is set while urgency n has a waiting source. */
   private waiting = 0;
-  /** Every waiting source. */
+  /** Every waiting source, of any urgency. They take turns at the floor share. */
   private readonly floor = new Ring<Source>();
-  /** Above zero, the sources that were passed over are owed a turn. */
-  private floorOwed = 0;
-  private flowing = URGENCIES;
-  private flowingUntil = 0;
+  /** The bytes of floor share that the passed-over sources have earned and not yet sent. */
+  private floorCredit = 0;
+  /** The most urgent level that has had traffic lately, valid until `activeUntil`. */
+  private activeUrgency = URGENCIES;
+  private activeUntil = 0;
   private running = false;
   private queueWindow?: Window;
 
@@ -110,7 +119,7 @@ export class Scheduler {
     readonly clock: () => number,
   ) {}
 
-  /** From now on the packet queues come out of the memory budget, until `release`. */
+  /** Charges the packet queues to `account` in the memory budget, from now until `release`. */
   drawOn(account: Account): void {
     this.queueWindow ??= new Window(account, PACKET_QUEUES, { pinned: () => this.queuedBytes });
   }
@@ -127,18 +136,18 @@ export class Scheduler {
     return needed <= (queueWindow?.size ?? MAX_CONNECTION_BYTES);
   }
 
-  /** Notes that traffic of this urgency flows, or is about to. Whatever is less urgent then yields. */
+  /** Marks this urgency as active, because it has traffic or is about to. Less urgent traffic then yields. */
   expect(urgency: number): void {
     const time = this.clock();
-    if (urgency > this.flowing && time < this.flowingUntil) return;
-    this.flowing = urgency;
-    this.flowingUntil = time + FLOWING_MS;
+    if (urgency > this.activeUrgency && time < this.activeUntil) return;
+    this.activeUrgency = urgency;
+    this.activeUntil = time + ACTIVE_MS;
   }
 
   /** The bytes that new traffic may send without queueing: none while anything waits. */
   room(urgency: number): number {
     this.expect(urgency);
-    return this.waiting === 0 ? this.link.credit(urgency > this.flowing) : 0;
+    return this.waiting === 0 ? this.link.credit(urgency > this.activeUrgency) : 0;
   }
 
   /** To be called whenever a source's `ready` may have changed. */
@@ -170,19 +179,21 @@ export class Scheduler {
     let credit = this.link.credit(false);
     if (credit <= 0) return false;
     const time = this.clock();
+    // The lowest set bit is the most urgent level that waits.
     const urgency = 31 - Math.clz32(this.waiting & -this.waiting);
     const level = this.levels[urgency]!;
     const passedOver = this.floor.size > level.datagrams.size + level.streams.size;
-    if (urgency > this.flowing && time < this.flowingUntil) credit = this.link.credit(true);
+    if (urgency > this.activeUrgency && time < this.activeUntil) credit = this.link.credit(true);
 
-    // The floor is owed for bytes that have gone, so it does not yield.
-    if (this.floorOwed > 0 && (passedOver || credit <= 0)) {
-      let seat = this.floor.turn();
-      while (passedOver && seat.member.urgency === urgency && !level.holdsBack(seat.member)) {
+    // Each byte sent earns the less urgent sources their floor share. That share is already earned, so it is
+    // sent even when yielding traffic has no credit.
+    if (this.floorCredit > 0 && (passedOver || credit <= 0)) {
+      let slot = this.floor.turn();
+      while (passedOver && slot.member.urgency === urgency && !level.holdsBack(slot.member)) {
         this.floor.skip();
-        seat = this.floor.turn();
+        slot = this.floor.turn();
       }
-      this.floorOwed -= this.serve(seat, time, QUANTUM);
+      this.floorCredit -= this.serve(slot, time, QUANTUM);
       return true;
     }
     if (credit <= 0) return false;
@@ -197,14 +208,14 @@ export class Scheduler {
       Math.max(limit, QUANTUM),
     );
     if (contested) level.balance += sent * (datagrams ? 100 - datagramPercent : -datagramPercent);
-    if (passedOver) this.floorOwed += (sent * floorPercent) / (100 - floorPercent);
+    if (passedOver) this.floorCredit += (sent * floorPercent) / (100 - floorPercent);
     return true;
   }
 
-  private serve(seat: Seat<Source>, time: number, limit: number): number {
-    const source = seat.member;
+  private serve(slot: RingSlot<Source>, time: number, limit: number): number {
+    const source = slot.member;
     const sent = source.sendNext(time, limit);
-    seat.allowance -= sent;
+    slot.deficit -= sent;
     this.list(source, source.ready);
     return sent;
   }
@@ -215,11 +226,11 @@ export class Scheduler {
     const level = (this.levels[source.urgency] ??= new Level());
     if (listed) {
       level.add(source);
-      this.floor.add(source.floorSeat);
+      this.floor.add(source.floorSlot);
       this.waiting |= 1 << source.urgency;
     } else {
       level.remove(source);
-      this.floor.remove(source.floorSeat);
+      this.floor.remove(source.floorSlot);
       if (level.size === 0) this.waiting &= ~(1 << source.urgency);
     }
   }

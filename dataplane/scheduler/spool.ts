@@ -33,7 +33,10 @@ export class Spool {
     if (this.start === this.end) this.start = this.end = 0;
   }
 
-  /** Gives the memory back, if it has lain empty since the last call. Regrowing it often brings full collections. */
+  /**
+   * Frees the buffer only if it has been unused since the last call, because reallocating it often causes
+   * full garbage collections.
+   */
   trim(): void {
     if (this.length === 0 && !this.used) this.bytes = NOTHING;
     this.used = false;

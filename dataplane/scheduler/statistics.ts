@@ -29,7 +29,7 @@ class Statistics {
 
   sent(bytes: number, delayMs: number, count = 1): void {
     this.bytes.add(bytes);
-    // The batch's clock and Node's can differ by microseconds.
+    // The delay can be slightly negative: the addon's timestamp and Node's clock differ by microseconds.
     this.delaySum.add((count * Math.max(delayMs, 0)) / 1000);
     let bucket = 0;
     while (delayMs > BOUNDS_MS[bucket]!) bucket++;
