@@ -103,7 +103,10 @@ export function cidrsBetween(first: Address, last: Address): Cidr[] {
   return cidrs;
 }
 
-/** Reads what `parseCidr` does, or an inclusive range such as 192.0.2.10-192.0.2.99. The widest CIDR comes first. */
+/**
+ * Reads what `parseCidr` does, or an inclusive range such as 192.0.2.10-192.0.2.99. The widest CIDR comes
+ * first.
+ */
 export function parseRange(text: string): Cidr[] {
   if (!text.includes('-')) return [parseCidr(text)];
   const ends = text.split('-').map((end) => parseAddress(end.trim()));

@@ -1,4 +1,10 @@
-/** The CustomResourceDefinitions, made from the zod schemas. */
+/**
+ * The CustomResourceDefinitions, made from the zod schemas.
+ *
+ * The schemas (masque-proxy.ts, address-pool.ts, address-block.ts, statuses.ts) are the one source for the
+ * API. The operator and the proxy parse objects with them. For `npm run generate`, generate.ts calls
+ * `customResourceDefinitions`, which converts them with structural-schema.ts. The folder does no I/O.
+ */
 import type { z } from 'zod';
 import { addressBlockSpec } from './address-block.js';
 import { addressPoolSpec } from './address-pool.js';

@@ -19,7 +19,10 @@ const DROPPED =
 /** Unlike `has`, this counts a field that is null. */
 const fieldCount = (rule: string): string => `size(dyn(${rule}))`;
 
-/** No rule `o` has gone for a new rule `r` that has fewer fields and is otherwise `alike`. */
+/**
+ * A CEL expression: no old rule `o` was replaced by a new rule `r` that has fewer fields and meets every
+ * condition in `alike`. `only` picks the old rules to check.
+ */
 function noneReplaced(alike: string[], only = 'true'): string {
   const wider = [`${fieldCount('r')} < ${fieldCount('o')}`, ...alike, '!(r in oldSelf)'].join(' && ');
   return `oldSelf.all(o, !(${only}) || o in self || !self.exists(r, ${wider}))`;
@@ -27,13 +30,18 @@ function noneReplaced(alike: string[], only = 'true'): string {
 
 const keeps = (field: string): string => `(!has(r.${field}) || has(o.${field}) && r.${field} == o.${field})`;
 
-/** For a list of rules that have `selectors`, and set `settings` for what those match. */
+/**
+ * A CEL rule that refuses an update in which a rule loses one of its `selectors` and keeps its `settings`.
+ */
 export function keepsSelectors(selectors: readonly string[], settings: readonly string[]): Rule {
   const same = settings.map((field) => `has(r.${field}) == has(o.${field}) && ${keeps(field)}`);
   return { rule: noneReplaced([...selectors.map(keeps), ...same]), message: DROPPED };
 }
 
-/** The second also finds a rule whose other selectors were edited in the same update. */
+/**
+ * Two CEL rules that refuse an update in which an Allow rule loses a selector. The first needs its other
+ * selectors to be unchanged; the second also catches a rule whose other selectors were edited.
+ */
 export function keepsAllowSelectors(): Rule[] {
   const replaced = (alike: string[]): string =>
     noneReplaced(["r.action == 'Allow'", ...alike], "o.action == 'Allow'");

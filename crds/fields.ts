@@ -29,7 +29,10 @@ function readableBy(parse: (text: string) => unknown) {
   };
 }
 
-/** A list that stands for everything when left out. Its last entry deleted, it is null, and must stay a list. */
+/**
+ * A list that matches everything when left out. Deleting its last entry in YAML leaves null, which is read as
+ * an empty list so that it does not come to match everything.
+ */
 export function selectorList<Item extends z.ZodType>(
   item: Item,
   max: number,
@@ -99,7 +102,7 @@ function digitsBetween(before: string, after: string): string {
 }
 
 const DASH_INDEX = `${[1, 2, 3, 4, 5].map((at) => `size(self) > ${at} && self.charAt(${at}) == '-' ? ${at} : `).join('')}0`;
-/** A list of one binds a name. */
+/** CEL has no variables, so `[value].all(dash, ...)` serves to name the dash's index. */
 const PORT_RANGE_RULE =
   `type(self) in [int] || [${DASH_INDEX}].all(dash, dash == 0 || ` +
   `${digitsBetween('-1', 'dash')} <= ${digitsBetween('dash', 'size(self)')})`;

@@ -12,7 +12,7 @@ export interface HostMatch {
 
 export interface HostReading {
   readonly matches: HostMatch[];
-  /** Why some of the entry has no plain meaning, so that `matches` is less than it may have meant. */
+  /** Why part of the entry could not be interpreted. `matches` may then cover less than its author meant. */
   readonly fault?: string;
 }
 
@@ -41,7 +41,7 @@ function readName(text: string): string | undefined {
   return valid ? labels.join('.').replace(/\*+/g, '*') : undefined;
 }
 
-/** Tools differ on whether `.example.com` holds example.com itself, so it does only when denying. */
+/** Tools differ on whether `.example.com` includes example.com itself, so it does only in a Deny rule. */
 function readNames(text: string, denying: boolean): string[] {
   const [, marker, rest] = /^(\+?\.)?(.*)$/s.exec(text)!;
   const name = readName(rest!);

@@ -1,12 +1,12 @@
 /** Reads an entry of `identities`. An identity can be any text, so the entry as written always counts. */
 
 export interface IdentityReading {
-  /** `*` stands for any run of characters. None at all means that the entry has no plain meaning. */
+  /** `*` stands for any run of characters. The list is empty for a blank entry. */
   readonly patterns: string[];
   readonly fault?: string;
 }
 
-/** The identity in a form that names one exactly: `CN=ann`, `mailto:ann@example.com`, `@example.com`. */
+/** Reads common spellings: `CN=ann` is `ann`, `mailto:` is dropped, and `@example.com` is `*@example.com`. */
 function plainForm(text: string): string {
   const bare = text.replace(/^(?:\/?CN ?= ?(?=[^,/=]+$)|mailto:|(?:URI|DNS|email):(?!\/\/))/i, '');
   const address = /<([^<>\s]+@[^<>\s]+)>$/.exec(bare)?.[1] ?? bare;

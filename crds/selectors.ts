@@ -1,7 +1,7 @@
 /**
- * Reads a selector as its author meant it, and gives it back in plain forms: names in `hosts`, addresses in
- * `cidrs`, ports in `ports`. What has no plain meaning takes the closed reading, with a warning: in a Deny
- * rule it matches everything, and anywhere else nothing.
+ * Normalises a rule's selector into plain forms: names in `hosts`, addresses in `cidrs`, ports in `ports`. An
+ * entry that is ambiguous or unreadable gets a warning and fails closed: in a Deny rule (`denying`) it
+ * matches everything that it could mean, and anywhere else no more than it says.
  */
 import { covers, parseCidr } from './address.js';
 import { parsePortRange } from './fields.js';
@@ -71,7 +71,10 @@ function sharedCidrs(some: string[], others: string[] | undefined): string[] {
   return unique(others ? [...within(some, others), ...within(others, some)] : some);
 }
 
-/** A selector's fields must all match, so the addresses among its hosts, and each port, need one apiece. */
+/**
+ * Splits a selector by the ports and addresses found in its `hosts`. A selector's fields must all match, so
+ * alternatives such as "this name or that address" need a selector each.
+ */
 function spreadHosts(selector: Selector, matches: HostMatch[]): Selector[] {
   const ranges = selector.ports?.map(parsePortRange);
   return unique(matches.map(({ port }) => port)).flatMap((port) => {

@@ -1,4 +1,4 @@
-/** What a valid spec says that has no plain meaning, and how it is read instead. Pure. */
+/** Warnings for the ambiguous or empty selectors of a valid spec, each saying how it is interpreted. Pure. */
 import type { MasqueProxySpec, Selector } from './masque-proxy.js';
 import { type FieldPath, type FieldProblem, formatPath } from './schema-errors.js';
 import { readSelector } from './selectors.js';

@@ -1,3 +1,8 @@
+/**
+ * Sets of IP addresses, for target policy, routes and firewall rules. Build a set with `of` or `parse`,
+ * combine sets ahead of time, and call `has` for each packet. Like all of base/, it stands alone and runs on
+ * any thread.
+ */
 import { cidrSize, parseCidr, type Address, type Cidr, type IpVersion } from '../../crds/address.js';
 
 /** Both ends are included. */
@@ -13,12 +18,12 @@ const IPV6_BASE = 1n << 33n;
 /** From the first address to the one after the last. */
 type Span = readonly [start: bigint, end: bigint];
 
-function place({ version, value }: Address): bigint {
+function positionOf({ version, value }: Address): bigint {
   return version === 4 ? value : value + IPV6_BASE;
 }
 
 function spanOf(cidr: Cidr): Span {
-  const start = place(cidr);
+  const start = positionOf(cidr);
   return [start, start + cidrSize(cidr)];
 }
 
@@ -30,7 +35,7 @@ function compareAt(a: Uint8Array, atA: number, b: Uint8Array, atB: number, lengt
   return 0;
 }
 
-/** An immutable set of addresses. Sets are combined with BigInts, and asked with the bytes of a packet. */
+/** An immutable set of addresses. Combining sets uses BigInts; `has` compares a packet's bytes in place. */
 export class AddressSet {
   static readonly NONE = new AddressSet([]);
   static readonly ALL = AddressSet.parse('0.0.0.0/0', '::/0');

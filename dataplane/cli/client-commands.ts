@@ -1,4 +1,9 @@
-/** The client's command line. Each action loads its own modules, so that `masque serve` pays for none. */
+/**
+ * The client's command line. Each action loads its own modules, so that `masque serve` pays for none.
+ *
+ * main.ts calls `addClientCommands`. An action (udp.ts, ip.ts or check.ts) reads its settings with
+ * client-flags.ts and calls into client/, all on the main thread. serve.ts is the proxy's command.
+ */
 import { Option, type Command, type CommanderError } from 'commander';
 import { ClientError } from '../client/client-error.js';
 import type { CheckFlags } from './check.js';

@@ -52,7 +52,7 @@ function reading<Value>(source: string, advice: string, read: () => Value): Valu
 
 const readText = (file: string): string => decodeText(fs.readFileSync(file));
 
-/** Opens lists, and passes over other kinds. A document with no kind is ours. */
+/** The ClientConfig documents in this one, looking inside lists. A document with no kind counts as one. */
 function configsIn(document: SourceDocument): SourceDocument[] {
   const { value } = document;
   if (Array.isArray(value)) return value.flatMap((_, i) => configsIn(document.child(i)));
@@ -62,7 +62,7 @@ function configsIn(document: SourceDocument): SourceDocument[] {
   return kind === undefined || kind === CLIENT_CONFIG_KIND ? [document] : [];
 }
 
-/** Only where none is ours, since another project's kind may look like a misspelling. */
+/** Called only when no ClientConfig was found, since another project's kind may look like a misspelling. */
 function blameMisspeltKind(document: SourceDocument): void {
   const kind = String(document.child('kind').value);
   if (closest(kind, [CLIENT_CONFIG_KIND])) throw unknownKind(document, kind, [CLIENT_CONFIG_KIND]);

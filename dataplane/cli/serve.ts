@@ -1,4 +1,9 @@
-/** `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit. */
+/**
+ * `masque serve`: from the command line to a listening proxy, and from a signal to a clean exit.
+ *
+ * On the main thread, `run` loads the configuration, opens the admin API, starts the proxy and follows
+ * configuration changes. At a signal it drains, then stops them.
+ */
 import { limitGarbage, releaseNursery } from '../base/heap.js';
 import { VERSION } from '../base/version.js';
 import { type AdminServer, replaceCertificate } from '../contract/admin-server.js';
@@ -46,8 +51,8 @@ function watchSignals(): { stopping: Promise<void>; hurry: AbortSignal } {
 const FAULT_EXIT_MS = 5000;
 
 /**
- * Rejects at an exception that nothing caught. The main thread holds every lease and revocation, and after
- * one it cannot vouch for them: the process stops, for whatever runs it to start it again.
+ * Rejects on an uncaught exception. The main thread holds every lease and revocation, and that state may now
+ * be inconsistent, so the process exits and leaves the restart to its supervisor.
  */
 function watchFaults(log: Log): Promise<never> {
   return new Promise((_, reject) => {

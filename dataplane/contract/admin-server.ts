@@ -76,7 +76,8 @@ function limitConnections(server: http.Server, options: AdminOptions): void {
     open.set(address, own.add(socket));
     socket.once('close', () => forget(address, socket));
     if (++total <= maxConnections) return;
-    // Refusing the newest would let a few addresses lock the probes out.
+    // Close the oldest connection of the address that has most. Refusing the newest would let a few addresses
+    // lock the probes out.
     const [greediest, [oldest = socket]] = [...open].reduce((a, b) => (b[1].size > a[1].size ? b : a));
     options.onRefusal?.('admin_connections');
     forget(greediest, oldest);
@@ -179,7 +180,7 @@ export function sortable(value: number): string {
   return String(value).padStart(16, '0');
 }
 
-/** Holds at most two pages of items, however many there are. */
+/** Selects one page in a single pass, holding at most two pages of items however many there are. */
 export function pageOf<Item extends Record<string, unknown>>(
   items: Iterable<Item>,
   keyOf: (item: Item) => string,

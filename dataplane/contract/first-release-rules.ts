@@ -1,4 +1,7 @@
-/** Rules for a pod of the first release, which reads only the plain forms, and an empty list as matching nothing. */
+/**
+ * Rewrites target rules for a pod of the first release. It reads only the plain forms of crds/selectors.ts,
+ * and takes an empty list to match nothing, even in a Deny rule.
+ */
 import { masqueProxySpec, type Selector, type TargetRule } from '../../crds/masque-proxy.js';
 import { readSelector, SELECTOR_FIELDS } from '../../crds/selectors.js';
 
@@ -8,8 +11,8 @@ function withoutEmptied(rule: TargetRule): TargetRule {
 }
 
 /**
- * The same rules in plain forms, unless those would be more than the pod accepts. A wildcard in an identity or
- * in the middle of a name has no such form: there, it matches nothing.
+ * The same rules in plain forms, unless those would be more than the pod accepts. A wildcard in an identity
+ * or in the middle of a name has no such form: there, it matches nothing.
  */
 export function firstReleaseTargets(rules: readonly TargetRule[]): TargetRule[] {
   const plain = rules.flatMap(({ action, ...written }) =>

@@ -2,10 +2,13 @@
  * What passes between the operator and a proxy pod, which has no access to the API server.
  *
  * The pod runs `masque serve -f CONFIG_FILE --assignment ASSIGNMENT_FILE` and follows both files.
- * CONFIG_FILE, from a Secret, holds manifests: the MasqueProxy with every Secret name filled in, and
- * those Secrets; delivered-config.ts has what is newer than the first release.
- * ASSIGNMENT_FILE is an annotation of the pod, through the downward API; it is empty until the operator
- * has written it. The pod answers through its admin API, with `podStatus`.
+ * CONFIG_FILE, from a Secret, holds manifests: the MasqueProxy with every Secret name filled in, and those
+ * Secrets; delivered-config.ts has what is newer than the first release. ASSIGNMENT_FILE is an annotation of
+ * the pod, through the downward API; it is empty until the operator has written it. The pod answers through
+ * its admin API, with `podStatus`.
+ *
+ * This folder holds the formats and checks that the operator, the pod and the client must agree on. None of
+ * it is on the packet path.
  */
 import { z } from 'zod';
 import { egress } from '../../crds/address-pool.js';
@@ -20,7 +23,7 @@ export const CONFIG_REVISION_ANNOTATION = `${GROUP}/config-revision`;
 export const PROXY_LABEL = `${GROUP}/proxy`;
 
 export const assignedBlock = z.object({
-  /** The uid of the AddressBlock, which tells one tenure of a CIDR from the next. */
+  /** The uid of the AddressBlock. It differs when the same CIDR is freed and allocated again. */
   id: z.string(),
   cidr: z.string(),
   pool: z.string(),

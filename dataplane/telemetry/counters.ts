@@ -1,7 +1,10 @@
 /**
- * Counters for the packet path. Each thread has its own, in shared memory, so counting is one addition
- * and a scrape never disturbs a worker. Declare them at the top level of a module: a worker describes
- * its counters to the main thread once, when it has loaded.
+ * Counters for the packet path. Each thread has its own, in shared memory, so counting is one addition and a
+ * scrape never disturbs a worker. Declare them at the top level of a module: a worker describes its counters
+ * to the main thread once, when it has loaded.
+ *
+ * A module calls `counter` as it loads, and `add` for each event. At a scrape, `CounterTotals` sums all
+ * threads' counters on the main thread. metric-catalogue.ts gives each metric's type and help.
  */
 export interface CounterDescription {
   readonly name: string;

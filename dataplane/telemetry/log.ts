@@ -1,4 +1,4 @@
-/** JSON lines on standard output. Neither a peer nor a stalled reader can make them cost much. */
+/** JSON lines on standard output, bounded in rate against peers and in memory against a stalled reader. */
 import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Level, type Logger, pino, stdTimeFunctions } from 'pino';
@@ -6,7 +6,9 @@ import { printable } from '../base/terminal-text.js';
 import { TokenBucket } from '../base/token-bucket.js';
 import { limitCounter } from './counters.js';
 
-/** The rate of lines that anyone can cause, such as refusals: enough to see a cause, too few to fill a disk. */
+/**
+ * The rate of lines that anyone can cause, such as refusals: enough to see a cause, too few to fill a disk.
+ */
 export const PEER_LINES_PER_SECOND = 20;
 export const PEER_LINE_BURST = 200;
 /** The most output kept for a slow reader: the access lines of about 20,000 tunnels that close at once. */

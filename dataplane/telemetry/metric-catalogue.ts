@@ -1,4 +1,6 @@
-/** Every metric of a proxy, as data: the source of /metrics, of the reference, and of the dashboards' checks. */
+/**
+ * Every metric of a proxy, as data: the source of /metrics, of the reference, and of the dashboards' checks.
+ */
 export interface MetricDescription {
   readonly name: string;
   readonly type: 'counter' | 'gauge' | 'histogram';

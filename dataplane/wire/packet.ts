@@ -1,8 +1,12 @@
 /**
- * A packet is never an object: it is `bytes` from `start` to `end`, lent for the length of one call.
- * Whoever keeps it copies it. The callee may change it in place.
+ * wire/ holds the formats on the wire: pure codecs with no I/O, for any thread. A stream's bytes go through
+ * tlv-reader.ts into capsules, framing/ finds each payload, and ip/ reads it if it is an IP packet. All of
+ * them pass packets as described here.
  *
- * Where a `count` goes with them, the bytes are that many packets of one size, back to back: a run. Each
+ * To avoid allocation, a packet is never an object: it is `bytes` from `start` to `end`, "lent" for the
+ * length of one call. Whoever keeps it must copy it. The callee may change it in place.
+ *
+ * Where a `count` goes with them, the bytes are that many packets of one size, back to back: a "run". Each
  * decision is then made once for all of them.
  *
  * `tos` is the IP header's traffic class: DSCP in the upper six bits, ECN in the lower two.

@@ -16,7 +16,7 @@ import { pemBlock, pemBlocks, pemContent } from './pem.js';
 
 /** A CRL (RFC 5280 section 5). Its signature is not checked: it comes with the CAs, and can only revoke. */
 export interface RevocationList {
-  /** Reading this again gives the same list, also where it is unreadable. */
+  /** The list in PEM. Parsing it again gives the same list; an unreadable one stays unreadable. */
   readonly pem: string;
   /** Left out where the list is unreadable. It may then have named anyone, so it revokes everyone. */
   readonly entries?: {
@@ -77,7 +77,7 @@ function parseList(der: Buffer): RevocationList {
 }
 
 function listsIn(key: string, bytes: Buffer): RevocationList[] {
-  // Without its zero bytes, PEM that was saved as UTF-16 is PEM.
+  // Removing the zero bytes makes PEM that was saved as UTF-16 readable.
   const text = bytes.toString('latin1').replaceAll('\0', '');
   const begun = text.split(`BEGIN ${CRL_LABEL}`).length - 1;
   const lists = pemBlocks(text, /^X509 CRL$/).map((block) => parseList(pemContent(block)));

@@ -1,6 +1,9 @@
 /**
- * Reads what people put in Secrets. The operator checks a Secret with the same code that the pod
- * then loads it with. Every error names its cause, and none quotes a secret.
+ * Reads what people put in Secrets. The operator checks a Secret with the same code that the pod then loads
+ * it with. Every error names its cause, and none quotes a secret.
+ *
+ * Each `read` function takes a Secret's text and returns the parsed value. It throws if the value is
+ * unusable, and calls `warn` for a part that it skips. The pod calls them on its main thread at each load.
  */
 import {
   createHash,
@@ -25,13 +28,13 @@ export interface KeyPair {
   readonly notAfter: Date;
 }
 
-/** Told of what is odd but can run. The message quotes no secret. */
+/** Receives a problem that does not prevent the proxy from running. The message quotes no secret. */
 export type Warn = (message: string) => void;
 
-/** What rustls, which serves HTTP/3, signs with. OpenSSL takes these and more. */
+/** The RSA key sizes that rustls, which serves HTTP/3, can sign with. OpenSSL takes these and more. */
 const SERVER_RSA_BITS = [2048, 3072, 4096];
 const MIN_RSA_EXPONENT = 65_537n;
-/** rustls refuses to serve a certificate that marks any other as critical. */
+/** rustls refuses to serve a certificate that marks any extension but these as critical. */
 const SERVER_EXTENSIONS = [
   EXTENSION.keyUsage,
   EXTENSION.subjectAltName,
@@ -40,7 +43,7 @@ const SERVER_EXTENSIONS = [
   EXTENSION.crlDistributionPoints,
   EXTENSION.extendedKeyUsage,
 ];
-/** Such a key stays in its set, which may hold no other. The verifier refuses its signatures. */
+/** A key with this problem is kept, since its set may hold no other. The verifier refuses its signatures. */
 const TOO_SHORT = `has fewer than ${MIN_RSA_BITS} bits`;
 const JWK_TYPES = ['RSA', 'EC', 'OKP'];
 /** A user's name is an identity, which is no longer than a Secret's key. */
@@ -135,7 +138,7 @@ export function readToken(text: string): string {
 /** What one key of the Secret gives: a token or a hash for that key, or the users of an htpasswd file. */
 function entriesOf(key: string, text: string, warn: Warn): [identity: string, secret: string][] {
   const users = htpasswdEntries(text);
-  const entries = users ?? [[key, naming(key, () => readToken(text))]];
+  const entries = users ?? [[key, withKeyInErrors(key, () => readToken(text))]];
   return entries.filter(([identity, secret], index) => {
     const where = `key ${JSON.stringify(key)}${users ? `, entry ${index + 1}` : ''}`;
     if (users && !USER_NAME.test(identity)) {
@@ -224,7 +227,7 @@ function publicJwk(source: Parameters<typeof createPublicKey>[0]): JsonWebKey {
 /** Each value is a JWKS, one JWK, or public keys or certificates in PEM. */
 export function readJwtKeys(data: Record<string, string>, warn: Warn = () => {}): JsonWebKey[] {
   const keys = Object.entries(data).flatMap(([name, text]) =>
-    naming(name, () => {
+    withKeyInErrors(name, () => {
       const warnOfKey: Warn = (message) => warn(`key ${JSON.stringify(name)}: ${message}`);
       if (text.trim().startsWith('{')) return readJwks(text.trim(), warnOfKey);
       const blocks = pemBlocks(text, /PUBLIC KEY$|^CERTIFICATE$/);
@@ -239,7 +242,7 @@ export function readJwtKeys(data: Record<string, string>, warn: Warn = () => {})
   return keys;
 }
 
-function naming<T>(key: string, read: () => T): T {
+function withKeyInErrors<T>(key: string, read: () => T): T {
   try {
     return read();
   } catch (error) {

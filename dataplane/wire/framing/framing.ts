@@ -1,3 +1,9 @@
+/**
+ * A framing is how one dialect of MASQUE marks payloads: context-framing.ts for the RFCs, and the two draft
+ * files for older clients. Each tunnel has one, chosen from its request. On the connection's thread, the
+ * channel calls `readDatagram` or `readCapsule` for what arrives, and a `write...Head` method before each
+ * payload that it sends.
+ */
 import { parseItem, type Item } from 'structured-headers';
 import type { Fields } from '../http-message.js';
 import type { HeadWriter } from '../packet.js';
@@ -27,7 +33,9 @@ export interface Framing extends HeadWriter {
   readonly fields: Fields;
   /** The context on the wire for this payload, or -1 if it has none. */
   contextId(context: number, tos: number): number;
-  /** Adds a context while the tunnel runs. False if its ID is in use. Absent in a dialect without contexts. */
+  /**
+   * Adds a context while the tunnel runs. False if its ID is in use. Absent in a dialect without contexts.
+   */
   addContext?(context: number): boolean;
   /** False, and nothing changes, unless `addContext` added it. */
   removeContext?(context: number): boolean;

@@ -2,7 +2,7 @@
 import type { IpVersion } from '../../../crds/address.js';
 import { DONT_FRAGMENT, ICMPV6, IPV4_HEADER, IPV6_HEADER, TCP, UDP, type IpPacket } from './ip-packet.js';
 
-/** Longer than any header. */
+/** Data longer than this, which no header is, is summed four bytes at a time. */
 const LONG = 64;
 /** Payloads are nearly always summed in one scratch buffer, so its view is kept. */
 let viewed: Buffer = Buffer.alloc(0);

@@ -46,7 +46,8 @@ export function sameAddress(packet: IpPacket, at: number, otherAt: number): bool
 
 /**
  * Reads into `quoted` the packet that an ICMP error is about. False unless the error is whole, has a good
- * checksum, is addressed to the sender of that packet, and means something beyond the link that it was sent on.
+ * checksum, is addressed to the sender of that packet, and means something beyond the link that it was sent
+ * on.
  */
 export function readQuote(error: IpPacket, quoted: IpPacket): boolean {
   const type = icmpType(error);
@@ -60,7 +61,10 @@ export function readQuote(error: IpPacket, quoted: IpPacket): boolean {
   );
 }
 
-/** Puts a header before the message in `out`, back to the sender of `cause` from the address at `from`. */
+/**
+ * Writes the IP header for the ICMP message in `out`, addressed to the sender of `cause`. The source address
+ * is read from `from` at offset `at`.
+ */
 function addressReply(cause: IpPacket, out: Buffer, length: number, from: Buffer, at: number): number {
   const { version } = cause;
   const size = addressLength(version);

@@ -1,7 +1,7 @@
 /**
  * Keeps the proxy's own TCP tunnels out of its admin port. The target policy closes the port at the addresses
- * that it knows to be the node's. It cannot know where the node's DNAT rules lead, nor an address that the node
- * got an instant ago, so the admin port also looks at what each connection from this node had dialled.
+ * that it knows to be the node's. It cannot know where the node's DNAT rules lead, nor an address that the
+ * node got an instant ago, so the admin port also looks at what each connection from this node had dialled.
  */
 import type { Server, Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
@@ -24,7 +24,7 @@ function same(a: Address | undefined, b: Address | undefined): boolean {
   return a?.version === b?.version && a?.value === b?.value;
 }
 
-/** A connection that the node does not track has not been translated. */
+/** The destination before any DNAT. If conntrack has no entry, the connection was not translated. */
 function dialledBy(socket: Socket): Destination {
   // Node has no public way to a socket's descriptor.
   const fd = (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
@@ -41,7 +41,8 @@ function isFromThisNode(socket: Socket, dialled: Address | undefined): boolean {
     const entries = Object.values(networkInterfaces()).flat();
     return entries.some((entry) => same(addressOf(entry?.address), peer));
   } catch {
-    // Out of descriptors. The doubt costs only those who dial what a tunnel does.
+    // Probably out of descriptors. Assuming yes only affects connections to an address that a tunnel also
+    // dials.
     return true;
   }
 }

@@ -1,4 +1,9 @@
-/** The pod's admin API. It runs on the main thread and reads shared memory, so it never stalls a worker. */
+/**
+ * The pod's admin API. It runs on the main thread and reads shared memory, so it never stalls a worker.
+ *
+ * `createAdminApi` adds the status and the listings to the server of contract/admin-server.ts. For a scrape,
+ * samples.ts reads the values and metrics.ts renders them.
+ */
 import { VERSION } from '../../../base/version.js';
 import { connIdItem, leaseItem, priorityItem, tunnelItem } from '../../../contract/admin-api.js';
 import { addListing, type AdminServer, createAdminServer, sortable } from '../../../contract/admin-server.js';

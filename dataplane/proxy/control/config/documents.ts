@@ -16,7 +16,9 @@ import type { z } from 'zod';
 import { explainIssues, type FieldPath, formatPath } from '../../../../crds/schema-errors.js';
 import { isSelectorPath, SELECTOR_DEPTH } from '../../../../crds/selectors.js';
 
-/** For the user to mend. Its message has a line for each problem, with the file and line where there is one. */
+/**
+ * A mistake in the user's files. The message has a line for each problem, with the file and line if known.
+ */
 export class ConfigError extends Error {}
 
 export interface SourceFile {
@@ -197,7 +199,9 @@ function countKeys(value: unknown): number {
   return fields.reduce((sum, field) => sum + countKeys(field), Array.isArray(value) ? 0 : fields.length);
 }
 
-/** Many times faster than YAML. Undefined for what is not JSON, or has a fault that only YAML would report. */
+/**
+ * Many times faster than YAML. Undefined for what is not JSON, or has a fault that only YAML would report.
+ */
 function parseJson(text: string): unknown {
   if (!/^\s*[{[]/.test(text) || text.includes('\uFFFD')) return undefined;
   try {

@@ -59,7 +59,7 @@ export class FollowedFiles {
     }
   }
 
-  /** Has `follow` report a change soon, even without one: what was read could not be used for now. */
+  /** Makes `follow` call back soon even if no file changes, to retry after a temporary failure. */
   retry(): void {
     this.retryAt = performance.now() + this.retryDelay;
     this.retryDelay = Math.min(2 * this.retryDelay, SLOWEST_RETRY_MS);

@@ -26,7 +26,7 @@ export function defaultStateFolder(proxy: string): string {
   return path.join(base, 'masque', proxy.replace(/^\.|[^\w.-]/g, '_'));
 }
 
-/** The file appears whole. Without `replace`, the first of two processes to write it wins. */
+/** Writes a file atomically. Without `replace`, the first of two processes to write it wins. */
 function store(file: string, text: string, options: { replace?: boolean; mode?: number } = {}): void {
   const draft = `${file}.${process.pid}`;
   fs.mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
@@ -87,7 +87,7 @@ async function certificateIn(folder: string, names: string[], files: GeneratedFi
   return readKeyPair(cert, key);
 }
 
-/** All that a client may dial. */
+/** Every name and address that a client may dial, for the certificate. */
 function namesOf(hostnames: string[], bind: string): string[] {
   const interfaces = Object.values(os.networkInterfaces()).flatMap((entries) => entries ?? []);
   const everywhere = [os.hostname(), ...interfaces.filter((entry) => !entry.scopeid).map((e) => e.address)];

@@ -1,4 +1,10 @@
-/** The configuration and the assignment as they are now. An update that cannot be used changes nothing. */
+/**
+ * The configuration and the assignment as they are now. An update that cannot be used changes nothing.
+ *
+ * It runs on the main thread. `load` reads the files once, and `follow` applies each later change. A read
+ * goes through followed-files.ts (bytes), documents.ts (YAML), proxy-config.ts (the spec and its Secrets) and
+ * generated.ts (credentials that the manifests leave out).
+ */
 import { parseCidr } from '../../../../crds/address.js';
 import { type Assignment, assignment as assignmentSchema } from '../../../contract/pod-contract.js';
 import type { Log } from '../../../telemetry/log.js';
@@ -125,7 +131,7 @@ export class LiveConfig {
       this.error = undefined;
       this.log.info({ revision: config.revision || undefined, ...files }, 'configuration applied');
     } catch (error) {
-      // The manifests are sound, so what kept them from use may pass.
+      // The manifests were valid, so the failure may be temporary.
       if (declared) this.manifests.retry();
       this.error = error instanceof ConfigError ? error.message : String(error);
       this.log.error({ reason: this.error }, 'configuration refused; the previous one stays in use');
@@ -146,7 +152,10 @@ export class LiveConfig {
     }
   }
 
-  /** Sockets and threads are made once. The rest of such an update still applies: it may revoke a token. */
+  /**
+   * Keeps the running values of fields that need a restart, such as ports and workers. The rest of the update
+   * still applies, because it may revoke a token.
+   */
   private keepingFixedFields(next: DeclaredConfig): DeclaredConfig {
     const { port, workers, admin, addressPools } = this.config.spec;
     // The operator gives a pod the rights for a TUN device only when it starts with a pool.

@@ -39,7 +39,7 @@ function isOurs(document: SourceDocument, apiVersion: string, kind: string): boo
   throw unknownKind(document, kind, OUR_KINDS);
 }
 
-/** Opens lists, and passes over the kinds of other projects. */
+/** Our manifests in a document, looking inside lists. The kinds of other projects are skipped. */
 export function manifestsIn(document: SourceDocument): Manifest[] {
   const { value } = document;
   if (Array.isArray(value)) return value.flatMap((_, index) => manifestsIn(document.child(index)));

@@ -40,7 +40,7 @@ export interface DeclaredConfig {
   readonly ownBlocks: readonly AssignedBlock[];
   /** The cluster's node addresses, pod ranges and Service ranges, where an operator gives them. */
   readonly clusterCidrs: readonly string[];
-  /** What has no plain meaning, and how it is read instead. Each names its file, line and field. */
+  /** Ambiguous settings, and how each is interpreted. Each warning names its file, line and field. */
   readonly warnings: readonly string[];
 }
 
@@ -72,7 +72,7 @@ function chooseProxy(proxies: Manifest[], name: string | undefined): Manifest {
   throw other.document.error([], `there is another MasqueProxy at ${chosen.document.where()}; ${remedy}`);
 }
 
-/** What the schema cannot know, because it takes the data plane's own parsers. */
+/** Checks the fields that need the data plane's own parsers, which the schema cannot import. */
 function checkSpec(document: SourceDocument, spec: MasqueProxySpec): void {
   const checkEach = (path: FieldPath, values: string[], check: (value: string) => unknown): void => {
     for (const [index, value] of values.entries()) {

@@ -1,4 +1,6 @@
-/** Where a block meets what the node already uses. Only the pod can see its node's networks. */
+/**
+ * Finds where an address block overlaps what the node already uses. Only the pod can see its node's networks.
+ */
 import { cidrAround, covers, lastAddress, overlaps, type Cidr } from '../../../../crds/address.js';
 import { DEVICE_PREFIX } from './ruleset.js';
 
@@ -17,7 +19,10 @@ export interface OwnAddress {
   readonly subnet?: number;
 }
 
-/** A route to containers that the block's route would beat. A block inside a LAN is as its author meant. */
+/**
+ * A route to containers that the block's more specific route would override. A block inside a LAN is taken to
+ * be intended.
+ */
 export function containerRouteAround(block: Cidr, routes: readonly NodeRoute[]): NodeRoute | undefined {
   return routes.find(
     ({ cidr, device }) => cidr.prefix > 0 && covers(cidr, block) && CONTAINER_DEVICES.test(device),
@@ -32,8 +37,8 @@ function edgesOfSubnet({ cidr, subnet }: OwnAddress): Cidr[] {
 }
 
 /**
- * The parts of the blocks that no client can use: the node's own addresses, the network and broadcast addresses of
- * its subnets, and what a more specific route sends elsewhere.
+ * The parts of the blocks that no client can use: the node's own addresses, the network and broadcast
+ * addresses of its subnets, and what a more specific route sends elsewhere.
  */
 export function unusableIn(
   blocks: readonly Cidr[],

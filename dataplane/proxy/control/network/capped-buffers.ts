@@ -1,8 +1,10 @@
-/** Without NET_ADMIN the kernel cuts a socket's buffers to `rmem_max` and `wmem_max`, and reports no error. */
+/**
+ * Without NET_ADMIN the kernel cuts a socket's buffers to `rmem_max` and `wmem_max`, and reports no error.
+ */
 import { addon } from '../../../io/addon.js';
 
 export const BUFFERS_CAPPED = 'SocketBuffersCapped';
-/** What native/src/udp/socket.rs asks for. */
+/** The size that dataplane/native/src/udp/socket.rs asks for. */
 const QUIC_BUFFER = 8 << 20;
 
 /** What to tell the administrator, if the QUIC socket got less than it asked for. */

@@ -77,7 +77,9 @@ export function forwardChains(listing: string): ForwardChain[] {
   );
 }
 
-/** Reads `nft list chain`: by its policy or by a rule without conditions, it drops what it has not accepted. */
+/**
+ * Reads `nft list chain`: by its policy or by a rule without conditions, it drops what it has not accepted.
+ */
 export function dropsByDefault(chain: string): boolean {
   return /policy drop;|^\s*(counter packets \d+ bytes \d+ )?(drop|reject)\b/m.test(chain);
 }

@@ -1,6 +1,6 @@
 /**
- * Chooses the source ports of masqueraded packets. Whatever comes back to such a port from the host that a client
- * wrote to goes to that client, so none may be a port at which the node expects anyone.
+ * Chooses the source ports of masqueraded packets. NAT gives the client whatever its target sends to such a
+ * port, so the range must avoid every port on which the node itself expects traffic.
  */
 
 /** Kubernetes gives NodePorts up to 32767, and nearly all services have lower ports than that. */

@@ -1,11 +1,17 @@
-/** What the kernel's masquerading will do with a flow. Each question is one or two netlink calls, with no dump. */
+/**
+ * What the kernel's masquerading will do with a flow. Each question is one or two netlink calls, with no
+ * dump.
+ */
 import { contains, formatAddress, parseAddress, type Address, type Cidr } from '../../../../crds/address.js';
 import { addon } from '../../../io/addon.js';
 import { failedWith } from '../../../io/netlink.js';
 import { Refused, unavailable } from '../requests/refusal.js';
 import { DEVICE_PREFIX } from './ruleset.js';
 
-/** How a lookup fails for no route, for one of type unreachable, prohibit or blackhole, and with forwarding off. */
+/**
+ * How a lookup fails for no route, for one of type unreachable, prohibit or blackhole, and with forwarding
+ * off.
+ */
 const NO_WAY = ['ENETUNREACH', 'EHOSTUNREACH', 'EACCES', 'EINVAL', 'EADDRNOTAVAIL'];
 
 export class NodeNat implements Nat {
@@ -54,11 +60,13 @@ function tracking<Result>(ask: () => Result): Result {
 
 /** The node's masquerading. Each method may throw a `Refused`. */
 export interface Nat {
-  /** The source that the target sees. None if the target is the node or a client, which see the client's own. */
+  /**
+   * The source that the target sees. None if the target is the node or a client, which see the client's own.
+   */
   outsideAddress(source: Address, target: Address): Address | undefined;
   /** Whether it is one of the cluster's nodes, pods or Services. */
   inCluster(target: Address): boolean;
-  /** Who began the kernel's entry for such packets. */
+  /** The address that began the conntrack entry that such packets would match. */
   initiator(source: Address, destination: Address, protocol: number): Address | undefined;
   forget(source: Address, destination: Address, protocol: number): void;
 }

@@ -1,6 +1,9 @@
 /**
- * Keeps the node as the proxy needs it: one TUN device, a route to it for each block, one nftables table.
- * The kernel removes the device and its routes when the process ends, and the table too (owned-table.ts).
+ * Keeps the node as the proxy needs it: one TUN device, a route to it for each block, one nftables table. The
+ * kernel removes the device and its routes when the process ends, and the table too (owned-table.ts).
+ *
+ * It runs on the main thread. `sync` takes the desired blocks and policy, and queues a `reconcile`: open the
+ * device, apply the rules, add the routes, then check the node's settings. A timer repeats that until `stop`.
  */
 import { createHash } from 'node:crypto';
 import { formatCidr, parseCidr, type Cidr } from '../../../../crds/address.js';
@@ -14,11 +17,11 @@ import { chooseMasqueradePorts, type MasqueradePorts } from './masquerade-ports.
 import { OwnedTable } from './owned-table.js';
 import { DEVICE_PREFIX, renderRuleset, type DesiredNetwork } from './ruleset.js';
 
-/** What capsules carry whole. Each tunnel answers for the smaller size of its own datagrams. */
+/** Capsules carry a packet of this size whole. A tunnel whose datagrams are smaller enforces its own MTU. */
 const DEVICE_MTU = 1500;
 /** Packets waiting for each worker. The kernel's 500 drop the bursts of a fast TCP sender. */
 const DEVICE_QUEUE = 2048;
-/** How soon a mended fault is noticed, and how soon a new one, or a route that someone removed. */
+/** The time between reconciles: short while there is a problem, and otherwise only to notice new ones. */
 const RECHECK_FAULT_MS = 5000;
 const RECHECK_MS = 60_000;
 
@@ -148,7 +151,8 @@ export class NodeNetwork {
 
   private async masqueradePorts({ policy }: DesiredNetwork): Promise<MasqueradePorts> {
     const [listening, ephemeral, reserved] = await Promise.all([
-      // A security module may forbid the question. The range is then still above the usual ports of services.
+      // A security module may forbid listing sockets. The range is then still above the usual ports of
+      // services.
       addon
         .listeningPorts()
         .catch((error) => (failedWith(error, 'EACCES', 'EPERM', 'EOPNOTSUPP') ? [] : Promise.reject(error))),

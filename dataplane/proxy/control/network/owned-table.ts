@@ -16,7 +16,7 @@ import { COMMAND_TIMEOUT_MS, commandEnvironment, notInstalled } from './command.
 const END_QUESTION = 'describe meta mark';
 const END_ANSWER = 'datatype mark';
 
-class Shell {
+class NftShell {
   readonly exited: Promise<void>;
   private readonly child: ChildProcessByStdio<Writable, Readable, Readable>;
   private output = '';
@@ -60,7 +60,8 @@ class Shell {
     }
     clearTimeout(timer);
     if (this.failure) throw this.failure;
-    // A complaint was written before the answer, but to another pipe. Between two turns the loop polls that one.
+    // An error is written before the answer, but to stderr. Two turns of the event loop ensure that it is
+    // read.
     await nextTurn();
     await nextTurn();
     const [complaint] = this.errors.trim().split('\n');
@@ -75,7 +76,7 @@ class Shell {
 }
 
 export class OwnedTable {
-  private shell?: Shell;
+  private shell?: NftShell;
   private applied?: string;
 
   /** `onLost` is called if the child dies, which takes the rules with it. */
@@ -101,9 +102,9 @@ export class OwnedTable {
     await shell?.end();
   }
 
-  private async create(): Promise<Shell> {
+  private async create(): Promise<NftShell> {
     const table = `table inet ${this.name}`;
-    const shell = new Shell();
+    const shell = new NftShell();
     try {
       // Before Linux 5.12 a table has no owner, and a proxy that is killed leaves it behind.
       await shell.run(`add ${table}`, `delete ${table}`);

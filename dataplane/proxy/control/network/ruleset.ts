@@ -1,6 +1,7 @@
 /**
- * The proxy's nftables rules. Nothing in them is text from a client or a manifest: only numbers. They use no set:
- * an older nft on the node crashes on a named set that ours has written, and misprints some anonymous ones.
+ * The proxy's nftables rules. Nothing in them is text from a client or a manifest: only numbers. They use no
+ * set: an older nft on the node crashes on a named set that ours has written, and misprints some anonymous
+ * ones.
  */
 import { formatAddress, parseCidr } from '../../../../crds/address.js';
 import { AddressSet } from '../../../base/address-set.js';
@@ -88,12 +89,14 @@ function masqueradeChains(
       rules: sources.map((source) => `${source} ${LEAVING} jump translate`),
     },
 
-    // NAT leaves the port of a protocol that the kernel does not track. Dropped here, a packet leaves no entry.
+    // NAT does not rewrite the port of a protocol that the kernel does not track. Dropping the first packet
+    // here also keeps its conntrack entry from being confirmed.
     {
       name: 'check_port',
       rules: WITH_PORTS.map((protocol) => `${protocol}${ports ? ` th sport != ${ports}` : ''} drop`),
     },
-    // These protocols have no ports, so the client would get all that another node sends to this one by them.
+    // Overlay protocols have no ports, so after one packet to another node, NAT would give the client
+    // everything that node sends to this one in that protocol.
     {
       name: 'overlay',
       rules: matching('daddr', AddressSet.of(policy.clusterCidrs ?? [])).map((cluster) => `${cluster} drop`),
@@ -114,7 +117,8 @@ function masqueradeChains(
       rules: [`ct status & confirmed == 0 ${LEAVING} jump first_packet`],
     },
 
-    // NAT passes over a packet that connection tracking cannot place: it would leave with the client's address.
+    // NAT passes over a packet that connection tracking cannot place: it would leave with the client's
+    // address.
     { name: 'untracked', rules: sources.map((source) => `${source} drop`) },
     // A flow keeps its port when the range moves, and must not take what is meant for a new listener there.
     {
