@@ -24,8 +24,8 @@ export interface Channel {
   /** Reliable, and ahead of queued datagrams. */
   sendCapsule(type: number, value: Uint8Array): void;
   /**
-   * * Opens a context while the tunnel runs, for both directions and with a priority of its own. False if the
-   * ID * is in use, or the dialect has no contexts. The caller bounds how many a peer may have.
+   * Opens a context while the tunnel runs, for both directions and with a priority of its own. False if the
+   * ID is in use, or the dialect has no contexts. The caller bounds how many a peer may have.
    */
   addContext(context: number): boolean;
   /** Closes a context that `addContext` opened. From then on its payloads are dropped. */
