@@ -72,7 +72,7 @@ export const CONDITIONS = {
       reasons: {
         NoWarnings: 'Nothing is in doubt.',
         Warnings:
-          'Something has no plain meaning, and is read so that it lets in the least. The message says what.',
+          'Something has no plain meaning and is read so that it lets in the least, or a pod has a warning.',
         PodsOutdated: 'A pod runs an image that is older than a field of the spec.',
       },
     },
