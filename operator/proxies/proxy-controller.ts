@@ -231,12 +231,15 @@ function describeCertificate(
     const message = `spec.tls.secretName: the certificate in ${spec.tls.secretName} expired at ${timestamp(expiry)}.`;
     outcome.faults.push(fails('CertificateExpired', message));
   }
+  if (!spec.tls) return;
+  const subject = `spec.tls.secretName: the certificate in ${spec.tls.secretName}`;
+  const { subjectAltName } = certificate;
+  const covered = subjectAltName
+    ? `is for ${subjectAltName}`
+    : 'has no subjectAltName, which most clients need';
   const uncertified = spec.hostnames.filter((each) => !certifies(certificate, each));
-  if (spec.tls && (uncertified.length > 0 || !certificate.subjectAltName)) {
-    const subject = `spec.tls.secretName: the certificate in ${spec.tls.secretName}`;
-    const message = certificate.subjectAltName
-      ? `${subject} is not for ${uncertified.join(', ')} of spec.hostnames, but for ${certificate.subjectAltName}.`
-      : `${subject} has no subjectAltName, and clients ignore its common name.`;
+  if (uncertified.length > 0) {
+    const message = `${subject} is not for ${uncertified.join(', ')} of spec.hostnames. It ${covered}.`;
     outcome.faults.push(fails('CertificateMismatch', message));
-  }
+  } else if (!subjectAltName) outcome.warnings.push(`${subject} ${covered}`);
 }

@@ -128,9 +128,9 @@ describe.runIf(hasApiServer)('an AddressPool', () => {
       await second.proxy({ addressPools: ['small'] });
       await first.serve({ addressPools: ['small'] });
       await second.reaches('Ready', 'PoolForbidden');
-      await bed.pool('small', { cidrs: ['10.7.0.0/26'] });
+      await bed.pool('small', { cidrs: ['10.7.0.0/26'], namespaces: ['first', 'second'] });
       expect((await second.reaches('Ready', 'PoolExhausted')).message).toContain('second-1');
-      await bed.pool('small', { cidrs: ['10.7.0.0/25'] });
+      await bed.pool('small', { cidrs: ['10.7.0.0/25'], namespaces: ['first', 'second'] });
       await second.reaches('Ready', 'Serving');
       expect(cidrsOf(second.pods[0]!)).toEqual(['10.7.0.64/26']);
     });

@@ -198,7 +198,7 @@ describe.runIf(hasApiServer)('the resources', () => {
       const text = '$(id); --assignment=/etc/shadow';
       await site.serve({
         targets: [{ action: 'Deny', identities: [text] }],
-        service: { annotations: { note: text } },
+        service: { type: 'NodePort', annotations: { note: text } },
       });
       const { spec } = (await site.list(kinds.POD))[0];
       expect(JSON.stringify(spec)).not.toContain('shadow');
