@@ -1,6 +1,7 @@
 /** What a target rule or a priority rule applies to, as plain data that a worker can be sent. */
 import { contains, type Address, type Cidr } from '../../crds/address.js';
 import { matchesAny, type Patterns } from './patterns.js';
+import type { Principal } from './principal.js';
 import { unmap } from './wrapped-address.js';
 
 export type PortRange = readonly [first: number, last: number];
@@ -10,6 +11,8 @@ export interface CompiledSelector {
   /** In the form of `normalIdentity`, or all in lower case with `anyCase`. */
   readonly identities?: Patterns;
   readonly anyCase?: boolean;
+  /** Matches a member of any of them. */
+  readonly groups?: ReadonlySet<string>;
   /** In the form of `normalHost`. */
   readonly hosts?: Patterns;
   readonly cidrs?: readonly Cidr[];
@@ -19,7 +22,7 @@ export interface CompiledSelector {
 
 /** What is known of a tunnel. A selector that asks about something unknown does not match. */
 export interface Target {
-  readonly identity: string;
+  readonly principal: Principal;
   /** The name that the client asked for, if it gave a name. */
   readonly host?: string;
   readonly address?: Address;
@@ -46,15 +49,17 @@ export function inPortRanges(ranges: readonly PortRange[], port: number): boolea
 }
 
 /** A test of the part of a selector that is the same for every packet of a tunnel. */
-export function requestTest(identity: string, host?: string): (selector: CompiledSelector) => boolean {
+export function requestTest(principal: Principal, host?: string): (selector: CompiledSelector) => boolean {
+  const identity = principal.name;
   const [lower, normal] = [identity.toLowerCase(), normalIdentity(identity)];
   const name = host && normalHost(host);
   const hasIdentity = (patterns: Patterns, anyCase?: boolean): boolean =>
     anyCase
       ? matchesAny(patterns, lower)
       : matchesAny(patterns, identity) || (normal !== identity && matchesAny(patterns, normal));
-  return ({ identities, anyCase, hosts }) =>
+  return ({ identities, anyCase, groups, hosts }) =>
     (!identities || hasIdentity(identities, anyCase)) &&
+    (!groups || principal.groups.some((group) => groups.has(group))) &&
     (!hosts || (name !== undefined && matchesAny(hosts, name)));
 }
 
@@ -63,7 +68,7 @@ export function selects(selector: CompiledSelector, target: Target): boolean {
   const { port, protocol } = target;
   const address = cidrs && target.address && unmap(target.address);
   return (
-    requestTest(target.identity, target.host)(selector) &&
+    requestTest(target.principal, target.host)(selector) &&
     (!cidrs || (address !== undefined && cidrs.some((cidr) => contains(cidr, address)))) &&
     (!ports || (port !== undefined && inPortRanges(ports, port))) &&
     (!protocols || (protocol !== undefined && protocols.includes(protocol)))

@@ -2,6 +2,7 @@
 import type { Cidr, IpVersion } from '../../crds/address.js';
 import { AddressSet } from '../base/address-set.js';
 import { ANY_PORT, NO_PORT, PORT_PROTOCOLS } from '../wire/ip/ip-packet.js';
+import { type Principal, principalKey } from './principal.js';
 import { inPortRanges, requestTest, type CompiledSelector } from './selector.js';
 import { GLOBAL, GUARDED, KNOWN_CLUSTER_RANGES, LOOPBACK, UNSPECIFIED } from './special-addresses.js';
 import { unwrap } from './wrapped-address.js';
@@ -56,7 +57,7 @@ function combine(rules: readonly Rule[]): { open: AddressSet; decided: AddressSe
   };
 }
 
-/** The rules that select one identity and host name, ending with the default policy. */
+/** The rules that select one principal and host name, ending with the default policy. */
 export class TargetFilter {
   /** By the rules that apply, which most protocols have in common. */
   private readonly reachableByRules = new Map<string, AddressSet>();
@@ -175,13 +176,13 @@ export class TargetFilters {
     this.fallback = { allow: true, addresses: GLOBAL.minus(this.guard.all).minus(cluster) };
   }
 
-  for(identity: string, host?: string): TargetFilter {
+  for(principal: Principal, host?: string): TargetFilter {
     // A host name has no space.
-    const request = `${host ?? ''} ${identity}`;
+    const request = `${host ?? ''} ${principalKey(principal)}`;
     let filter = this.byRequest.get(request);
     if (!filter) {
       if (this.byRequest.size >= MAX_CACHED_REQUESTS) this.byRequest.clear();
-      const selected = requestTest(identity, host);
+      const selected = requestTest(principal, host);
       const indexes: number[] = [];
       this.snapshot.rules.forEach((rule, index) => selected(rule) && indexes.push(index));
       filter = this.filterOf(indexes);

@@ -5,6 +5,7 @@ import type { Selector, TargetRule } from '../../crds/masque-proxy.js';
 import { readSelector } from '../../crds/selectors.js';
 import { NO_PORT } from '../wire/ip/ip-packet.js';
 import { compilePatterns } from './patterns.js';
+import type { Principal } from './principal.js';
 import { normalIdentity, type CompiledSelector, type Target } from './selector.js';
 import { TargetFilters, type CompiledRule, type PolicySnapshot, type TargetFilter } from './target-filter.js';
 
@@ -49,11 +50,17 @@ export class TargetPolicy {
   }
 
   allows(target: Target & { readonly address: Address; readonly protocol: number }): boolean {
-    const { identity, host, address, protocol, port = NO_PORT } = target;
-    return this.filterFor(identity, host).allows(address.version, addressToBytes(address), 0, protocol, port);
+    const { principal, host, address, protocol, port = NO_PORT } = target;
+    return this.filterFor(principal, host).allows(
+      address.version,
+      addressToBytes(address),
+      0,
+      protocol,
+      port,
+    );
   }
 
-  filterFor(identity: string, host?: string): TargetFilter {
-    return this.filters.for(identity, host);
+  filterFor(principal: Principal, host?: string): TargetFilter {
+    return this.filters.for(principal, host);
   }
 }

@@ -1,5 +1,6 @@
 /** What the main thread allows a request to do. A worker opens a tunnel from nothing else. */
 import type { Address, Cidr } from '../../crds/address.js';
+import type { Principal } from '../policy/principal.js';
 import type { Scope } from '../policy/routes.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import type { Fields } from '../wire/http-message.js';
@@ -32,7 +33,7 @@ interface GrantBase {
   readonly tunnel: number;
   /** Its place in `TunnelCounters`, zeroed. */
   readonly slot: number;
-  readonly identity: string;
+  readonly principal: Principal;
   /** The request used the method CONNECT-UDP or CONNECT-IP. */
   readonly draft: boolean;
   readonly priority: PriorityPolicy;

@@ -44,7 +44,7 @@ describe.runIf(canRun('large changes', 'root', 'go', 'python3', 'taskset'))('a l
     setImmediate(() => (turned = true));
     const authenticator = await Authenticator.create({ spec: masqueProxySpec.parse({}), tokens });
     expect(turned).toBe(true);
-    const { identity } = await authenticator.authenticate({ authorization: 'Bearer token-39999' }, []);
-    expect(identity).toBe('user-39999');
+    const { principal } = await authenticator.authenticate({ authorization: 'Bearer token-39999' }, []);
+    expect(principal.name).toBe('user-39999');
   });
 });

@@ -2,6 +2,7 @@
 import { describe, expect, it } from 'vitest';
 import { parseAddress, parseCidr } from '../../../crds/address.js';
 import type { TargetRule } from '../../../crds/masque-proxy.js';
+import { principalOf } from '../../../dataplane/policy/principal.js';
 import { mayTarget } from '../../../dataplane/policy/routes.js';
 import { compileRules, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
 
@@ -22,8 +23,8 @@ function policyOf(...rules: TargetRule[]) {
   });
   /** Whether UDP, TCP and IP tunnels reach it, which must agree. */
   const open = (text: string) => {
-    const target = { identity: 'ann', address: parseAddress(text)!, port: 53 };
-    const byIp = mayTarget(policy.filterFor('ann'), target.address);
+    const target = { principal: principalOf('ann'), address: parseAddress(text)!, port: 53 };
+    const byIp = mayTarget(policy.filterFor(principalOf('ann')), target.address);
     expect([17, 6].map((protocol) => policy.allows({ ...target, protocol }))).toEqual([byIp, byIp]);
     return byIp;
   };
@@ -59,7 +60,12 @@ describe('Service addresses that are bound on the node', () => {
     const { policy, open } = policyOf({ action: 'Allow', cidrs: ['10.96.0.0/12', 'fd96::/112'] });
     expect(['10.96.0.10', 'fd96::a'].every(open)).toBe(true);
     expect(
-      policy.allows({ identity: 'ann', address: parseAddress('10.96.0.10')!, protocol: 6, port: 9464 }),
+      policy.allows({
+        principal: principalOf('ann'),
+        address: parseAddress('10.96.0.10')!,
+        protocol: 6,
+        port: 9464,
+      }),
     ).toBe(false);
   });
 

@@ -1,6 +1,7 @@
 /** From the text of a manifest to a verdict. Everything here is a pure function: no packet is sent. */
 import { describe, expect, it } from 'vitest';
 import { parseAddress } from '../../../crds/address.js';
+import { principalOf } from '../../../dataplane/policy/principal.js';
 import { compileRules, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
 import { Entitlements } from '../../../dataplane/proxy/control/admission/entitlements.js';
 import { parseDocuments } from '../../../dataplane/proxy/control/config/documents.js';
@@ -25,7 +26,13 @@ function rule(action: 'Allow' | 'Deny', fields: string) {
   const policy = new TargetPolicy();
   policy.update({ rules: compileRules(config.spec.targets) });
   const matches = ({ identity = 'ann', host, address = '192.0.2.7', port = 443 }: Request = {}) =>
-    policy.allows({ identity, host, address: parseAddress(address)!, protocol: 6, port }) ===
+    policy.allows({
+      principal: principalOf(identity),
+      host,
+      address: parseAddress(address)!,
+      protocol: 6,
+      port,
+    }) ===
     (action === 'Allow');
   return { matches, warnings: config.warnings };
 }
@@ -59,8 +66,8 @@ describe('an emptied selector', () => {
     };
     const config = read(JSON.stringify({ apiVersion: 'v1', kind: 'List', items: [proxy] }));
     const entitlements = new Entitlements(config.spec);
-    expect(entitlements.limitsOf('ann').tunnels).toBe(5);
-    expect(entitlements.priorityOf({ identity: 'ann' }).mostUrgent).toBe(3);
+    expect(entitlements.limitsOf(principalOf('ann')).tunnels).toBe(5);
+    expect(entitlements.priorityOf({ principal: principalOf('ann') }).mostUrgent).toBe(3);
     expect(config.warnings).toHaveLength(2);
   });
 
@@ -197,8 +204,8 @@ describe('identities', () => {
     );
     const entitlements = new Entitlements(spec);
     const granted = (identity: string) => [
-      entitlements.limitsOf(identity).tunnels,
-      entitlements.priorityOf({ identity }).urgency,
+      entitlements.limitsOf(principalOf(identity)).tunnels,
+      entitlements.priorityOf({ principal: principalOf(identity) }).urgency,
     ];
     expect([granted(bob!), granted(ann!)]).toEqual([
       [2, 6],

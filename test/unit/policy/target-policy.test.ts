@@ -3,6 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { formatAddress, parseAddress, parseCidr } from '../../../crds/address.js';
 import type { TargetRule } from '../../../crds/masque-proxy.js';
 import { AddressSet } from '../../../dataplane/base/address-set.js';
+import { principalOf } from '../../../dataplane/policy/principal.js';
 import { type Scope, advertisementFor, MAX_ADVERTISED_ROUTES } from '../../../dataplane/policy/routes.js';
 import { selects } from '../../../dataplane/policy/selector.js';
 import { compileRules, compileSelectors, TargetPolicy } from '../../../dataplane/policy/target-policy.js';
@@ -21,9 +22,15 @@ function policyOf(...rules: TargetRule[]) {
     adminPort: 9464,
   });
   const allows = (address: string, target = {}) =>
-    policy.allows({ identity: 'alice', address: parseAddress(address)!, protocol: 17, port: 53, ...target });
+    policy.allows({
+      principal: principalOf('alice'),
+      address: parseAddress(address)!,
+      protocol: 17,
+      port: 53,
+      ...target,
+    });
   const routes = (scope: Scope = {}) =>
-    advertisementFor(policy.filterFor('alice'), scope, [4, 6]).routes.map(
+    advertisementFor(policy.filterFor(principalOf('alice')), scope, [4, 6]).routes.map(
       ({ version, first, last, protocol }) =>
         `${formatAddress({ version, value: first })}-${formatAddress({ version, value: last })} ${protocol}`,
     );
@@ -138,8 +145,8 @@ describe('rules', () => {
       true,
       false,
     ]);
-    expect(allows('10.1.0.1', { identity: 'bob' })).toBe(false);
-    expect(allows('10.2.0.1', { identity: 'bob' })).toBe(true);
+    expect(allows('10.1.0.1', { principal: principalOf('bob') })).toBe(false);
+    expect(allows('10.2.0.1', { principal: principalOf('bob') })).toBe(true);
     expect(allows('10.1.0.1', { protocol: 6 })).toBe(false);
     expect(allows('8.8.8.8', { port: 25 })).toBe(false);
     expect(allows('8.8.8.8', { protocol: 1, port: undefined })).toBe(true);
@@ -155,8 +162,10 @@ describe('rules', () => {
       'badexample.com',
       'a.one.test',
     ];
-    expect(hosts.filter((host) => selects(selector, { identity: '', host }))).toEqual(hosts.slice(0, 3));
-    expect(selects(selector, { identity: '' })).toBe(false);
+    expect(hosts.filter((host) => selects(selector, { principal: principalOf(''), host }))).toEqual(
+      hosts.slice(0, 3),
+    );
+    expect(selects(selector, { principal: principalOf('') })).toBe(false);
   });
 
   it('deny an IPv4 address in its wrappings, and NAT64 by its prefix', () => {
@@ -218,10 +227,17 @@ describe('routes', () => {
       fc.array(fc.nat(255), { minLength: 8 }),
       (rules, hosts) => {
         const { policy } = policyOf(...rules);
-        const routes = decodeRoutes(advertisementFor(policy.filterFor('alice'), {}, [4, 6]).capsule);
+        const routes = decodeRoutes(
+          advertisementFor(policy.filterFor(principalOf('alice')), {}, [4, 6]).capsule,
+        );
         for (const host of hosts) {
           for (const [protocol, port] of [[1], [6, 53], [17, 80], [17, 81], [253]] as [number, number?][]) {
-            const target = { identity: 'alice', address: parseAddress(`192.168.0.${host}`)!, protocol, port };
+            const target = {
+              principal: principalOf('alice'),
+              address: parseAddress(`192.168.0.${host}`)!,
+              protocol,
+              port,
+            };
             const allowed = compileRules(rules).find((each) => selects(each, target))?.allow === true;
             const { value } = target.address;
             const covering = routes.filter(

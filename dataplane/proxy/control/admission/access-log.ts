@@ -65,7 +65,7 @@ export class AccessLog {
       tunnel: id,
       kind,
       httpVersion: connection.httpVersion,
-      identity: credential.identity,
+      identity: credential.principal.name,
       ...(this.mode === 'Full' && { client: connection.client, target: label, nextHop }),
       status,
       error,

@@ -9,6 +9,7 @@
 import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
 import { PROTOCOL_NUMBERS } from '../../../../crds/fields.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { Principal } from '../../../policy/principal.js';
 import type { Target } from '../../../policy/selector.js';
 import type { TargetPolicy } from '../../../policy/target-policy.js';
 import { unmap } from '../../../policy/wrapped-address.js';
@@ -112,59 +113,59 @@ export class Admission {
     const intent = parseIntent(request.head, rules.routes);
     const { fields } = request.head;
     const credential = await rules.authenticator.authenticate(fields, request.connection.clientCertificates);
-    const { identity } = credential;
-    attempt.identity = identity;
+    const { principal } = credential;
+    attempt.identity = principal.name;
     const plan =
       intent.kind === 'ip'
         ? this.planIp(intent, request, connection, credential)
-        : this.planSocket(intent, identity);
+        : this.planSocket(intent, principal);
     attempt.target = plan.label;
 
     let name: string | undefined;
     let addresses = typeof plan.host === 'object' ? [plan.host] : [];
     if (typeof plan.host === 'string') {
-      this.checkRoom(identity, connection);
-      const resolution = await resolver.resolve(plan.host, connection, identity);
+      this.checkRoom(principal, connection);
+      const resolution = await resolver.resolve(plan.host, connection, principal.name);
       // Rules see the name with its search domain, so that a short name does not slip past one.
       name = resolution.name;
       addresses = resolution.addresses.flatMap((text) => parseAddress(text) ?? []);
     }
     if (rules !== this.rules) return false;
-    this.checkRoom(identity, connection);
+    this.checkRoom(principal, connection);
 
     const id = registry.nextId();
     const { grant: own, ...opening } = plan.open(id, name, addresses.map(unmap));
     const priority = rules.entitlements.priorityOf(opening.target);
     const { label } = plan;
     const tunnel = registry.add({ id, kind: own.kind, connection, credential, label, priority, ...opening });
-    tunnel.bandwidth = rules.entitlements.bandwidthOf(identity, registry.usageOf(identity)!);
+    tunnel.bandwidth = rules.entitlements.bandwidthOf(principal, registry.usageOf(principal.name)!);
     const { slot, bandwidth } = tunnel;
-    const grant: Grant = { ...own, tunnel: id, slot, identity, draft: intent.draft, priority, bandwidth };
+    const grant: Grant = { ...own, tunnel: id, slot, principal, draft: intent.draft, priority, bandwidth };
     connection.worker.post({ type: 'granted', request: request.request, grant });
     return true;
   }
 
-  private checkRoom(identity: string, connection: ConnectionRecord): void {
+  private checkRoom(principal: Principal, connection: ConnectionRecord): void {
     const { registry, resolver, pressure, connectionCounts } = this.parts;
     if (this.draining) throw unavailable('the proxy is draining; connect to another');
     // Its worker may be dead, and would then never report the end of the tunnel.
     if (connection.closed) throw unavailable('the connection closed before the answer');
-    this.rules.entitlements.checkRoom(registry, identity, connection);
+    this.rules.entitlements.checkRoom(registry, principal, connection);
     const tcpConnections = connectionCounts.count('sockets');
     pressure.check(registry.sockets.udp + registry.sockets.tcp + tcpConnections + resolver.inProgress);
   }
 
-  private planSocket({ kind, host, port }: SocketIntent, identity: string): Plan {
+  private planSocket({ kind, host, port }: SocketIntent, principal: Principal): Plan {
     const protocol = kind === 'udp' ? PROTOCOL_NUMBERS.UDP : PROTOCOL_NUMBERS.TCP;
     const open: Plan['open'] = (_, name, resolved) => {
-      const target = { identity, host: name, protocol, port };
+      const target = { principal, host: name, protocol, port };
       const addresses = resolved.filter((address) => this.parts.policy.allows({ ...target, address }));
       // It does not say what the name resolved to: that may be a fact about a private network.
       if (addresses.length === 0) {
         throw new Refused(403, 'destination_ip_prohibited', 'the target policy does not allow this target');
       }
       const { registry } = this.parts;
-      checkPortShare(this.ports.count, registry.sockets[kind], registry.usageOf(identity)?.[kind] ?? 0);
+      checkPortShare(this.ports.count, registry.sockets[kind], registry.usageOf(principal.name)?.[kind] ?? 0);
       const grant = { kind, port, addresses: addresses.map(formatAddress) };
       return { grant, addresses, target: { ...target, address: addresses[0] } };
     };
@@ -175,7 +176,7 @@ export class Admission {
     { variables }: IpIntent,
     { head, connection: info, streamId }: Request,
     { worker }: ConnectionRecord,
-    { identity, kind }: Credential,
+    { principal, kind }: Credential,
   ): Plan {
     const { ip } = this.parts;
     const { authenticator, entitlements } = this.rules;
@@ -184,13 +185,13 @@ export class Admission {
       throw authenticator.challenge(head.fields, 'an IP tunnel needs credentials');
     }
     const open: Plan['open'] = (tunnel, host, resolved) => {
-      const leaseLimit = entitlements.limitsOf(identity).leases;
+      const leaseLimit = entitlements.limitsOf(principal).leases;
       const { grant, address } = ip.open(
         { ...request, host },
-        { tunnel, worker: worker.index, connection: info.id, streamId, identity, resolved, leaseLimit },
+        { tunnel, worker: worker.index, connection: info.id, streamId, principal, resolved, leaseLimit },
       );
       const { protocol, port } = request;
-      return { grant, addresses: [], target: { identity, host, address, protocol, port } };
+      return { grant, addresses: [], target: { principal, host, address, protocol, port } };
     };
     return { label: request.target, host: request.host?.toLowerCase(), open };
   }

@@ -1,6 +1,7 @@
 /** What one version of the configuration lets an identity have: how many tunnels, how fast, how urgent. */
 import type { Limits } from '../../../../crds/limits.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { Principal } from '../../../policy/principal.js';
 import { type CompiledSelector, requestTest, selects, type Target } from '../../../policy/selector.js';
 import { compileSelectors } from '../../../policy/target-policy.js';
 import { Bandwidth } from '../../../scheduler/bandwidth.js';
@@ -34,22 +35,22 @@ export class Entitlements {
     });
   }
 
-  limitsOf(identity: string): IdentityLimits {
-    const selected = requestTest(identity);
+  limitsOf(principal: Principal): IdentityLimits {
+    const selected = requestTest(principal);
     return this.perIdentity.find(({ selector }) => selected(selector))?.limits ?? {};
   }
 
   /** Throws `Refused` unless there is room for one more tunnel. */
-  checkRoom(registry: Registry, identity: string, connection: ConnectionRecord): void {
+  checkRoom(registry: Registry, principal: Principal, connection: ConnectionRecord): void {
     if (registry.tunnels.size >= this.limits.tunnels) {
       throw overLimit(tunnelsInPod, `the proxy is at its limit of ${this.limits.tunnels} tunnels`);
     }
-    const { tunnels = Infinity, connections = Infinity } = this.limitsOf(identity);
-    const usage = registry.usageOf(identity) ?? { tunnels: 0, connections: 0 };
+    const { tunnels = Infinity, connections = Infinity } = this.limitsOf(principal);
+    const usage = registry.usageOf(principal.name) ?? { tunnels: 0, connections: 0 };
     if (usage.tunnels >= tunnels) {
       throw overLimit(tunnelsOfIdentity, `this identity is at its limit of ${tunnels} tunnels`);
     }
-    if (usage.connections >= connections && !connection.identities.includes(identity)) {
+    if (usage.connections >= connections && !connection.identities.includes(principal.name)) {
       throw overLimit(connectionsOfIdentity, `this identity is at its limit of ${connections} connections`);
     }
   }
@@ -58,14 +59,15 @@ export class Entitlements {
     return this.priorities.find(({ selector }) => selects(selector, target))?.policy ?? NO_RULE;
   }
 
-  /** All tunnels of an identity share one bucket, whichever workers they are on. */
-  bandwidthOf(identity: string, usage: Usage): SharedArrayBuffer | undefined {
-    const { bitsPerSecond } = this.limitsOf(identity);
-    if (bitsPerSecond !== usage.bandwidth?.bitsPerSecond) {
-      usage.bandwidth = bitsPerSecond
-        ? { bitsPerSecond, memory: Bandwidth.allocate(bitsPerSecond) }
-        : undefined;
-    }
-    return usage.bandwidth?.memory;
+  /**
+   * All tunnels of an identity share one bucket, whichever workers they are on. Where its credentials have
+   * different rates, each rate has a bucket, so that alternating between them never gets a fresh one.
+   */
+  bandwidthOf(principal: Principal, usage: Usage): SharedArrayBuffer | undefined {
+    const { bitsPerSecond } = this.limitsOf(principal);
+    if (!bitsPerSecond) return undefined;
+    const buckets = (usage.bandwidth ??= new Map<number, SharedArrayBuffer>());
+    if (!buckets.has(bitsPerSecond)) buckets.set(bitsPerSecond, Bandwidth.allocate(bitsPerSecond));
+    return buckets.get(bitsPerSecond);
   }
 }

@@ -48,7 +48,8 @@ export interface Usage {
   /** Tunnels of these kinds. */
   udp: number;
   tcp: number;
-  bandwidth?: { readonly bitsPerSecond: number; readonly memory: SharedArrayBuffer };
+  /** The memory of its bandwidth buckets, by bits per second. */
+  bandwidth?: Map<number, SharedArrayBuffer>;
 }
 
 export class Registry {
@@ -103,7 +104,7 @@ export class Registry {
 
   add(fields: Omit<TunnelRecord, 'slot' | 'grantedAt'>): TunnelRecord {
     const tunnel = { ...fields, slot: this.freeSlots.pop() ?? this.tunnels.size, grantedAt: Date.now() };
-    const { identity } = tunnel.credential;
+    const identity = tunnel.credential.principal.name;
     this.counters.reset(tunnel.slot);
     this.tunnels.set(tunnel.id, tunnel);
     this.count(identity, 'tunnels', 1);
@@ -119,7 +120,7 @@ export class Registry {
     this.tunnels.delete(tunnel.id);
     this.freeSlots.push(tunnel.slot);
     this.countSocket(tunnel, -1);
-    this.count(tunnel.credential.identity, 'tunnels', -1);
+    this.count(tunnel.credential.principal.name, 'tunnels', -1);
   }
 
   *openTunnels(): Iterable<TunnelRecord> {
@@ -132,7 +133,7 @@ export class Registry {
         id,
         kind,
         httpVersion: connection.httpVersion,
-        identity: credential.identity,
+        identity: credential.principal.name,
         client: connection.client,
         target: label,
         worker: connection.worker.index,
@@ -144,14 +145,14 @@ export class Registry {
 
   *priorityItems(): Iterable<PriorityItem> {
     for (const { id, credential, contexts = [] } of this.tunnels.values()) {
-      for (const context of contexts) yield { tunnel: id, identity: credential.identity, ...context };
+      for (const context of contexts) yield { tunnel: id, identity: credential.principal.name, ...context };
     }
   }
 
   private countSocket({ kind, credential }: TunnelRecord, change: 1 | -1): void {
     if (kind !== 'udp' && kind !== 'tcp') return;
     this.sockets[kind] += change;
-    this.count(credential.identity, kind, change);
+    this.count(credential.principal.name, kind, change);
   }
 
   private count(identity: string, what: Exclude<keyof Usage, 'bandwidth'>, change: 1 | -1): void {

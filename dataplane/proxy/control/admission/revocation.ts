@@ -77,9 +77,9 @@ export class Revocation {
   regrant(): Promise<void> {
     return inSlices(this.registry.tunnels.values(), (tunnel) => {
       const { entitlements } = this.rules();
-      const { identity } = tunnel.credential;
+      const { principal } = tunnel.credential;
       const priority = entitlements.priorityOf(tunnel.target);
-      const bandwidth = entitlements.bandwidthOf(identity, this.registry.usageOf(identity)!);
+      const bandwidth = entitlements.bandwidthOf(principal, this.registry.usageOf(principal.name)!);
       if (bandwidth === tunnel.bandwidth && JSON.stringify(priority) === JSON.stringify(tunnel.priority))
         return;
       Object.assign(tunnel, { priority, bandwidth });

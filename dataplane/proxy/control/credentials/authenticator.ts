@@ -1,6 +1,7 @@
 /** Finds who a request is from. One Authenticator stands for one version of the configuration. */
 import { createHmac, randomBytes } from 'node:crypto';
 import { isPasswordHash } from '../../../contract/keys/password-hashes.js';
+import { principalKey, principalOf } from '../../../policy/principal.js';
 import type { Fields } from '../../../wire/http-message.js';
 import { inSlices } from '../../time-slices.js';
 import type { DeclaredConfig } from '../config/proxy-config.js';
@@ -13,7 +14,7 @@ import type { RemoteKeys } from './remote-keys.js';
 
 type AuthConfig = Pick<DeclaredConfig, 'spec' | 'tokens' | 'clientCas' | 'revocationLists' | 'jwtKeys'>;
 
-const ANONYMOUS: Credential = { kind: 'anonymous', identity: 'anonymous', expiresAt: Infinity };
+const ANONYMOUS: Credential = { kind: 'anonymous', principal: principalOf('anonymous'), expiresAt: Infinity };
 /** One answer for a wrong token and for a wrong name, so that it gives no identity away. */
 const UNKNOWN_TOKEN = { rejected: 'the token is not accepted' };
 const JWT_SHAPE = /^[\w-]+\.[\w-]+\.[\w-]*$/;
@@ -90,20 +91,21 @@ export class Authenticator {
       const value = Object.hasOwn(fields, header) ? fields[header] : undefined;
       if (!value) continue;
       verdict = await this.verifyHeader(value, header === this.ownHeader);
-      if ('identity' in verdict) return verdict;
+      if ('principal' in verdict) return verdict;
     }
     if (!verdict && this.certificates && chain.length > 0)
       verdict = unexpired(this.certificates.verify(chain));
     if (!verdict && this.config.spec.auth.anonymous) return ANONYMOUS;
-    if (verdict && 'identity' in verdict) return verdict;
+    if (verdict && 'principal' in verdict) return verdict;
     const wanted = this.headers.length > 0 ? 'credentials are' : 'a client certificate is';
     throw this.challenge(fields, verdict?.rejected ?? `${wanted} required`);
   }
 
-  /** Whether this configuration accepts, as the same identity, what an earlier one did. */
+  /** Whether this configuration accepts, with the same name and groups, what an earlier one did. */
   async stillAccepts(credential: Credential): Promise<boolean> {
     const verdict = await this.verifyAgain(credential);
-    return verdict !== undefined && 'identity' in verdict && verdict.identity === credential.identity;
+    if (!verdict || 'rejected' in verdict) return false;
+    return principalKey(verdict.principal) === principalKey(credential.principal);
   }
 
   /** 401 answers a client that used `Authorization`; 407 is for every other (RFC 9110 section 11.7). */
@@ -116,22 +118,25 @@ export class Authenticator {
   }
 
   private add(identity: string, secret: string): void {
+    const principal = principalOf(identity);
     if (isPasswordHash(secret)) {
-      this.hashes.set(identity, { kind: 'password', identity, hash: secret, expiresAt: Infinity });
+      this.hashes.set(identity, { kind: 'password', principal, hash: secret, expiresAt: Infinity });
     } else {
       const digest = digestOf(secret);
-      this.tokens.set(digest, { kind: 'token', identity, digest, expiresAt: Infinity });
+      this.tokens.set(digest, { kind: 'token', principal, digest, expiresAt: Infinity });
     }
   }
 
   private async verifyAgain(credential: Credential): Promise<Verdict | undefined> {
     switch (credential.kind) {
       case 'anonymous':
-        return this.config.spec.auth.anonymous ? credential : undefined;
+        return this.config.spec.auth.anonymous ? ANONYMOUS : undefined;
       case 'token':
         return this.tokens.get(credential.digest);
-      case 'password':
-        return this.hashes.get(credential.identity)?.hash === credential.hash ? credential : undefined;
+      case 'password': {
+        const current = this.hashes.get(credential.principal.name);
+        return current?.hash === credential.hash ? current : undefined;
+      }
       case 'certificate':
         return this.certificates?.verify(credential.chain);
       case 'jwt':
@@ -148,8 +153,10 @@ export class Authenticator {
     }
     const hashed = this.hashes.get(given.user ?? '');
     if (hashed && 'rejected' in verdict && given.password) {
-      if (await passwords.matches(hashed.identity, given.password, hashed.hash)) return hashed;
+      if (await passwords.matches(hashed.principal.name, given.password, hashed.hash)) return hashed;
     }
-    return given.user && 'identity' in verdict && given.user !== verdict.identity ? UNKNOWN_TOKEN : verdict;
+    return given.user && 'principal' in verdict && given.user !== verdict.principal.name
+      ? UNKNOWN_TOKEN
+      : verdict;
   }
 }

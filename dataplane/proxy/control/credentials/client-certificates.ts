@@ -5,6 +5,7 @@
 import { createHash, X509Certificate } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { RevocationList } from '../../../contract/keys/client-trust.js';
+import { principalOf } from '../../../policy/principal.js';
 import { CertificatePaths, commonNameOf, NOT_YET_VALID } from './certificate-paths.js';
 import { isIdentity, type Verdict } from './credential.js';
 
@@ -62,7 +63,7 @@ export class CertificateVerifier {
       const identity = identityOf(leaf!);
       if (!isIdentity(identity)) return { rejected: 'the client certificate names no identity' };
       const expiresAt = Math.min(...path.map(({ certificate }) => Date.parse(certificate.validTo)));
-      return { kind: 'certificate', identity, expiresAt, chain };
+      return { kind: 'certificate', principal: principalOf(identity), expiresAt, chain };
     } catch {
       return { rejected: 'the client certificate is malformed' };
     }

@@ -1,5 +1,7 @@
+import type { Principal } from '../../../policy/principal.js';
+
 /** What a client proved. Tunnels keep it, so that they can be closed when it no longer holds. */
-export type Credential = { readonly identity: string; readonly expiresAt: number } & (
+export type Credential = { readonly principal: Principal; readonly expiresAt: number } & (
   | { readonly kind: 'anonymous' }
   | { readonly kind: 'token'; readonly digest: string }
   | { readonly kind: 'password'; readonly hash: string }

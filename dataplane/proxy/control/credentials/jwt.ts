@@ -3,6 +3,7 @@ import type { JsonWebKey } from 'node:crypto';
 import { decodeProtectedHeader, errors, jwtVerify } from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import { principalOf } from '../../../policy/principal.js';
 import { limitCounter } from '../../../telemetry/counters.js';
 import { overLimit, unavailable } from '../requests/refusal.js';
 import { type Credential, isIdentity, type Verdict } from './credential.js';
@@ -67,7 +68,7 @@ export class JwtVerifier {
       if (verdict === UNSIGNED) await this.source.refresh?.();
       if (keys !== this.source.keys) continue;
       if (!keys) throw unavailable("the JWT issuer's keys cannot be fetched");
-      if ('identity' in verdict) this.acceptedNow().set(token, verdict);
+      if ('principal' in verdict) this.acceptedNow().set(token, verdict);
       return verdict;
     }
   }
@@ -87,7 +88,7 @@ export class JwtVerifier {
         });
         const identity = payload[identityClaim];
         if (!isIdentity(identity)) return { rejected: `the JWT has no usable ${identityClaim} claim` };
-        return { kind: 'jwt', identity, expiresAt: payload.exp! * 1000, token };
+        return { kind: 'jwt', principal: principalOf(identity), expiresAt: payload.exp! * 1000, token };
       } catch (error) {
         // Claims are looked at only once the signature is good.
         if (error instanceof errors.JWTExpired) return { rejected: 'the JWT has expired' };

@@ -119,7 +119,7 @@ export class IpControl {
   open(request: IpRequest, { resolved, ...holder }: Holder & { resolved: readonly Address[] }): Opened {
     const fatal = this.node?.problems.find((problem) => problem.fatal);
     if (fatal) throw unavailable(`this node cannot forward IP packets: ${fatal.reason}`);
-    const filter = this.options.policy.filterFor(holder.identity, request.host);
+    const filter = this.options.policy.filterFor(holder.principal, request.host);
     return this.tunnels.open(request, holder, resolved, filter);
   }
 

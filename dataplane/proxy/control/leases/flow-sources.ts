@@ -39,11 +39,11 @@ export class FlowSources {
   open(holder: Holder, request: IpRequest, target: Address, siblings: readonly Sibling[]): Flow {
     // A request is in flow mode because it has a protocol.
     const wish = { holder, flow: { target, protocol: request.protocol!, connId: request.connId } };
-    const own = siblings.filter((sibling) => sibling.holder.identity === holder.identity);
+    const own = siblings.filter((sibling) => sibling.holder.principal.name === holder.principal.name);
     const pinned = pinnedSource(holder, request, target, own);
     const flow = pinned ? this.usePinned(wish, pinned, own) : this.choose(wish, request, own);
-    const { tunnel, worker, identity } = holder;
-    this.table.add({ selector: flow.selector, tunnel, worker, identity });
+    const { tunnel, worker, principal } = holder;
+    this.table.add({ selector: flow.selector, tunnel, worker, identity: principal.name });
     return flow;
   }
 
@@ -62,7 +62,7 @@ export class FlowSources {
     const ofThisConnection = siblings.some(({ sources }) => sources.some((source) => source.lease === lease));
     const shareable =
       this.book.uses.get(lease)!.mode === 'flow' &&
-      (lease.identity === wish.holder.identity || this.book.crowded(address.version));
+      (lease.identity === wish.holder.principal.name || this.book.crowded(address.version));
     const text = formatRange(cidrAround(address));
     if (!ofThisConnection && !shareable) throw collision(`${text} is in use`);
     if (!this.book.allocator.isOpen(lease)) throw unavailable(`${text} is in a block that is being given up`);
@@ -95,7 +95,7 @@ export class FlowSources {
     const familiar = wantsNew
       ? undefined
       : (shareAny(new Set(used.map(({ lease }) => lease))) ??
-        shareAny(this.leases.get(wish.holder.identity) ?? []));
+        shareAny(this.leases.get(wish.holder.principal.name) ?? []));
     return (
       familiar ??
       (this.book.crowded(version) ? shareAny(this.everyLease()) : undefined) ??
@@ -108,12 +108,12 @@ export class FlowSources {
   }
 
   private fits({ holder, flow }: Wish, source: Address): boolean {
-    return !this.table.conflict({ ...flow, source }, holder.identity);
+    return !this.table.conflict({ ...flow, source }, holder.principal.name);
   }
 
   private share({ holder, flow }: Wish, { version, value }: Address, lease: Lease): Flow {
     const selector = { ...flow, source: { version, value } };
-    const conflict = this.table.conflict(selector, holder.identity);
+    const conflict = this.table.conflict(selector, holder.principal.name);
     if (conflict === 'collision')
       throw collision('another flow has this source, target, protocol and Conn-ID');
     if (conflict) {

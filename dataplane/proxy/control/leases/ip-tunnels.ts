@@ -53,8 +53,8 @@ function selectorsOf(open: Open): PacketSelector[] {
   return open.mode === 'flow' ? [open.flow.selector] : open.addresses.entries.map(({ cidr }) => cidr);
 }
 
-function mappingsOf({ tunnel, worker, identity }: Holder, selectors: PacketSelector[]): Mapping[] {
-  return selectors.map((selector) => ({ selector, tunnel, worker, identity }));
+function mappingsOf({ tunnel, worker, principal }: Holder, selectors: PacketSelector[]): Mapping[] {
+  return selectors.map((selector) => ({ selector, tunnel, worker, identity: principal.name }));
 }
 
 function asSibling(open: Open): Sibling {
@@ -148,18 +148,26 @@ export class IpTunnels {
   *leases(): Generator<LeaseItem> {
     for (const [{ cidr, pool, block, leasedAt }, { mode, holders }] of this.book.uses) {
       const [oldest] = holders;
-      const { tunnel, identity } = oldest!;
+      const { tunnel, principal } = oldest!;
       const address = formatCidr(cidr);
-      yield { tunnel, identity, address, pool, block, mode, leasedAt: new Date(leasedAt).toISOString() };
+      yield {
+        tunnel,
+        identity: principal.name,
+        address,
+        pool,
+        block,
+        mode,
+        leasedAt: new Date(leasedAt).toISOString(),
+      };
     }
   }
 
   *connIds(): Generator<ConnIdItem> {
-    for (const [{ tunnel, identity }, { selector }] of this.withConnId) {
+    for (const [{ tunnel, principal }, { selector }] of this.withConnId) {
       const { offset, value } = selector.connId!;
       yield {
         tunnel,
-        identity,
+        identity: principal.name,
         source: formatAddress(selector.source),
         target: formatAddress(selector.target),
         protocol: selector.protocol,

@@ -1,6 +1,7 @@
 /** Which tunnels use each lease, and how much each identity holds. */
 import { cidrSize, overlaps, type Address, type Cidr, type IpVersion } from '../../../../crds/address.js';
 import type { AssignedBlock } from '../../../contract/pod-contract.js';
+import type { Principal } from '../../../policy/principal.js';
 import { limitCounter } from '../../../telemetry/counters.js';
 import { formatRange } from '../requests/ip-request.js';
 import { overLimit, Refused, unavailable } from '../requests/refusal.js';
@@ -22,7 +23,7 @@ export interface Holder {
   readonly worker: number;
   readonly connection: number;
   readonly streamId: number;
-  readonly identity: string;
+  readonly principal: Principal;
   readonly leaseLimit?: number;
 }
 
@@ -87,7 +88,7 @@ export class LeaseBook {
 
   /** Leases `wanted`, or with an address of zero any range of its size. Otherwise says why not. */
   acquire(holder: Holder, wanted: Cidr, mode: LeaseUse['mode']): Lease | Refused {
-    const { identity } = holder;
+    const identity = holder.principal.name;
     const lease =
       this.overLimit(holder, wanted) ??
       (wanted.value === 0n
@@ -129,9 +130,9 @@ export class LeaseBook {
     return true;
   }
 
-  private overLimit({ identity, leaseLimit: configured }: Holder, wanted: Cidr): Refused | undefined {
+  private overLimit({ principal, leaseLimit: configured }: Holder, wanted: Cidr): Refused | undefined {
     const { version } = wanted;
-    const held = this.held.get(`${version} ${identity}`) ?? { weight: 0n, addresses: 0n };
+    const held = this.held.get(`${version} ${principal.name}`) ?? { weight: 0n, addresses: 0n };
     const limit = configured ?? DEFAULT_LEASE_LIMIT;
     if (held.weight + weight(wanted) > limit) {
       return overLimit(leaseLimit, `an identity may hold ${limit} IPv${version} addresses`);

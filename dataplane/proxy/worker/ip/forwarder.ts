@@ -121,6 +121,6 @@ export class IpForwarder implements Egress, TunReceiver {
 
   private filterFor(tunnel: Tunnel, grant: IpGrant): TargetFilter {
     // The main thread sends the policy before the first grant.
-    return this.filters!.for(tunnel.grant.identity, grant.host);
+    return this.filters!.for(tunnel.grant.principal, grant.host);
   }
 }

@@ -65,7 +65,7 @@ export class ProxyTunnel implements Tunnel {
   ) {
     this.request = request;
     this.stream = request.stream;
-    this.account = host.budget.accountOf(grant.identity);
+    this.account = host.budget.accountOf(grant.principal.name);
     this.head = request.head;
     this.priorities = request.priorities;
     this.priorities.policy = grant.priority;

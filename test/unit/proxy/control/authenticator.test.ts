@@ -12,7 +12,7 @@ async function gate(auth: object, material: object = {}) {
   const authenticator = await Authenticator.create({ spec: masqueProxySpec.parse({ auth }), ...material });
   const ask = (fields: Record<string, string>, chain: Uint8Array[] = []) =>
     authenticator.authenticate(fields, chain).then(
-      ({ identity }) => identity,
+      ({ principal }) => principal.name,
       ({ refusal }) => `${refusal.status} ${refusal.details}`,
     );
   return { authenticator, ask, bearer: (token: string) => ask({ 'proxy-authorization': `Bearer ${token}` }) };

@@ -104,7 +104,7 @@ describe('the limit on', () => {
     };
     const verifier = new CertificateVerifier([new X509Certificate(await certificate(0))]);
     const chain = (length: number) => Promise.all(Array.from({ length }, (_, n) => certificate(length - n)));
-    expect(verifier.verify(await chain(8))).toMatchObject({ identity: '8' });
+    expect(verifier.verify(await chain(8))).toMatchObject({ principal: { name: '8' } });
     expect(verifier.verify(await chain(9))).toEqual({ rejected: expect.stringContaining('trusted CA') });
   });
 });

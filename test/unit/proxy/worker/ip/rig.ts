@@ -2,6 +2,7 @@
 import { formatCidr, parseAddress, parseCidr } from '../../../../../crds/address.js';
 import type { TargetRule } from '../../../../../crds/masque-proxy.js';
 import type { ChannelReceiver } from '../../../../../dataplane/channel/channel.js';
+import { principalOf } from '../../../../../dataplane/policy/principal.js';
 import { compileRules, TargetPolicy } from '../../../../../dataplane/policy/target-policy.js';
 import { IpTunnels } from '../../../../../dataplane/proxy/control/leases/ip-tunnels.js';
 import { LeaseBook } from '../../../../../dataplane/proxy/control/leases/lease-book.js';
@@ -132,12 +133,13 @@ export class Rig {
     const request = parseIpRequest(head, { target, ipproto }, (host) => host === 'proxy');
     const id = this.nextTunnel++;
     const client = new Client(4 * id);
+    const principal = principalOf(identity);
     const holder = {
       tunnel: id,
       worker,
       connection: options.connection ?? -id,
       streamId: 4 * id,
-      identity,
+      principal,
       leaseLimit,
     };
     const resolved = (options.resolved ?? []).map((text) => parseAddress(text)!);
@@ -145,10 +147,10 @@ export class Rig {
       request,
       holder,
       resolved,
-      this.policy.filterFor(identity, request.host),
+      this.policy.filterFor(principal, request.host),
     );
     const tunnel: any = {
-      grant: { ...grant, tunnel: id, identity, draft: authority !== undefined },
+      grant: { ...grant, tunnel: id, principal, draft: authority !== undefined },
       admitToTarget: () => true,
       admitToClient: () => true,
       close: (reason: string, cause?: string) => {
