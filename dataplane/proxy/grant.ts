@@ -41,11 +41,14 @@ interface GrantBase {
   readonly bandwidth?: SharedArrayBuffer;
 }
 
-export interface SocketGrant {
-  readonly kind: 'udp' | 'tcp';
+export interface Destination {
   /** Addresses that the policy allows, in the order to try them. */
   readonly addresses: readonly string[];
   readonly port: number;
+}
+
+export interface SocketGrant extends Destination {
+  readonly kind: 'udp' | 'tcp';
 }
 
 export type Grant = GrantBase & (SocketGrant | IpGrant);

@@ -20,6 +20,7 @@ import type { ToMain, WorkerStart } from '../messages.js';
 import { type ConnectionRecord, ConnectionTable } from './connection-table.js';
 import { IpForwarder } from './ip/forwarder.js';
 import { openTcpTunnel } from './tcp/tcp-tunnel.js';
+import { directDialer } from './tunnel/dialer.js';
 import { PendingRequest } from './tunnel/pending-request.js';
 import { type Outcome, ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
 import type { Tunnel } from './tunnel/tunnel.js';
@@ -37,6 +38,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
   readonly counters: TunnelCounters;
   readonly budget: MemoryBudget;
   readonly connections: ConnectionTable;
+  readonly dialer = directDialer;
   readonly ip: IpForwarder;
   readonly tunnels = new Map<number, ProxyTunnel>();
   /** Told of the connection of each tunnel that is granted. */
@@ -162,9 +164,9 @@ export class Forwarding implements ServerEvents, TunnelHost {
   private open(tunnel: Tunnel, grant: Grant): void {
     switch (grant.kind) {
       case 'udp':
-        return openUdpTunnel(tunnel, grant);
+        return openUdpTunnel(tunnel, grant, this.dialer);
       case 'tcp':
-        return openTcpTunnel(tunnel, grant);
+        return openTcpTunnel(tunnel, grant, this.dialer);
       default:
         return this.ip.open(tunnel, grant);
     }

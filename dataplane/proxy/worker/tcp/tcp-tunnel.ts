@@ -1,18 +1,14 @@
 /** Plain CONNECT (RFC 9110 section 9.3.6): a request stream joined to a TCP connection. */
-import net from 'node:net';
+import type net from 'node:net';
 import { WriteBatch } from '../../../http/tls/write-batch.js';
 import { addon } from '../../../io/addon.js';
 import { descriptorOf, TcpBuffers } from '../../../io/tcp-buffers.js';
 import { Window, type WindowKind } from '../../../memory/window.js';
 import { limitCounter } from '../../../telemetry/counters.js';
-import type { Refusal } from '../../../wire/proxy-status.js';
-import type { SocketGrant } from '../../grant.js';
+import type { Destination } from '../../grant.js';
+import type { Dialer } from '../tunnel/dialer.js';
 import type { ByteReceiver, Pipe, Tunnel } from '../tunnel/tunnel.js';
 
-/** The next address is tried when the last has had this long (RFC 8305 section 5). */
-export const ATTEMPT_DELAY_MS = 250;
-/** Four SYNs, with time for the last one's answer. */
-export const CONNECT_TIMEOUT_MS = 10_000;
 /** How long a target may take over the last bytes of a tunnel that both ends have finished. */
 export const FINISH_TIMEOUT_MS = 60_000;
 /**
@@ -28,91 +24,26 @@ export const BATCHES = { least: 32 * 1024, most: 256 * 1024, cost: 3 } satisfies
 const LARGE_READ = Buffer.allocUnsafeSlow(BATCHES.most);
 const SMALL_READ = LARGE_READ.subarray(0, BATCHES.least);
 
-const slowTargets = limitCounter('tcp_connect_timeout');
 const unfinishedTargets = limitCounter('tcp_finish_timeout');
 const overBudget = limitCounter('memory_budget');
 
 const OVER_BUDGET = "this identity's stalled tunnels hold all the memory that it may have";
 
-/** By errno, with the statuses that RFC 9209 section 2.3 recommends. */
-const FAILURES: Partial<Record<string, [status: number, error: string]>> = {
-  ECONNREFUSED: [502, 'connection_refused'],
-  ECONNRESET: [502, 'connection_terminated'],
-  EHOSTUNREACH: [502, 'destination_ip_unroutable'],
-  ENETUNREACH: [502, 'destination_ip_unroutable'],
-  EAFNOSUPPORT: [502, 'destination_ip_unroutable'],
-  EADDRNOTAVAIL: [502, 'destination_ip_unroutable'],
-  EACCES: [502, 'destination_ip_prohibited'],
-  EPERM: [502, 'destination_ip_prohibited'],
-  ETIMEDOUT: [504, 'connection_timeout'],
-  EMFILE: [503, 'connection_limit_reached'],
-  ENFILE: [503, 'connection_limit_reached'],
-};
-
-function refusalFor(code = 'an unknown error'): Refusal {
-  const [status, error] = FAILURES[code] ?? [503, 'destination_unavailable'];
-  return { status, error, details: `connecting to the target failed with ${code}` };
-}
-
-export function openTcpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant): void {
+export function openTcpTunnel(tunnel: Tunnel, destination: Destination, dialer: Dialer): void {
   if (tunnel.account.exhausted) {
     overBudget.add();
     const fields = { 'retry-after': '1' };
     return tunnel.refuse({ status: 503, error: 'proxy_internal_response', details: OVER_BUDGET, fields });
   }
-  const untried = [...addresses];
-  const attempts = new Set<net.Socket>();
   let relay: TcpRelay | undefined;
-  let nextAttempt: NodeJS.Timeout | undefined;
-  let failure: string | undefined;
-
-  const deadline = setTimeout(() => {
-    slowTargets.add();
-    refuse('ETIMEDOUT');
-  }, CONNECT_TIMEOUT_MS);
-
-  function stopDialling(): void {
-    clearTimeout(deadline);
-    clearTimeout(nextAttempt);
-    for (const socket of attempts) socket.destroy();
-  }
-
-  function refuse(code?: string): void {
-    stopDialling();
-    tunnel.refuse(refusalFor(code));
-  }
-
-  function dial(): void {
-    clearTimeout(nextAttempt);
-    const host = untried.shift();
-    if (host === undefined) return attempts.size === 0 ? refuse(failure) : undefined;
-    const socket = net.connect({
-      host,
-      port,
-      allowHalfOpen: true,
-      noDelay: true,
-      onread: {
-        buffer: () => relay?.readBuffer ?? SMALL_READ,
-        callback: (size) => relay?.onRead(size) ?? false,
-      },
-    });
-    const onError = ({ code }: NodeJS.ErrnoException): void => {
-      attempts.delete(socket);
-      // That one address family has no route says less than what the other family's host answered.
-      if (!failure || refusalFor(failure).error === 'destination_ip_unroutable') failure = code;
-      if (!tunnel.closed && !relay) dial();
-    };
-    socket.on('error', onError).once('connect', () => {
-      attempts.delete(socket.off('error', onError));
-      stopDialling();
-      relay = new TcpRelay(tunnel, socket, `${net.isIPv6(host) ? `[${host}]` : host}:${port}`);
-    });
-    attempts.add(socket);
-    nextAttempt = setTimeout(dial, ATTEMPT_DELAY_MS);
-  }
-
-  tunnel.onClose = stopDialling;
-  dial();
+  const onread: net.OnReadOpts = {
+    buffer: () => relay?.readBuffer ?? SMALL_READ,
+    callback: (size) => relay?.onRead(size) ?? false,
+  };
+  tunnel.onClose = dialer.tcp(destination, onread, (result) => {
+    if ('socket' in result) relay = new TcpRelay(tunnel, result.socket, result.nextHop);
+    else tunnel.refuse(result);
+  });
 }
 
 /** Each direction stops for its own two reasons: the far side is full, or the identity is over its bandwidth. */

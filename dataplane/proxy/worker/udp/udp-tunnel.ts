@@ -1,12 +1,9 @@
-import { isIPv6 } from 'node:net';
 import type { Channel, ChannelReceiver } from '../../../channel/channel.js';
-import { threadEngine } from '../../../io/engine.js';
-import { failedWith } from '../../../io/error-code.js';
-import { UdpSocket, type UdpReceiver } from '../../../io/udp-socket.js';
+import type { UdpReceiver, UdpSocket } from '../../../io/udp-socket.js';
 import { Window, type WindowKind } from '../../../memory/window.js';
 import { dropCounter } from '../../../telemetry/counters.js';
-import type { Refusal } from '../../../wire/proxy-status.js';
-import type { SocketGrant } from '../../grant.js';
+import type { Destination } from '../../grant.js';
+import type { Dialer, Dialled } from '../tunnel/dialer.js';
 import type { Tunnel } from '../tunnel/tunnel.js';
 
 /** RFC 9298 section 5. */
@@ -21,22 +18,18 @@ const tooLarge = dropCounter('to_client', 'too_large');
 
 /** CONNECT-UDP: one connected socket, so the kernel lets in only what the target sends. */
 class UdpTunnel implements ChannelReceiver, UdpReceiver {
-  private readonly socket: UdpSocket;
-  private readonly buffer: Window;
+  // No packet arrives from either side before `accept` has set these.
+  private socket!: UdpSocket;
+  private buffer!: Window;
   private channel!: Channel;
 
-  constructor(
-    private readonly tunnel: Tunnel,
-    address: string,
-    port: number,
-  ) {
-    this.socket = UdpSocket.connect(threadEngine(), { address, port }, this);
-    this.buffer = new Window(tunnel.account, RECEIVE_BUFFER, {
-      onResize: (size) => this.socket.setReceiveBuffer(size),
-    });
-  }
+  constructor(private readonly tunnel: Tunnel) {}
 
-  accept(nextHop: string): void {
+  accept({ socket, nextHop }: Dialled<UdpSocket>): void {
+    this.socket = socket;
+    this.buffer = new Window(this.tunnel.account, RECEIVE_BUFFER, {
+      onResize: (size) => socket.setReceiveBuffer(size),
+    });
     this.tunnel.onClose = () => {
       this.buffer.close();
       this.socket.close();
@@ -66,26 +59,9 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
   }
 }
 
-/** Takes the first address that the node has a route to. */
-export function openUdpTunnel(tunnel: Tunnel, { addresses, port }: SocketGrant): void {
-  let failure: unknown = '';
-  for (const address of addresses) {
-    let udp;
-    try {
-      udp = new UdpTunnel(tunnel, address, port);
-    } catch (error) {
-      failure = error;
-      continue;
-    }
-    return udp.accept(isIPv6(address) ? `[${address}]:${port}` : `${address}:${port}`);
-  }
-  tunnel.refuse(refusalFor(failure));
-}
-
-/** EAGAIN is for ports, ENOMEM and ENOBUFS for memory, ENFILE and EMFILE for descriptors. */
-function refusalFor(failure: unknown): Refusal {
-  const details = failure instanceof Error ? failure.message : String(failure);
-  return failedWith(failure, 'EAGAIN', 'ENOMEM', 'ENOBUFS', 'ENFILE', 'EMFILE')
-    ? { status: 503, error: 'connection_limit_reached', details }
-    : { status: 502, error: 'destination_ip_unroutable', details };
+export function openUdpTunnel(tunnel: Tunnel, destination: Destination, dialer: Dialer): void {
+  const udp = new UdpTunnel(tunnel);
+  const result = dialer.udp(destination, udp);
+  if ('socket' in result) udp.accept(result);
+  else tunnel.refuse(result);
 }

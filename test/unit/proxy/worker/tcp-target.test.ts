@@ -9,6 +9,7 @@ import {
   BATCHES,
   openTcpTunnel,
 } from '../../../../dataplane/proxy/worker/tcp/tcp-tunnel.js';
+import { directDialer } from '../../../../dataplane/proxy/worker/tunnel/dialer.js';
 import type { ByteReceiver } from '../../../../dataplane/proxy/worker/tunnel/tunnel.js';
 import { limitCounter } from '../../../../dataplane/telemetry/counters.js';
 import { waitFor } from '../../../lab/vitest.js';
@@ -31,7 +32,7 @@ async function stalledTunnel() {
     close() {},
     acceptBytes: (accepted: ByteReceiver) => ((receiver = accepted), { end }),
   };
-  openTcpTunnel(tunnel, { addresses: ['127.0.0.1'], port: (server.address() as any).port } as any);
+  openTcpTunnel(tunnel, { addresses: ['127.0.0.1'], port: (server.address() as any).port }, directDialer);
   await waitFor('the target to finish', () => end.mock.calls.length > 0);
   const send = (size: number) => receiver.onData(BEYOND_THE_KERNEL, 0, size);
   // Use widens the batch.
