@@ -5,7 +5,6 @@
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { ContextPriority } from '../channel/tunnel-priorities.js';
 import type { DescriptorAllowance } from '../http/tcp/accepted-sockets.js';
-import type { PolicySnapshot } from '../policy/target-filter.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import type { CounterDescription } from '../telemetry/counters.js';
 import type { HttpVersion, RequestHead } from '../wire/http-message.js';
@@ -72,6 +71,8 @@ export type TunnelChange =
 export type ToWorker =
   /** Answered by one `configured`. */
   | { type: 'config'; config: WorkerConfig }
+  /** A `PolicySnapshot` from `v8.serialize`: before the first grant, and on each change. */
+  | { type: 'policy'; serialized: Uint8Array }
   | { type: 'granted'; request: number; grant: Grant }
   | { type: 'refused'; request: number; refusal: Refusal }
   | TunnelChange
@@ -99,7 +100,6 @@ export type IpToMain = AddressRequest | { type: 'device-error'; message: string 
 export type IpToWorker =
   /** The worker's queue of the TUN device. The main thread keeps it open. */
   | { type: 'device'; fd: number }
-  | { type: 'policy'; policy: PolicySnapshot; allowedDscp: readonly number[] }
   /** Every worker is told of every mapping, because a packet can arrive at any of them. */
   | { type: 'map'; mappings: Mapping[] }
   /** All the mappings, in place of any that a starting worker has been told of. */

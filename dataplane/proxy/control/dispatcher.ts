@@ -6,6 +6,7 @@ import type { Admission } from './admission/admission.js';
 import type { Registry, TunnelRecord } from './admission/registry.js';
 import type { Revocation } from './admission/revocation.js';
 import type { IpControl } from './leases/control.js';
+import type { PolicyPublisher } from './policy-publisher.js';
 import type { WorkerEvents, WorkerHandle } from './supervisor/supervisor.js';
 
 export interface DispatcherParts {
@@ -13,6 +14,7 @@ export interface DispatcherParts {
   readonly registry: Registry;
   readonly revocation: Revocation;
   readonly accessLog: AccessLog;
+  readonly publisher: PolicyPublisher;
   readonly ip: Pick<IpControl, 'handle' | 'close' | 'workerStarted'>;
 }
 
@@ -20,6 +22,7 @@ export class Dispatcher implements WorkerEvents {
   constructor(private readonly parts: DispatcherParts) {}
 
   onReady(worker: WorkerHandle): void {
+    this.parts.publisher.workerStarted(worker);
     this.parts.ip.workerStarted(worker.index);
   }
 

@@ -24,6 +24,7 @@ import { Dispatcher } from './dispatcher.js';
 import { IpControl } from './leases/control.js';
 import { watchNodeAddresses } from './network/addresses.js';
 import { BUFFERS_CAPPED, cappedBuffersWarning } from './network/capped-buffers.js';
+import { PolicyPublisher } from './policy-publisher.js';
 import { type DescriptorShares, descriptorShares } from './supervisor/descriptor-shares.js';
 import { bindSockets } from './supervisor/listen-sockets.js';
 import { Supervisor } from './supervisor/supervisor.js';
@@ -31,7 +32,7 @@ import { Supervisor } from './supervisor/supervisor.js';
 const DRAIN_POLL_MS = 50;
 
 function workerConfig({ spec, tls, clientCas }: ProxyConfig): WorkerConfig {
-  // Workers judge no target, and copying 128 full rules would hold up their packets.
+  // Workers get the target rules from `PolicyPublisher`. Copying 128 full ones here would hold up their packets.
   return {
     spec: { ...spec, targets: [] },
     tls: { cert: tls.cert, key: tls.key, clientCa: clientCas?.join('') },
@@ -46,6 +47,7 @@ export class RunningProxy {
   readonly registry: Registry;
   readonly ip: IpControl;
   private readonly policy = new TargetPolicy();
+  private readonly publisher: PolicyPublisher;
   private readonly accessLog: AccessLog;
   private readonly resolver: NameResolver;
   private readonly pressure: Pressure;
@@ -76,12 +78,14 @@ export class RunningProxy {
     const usedBytes = (): number => process.memoryUsage.rss() + this.supervisor.memoryLedger.inKernel;
     this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit, () => this.reclaim(), usedBytes);
     const { registry, policy, accessLog, resolver, pressure, supervisor } = this;
+    this.publisher = new PolicyPublisher(policy, (message) => supervisor.broadcast(message));
     this.ip = new IpControl({
       workers: supervisor.count,
       policy,
       send: (worker, message) => supervisor.post(worker, { type: 'ip', message }),
       closeTunnel: (tunnel, reason) =>
         registry.tunnels.get(tunnel)?.connection.worker.post({ type: 'close', tunnel, reason }),
+      onRetiredBlocks: (cidrs) => this.publisher.setRetiredBlocks(cidrs),
       log: (level, message) => log[level](message),
     });
     const { connectionCounts } = supervisor;
@@ -114,12 +118,14 @@ export class RunningProxy {
 
   /** No request is read before the policy knows every address and port that it must guard. */
   async start(settings: Settings, adminPort: number): Promise<void> {
-    const { admission, registry, revocation, accessLog, ip, policy } = this;
+    const { admission, registry, revocation, accessLog, publisher, ip, policy } = this;
     policy.update({ adminPort });
     this.stopWatchingNode = await watchNodeAddresses((nodeCidrs) => policy.update({ nodeCidrs }));
     await this.applyConfig(settings.config);
     await this.apply(settings);
-    await this.supervisor.start(new Dispatcher({ admission, registry, revocation, accessLog, ip }));
+    await this.supervisor.start(
+      new Dispatcher({ admission, registry, revocation, accessLog, publisher, ip }),
+    );
     this.pressure.descriptors = this.descriptorLimit - openDescriptors() - this.descriptorShares.withheld;
     this.started = true;
   }

@@ -24,6 +24,7 @@ import { directDialer } from './tunnel/dialer.js';
 import { PendingRequest } from './tunnel/pending-request.js';
 import { type Outcome, ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
 import type { Tunnel } from './tunnel/tunnel.js';
+import { WorkerPolicy } from './tunnel/worker-policy.js';
 import { openUdpTunnel } from './udp/udp-tunnel.js';
 
 /** Requests of one worker that wait for the main thread. Past it they get 503 at once. */
@@ -39,6 +40,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
   readonly budget: MemoryBudget;
   readonly connections: ConnectionTable;
   readonly dialer = directDialer;
+  readonly policy = new WorkerPolicy();
   readonly ip: IpForwarder;
   readonly tunnels = new Map<number, ProxyTunnel>();
   /** Told of the connection of each tunnel that is granted. */
@@ -59,13 +61,15 @@ export class Forwarding implements ServerEvents, TunnelHost {
       new ConnectionCounts(start.connectionCounts),
       this.spec,
     );
-    this.ip = new IpForwarder(start.index, (message) => post({ type: 'ip', message }));
+    this.ip = new IpForwarder(start.index, this.policy, (message) => post({ type: 'ip', message }));
+    this.ip.setAllowedDscp(this.spec.ecn.allowedDscp);
   }
 
   reconfigure(spec: MasqueProxySpec): void {
     this.spec = spec;
     this.budget.setLimit(memoryLimit(spec));
     this.connections.reconfigure(spec);
+    this.ip.setAllowedDscp(spec.ecn.allowedDscp);
   }
 
   onConnection(connection: ServerConnection): boolean {

@@ -78,6 +78,8 @@ function handle(message: ToWorker): void {
       return forwarding.ip.handle(message.message);
     case 'config':
       return configure(message.config);
+    case 'policy':
+      return forwarding.policy.replace(message.serialized);
     case 'reclaim':
       return reclaimMemory();
     case 'drain':

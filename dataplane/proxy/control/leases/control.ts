@@ -1,7 +1,6 @@
 /** CONNECT-IP in the main thread: joins the node's set-up, the leases and the workers' replicas. */
 import { X509Certificate } from 'node:crypto';
-import { isDeepStrictEqual } from 'node:util';
-import { parseCidr, type Address } from '../../../../crds/address.js';
+import { parseCidr, type Address, type Cidr } from '../../../../crds/address.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
 import type { ConnIdItem, LeaseItem } from '../../../contract/admin-api.js';
 import type { AssignedBlock, Assignment, PodStatus } from '../../../contract/pod-contract.js';
@@ -23,6 +22,8 @@ export interface IpControlOptions {
   readonly policy: TargetPolicy;
   send(worker: number, message: IpToWorker): void;
   closeTunnel(tunnel: number, reason: string): void;
+  /** All the blocks that have left the pools and still have leases. */
+  onRetiredBlocks(cidrs: Cidr[]): void;
   log(level: 'info' | 'warn', message: string): void;
 }
 
@@ -48,7 +49,6 @@ export class IpControl {
   private config?: IpConfig;
   private certificate?: X509Certificate;
   private assignment: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
-  private sentPolicy?: IpToWorker;
   private retired: AssignedBlock[] = [];
   /** Only once the proxy has a pool: without one it needs no privilege. */
   private node?: NodeNetwork;
@@ -67,7 +67,7 @@ export class IpControl {
     this.certificate = new X509Certificate(config.certificate);
     const previous = this.blocks;
     this.assignment = assignment;
-    this.retired = this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : [];
+    this.setRetired(this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : []);
     if (config.spec.addressPools.length > 0 || assignment.blocks.length > 0) {
       const device = deviceName(config.name, config.listen);
       if (!this.node)
@@ -86,7 +86,6 @@ export class IpControl {
   workerStarted(worker: number): void {
     if (!this.node) return;
     const fd = this.node.queues[worker];
-    this.options.send(worker, this.policyMessage());
     this.options.send(worker, { type: 'reset', mappings: this.tunnels.mappings() });
     if (fd !== undefined) this.options.send(worker, { type: 'device', fd });
   }
@@ -127,7 +126,7 @@ export class IpControl {
     this.tunnels.close(tunnel);
     const inUse = this.retired.filter(({ cidr }) => this.book.leaseAt(parseCidr(cidr)));
     if (inUse.length === this.retired.length) return;
-    this.retired = inUse;
+    this.setRetired(inUse);
     void this.apply();
   }
 
@@ -192,12 +191,7 @@ export class IpControl {
   }
 
   private async apply(): Promise<void> {
-    if (!this.node) return;
-    // A worker stops forwarding while it applies a policy to its tunnels, so it gets only a changed one.
-    const policy = this.policyMessage();
-    if (!isDeepStrictEqual(policy, this.sentPolicy)) this.broadcast(() => policy);
-    this.sentPolicy = policy;
-    await this.node.sync({ blocks: this.blocks, policy: this.options.policy.snapshot });
+    await this.node?.sync({ blocks: this.blocks, policy: this.options.policy.snapshot });
   }
 
   /** A block is withdrawn at once, and offered only when the node routes it. */
@@ -211,11 +205,9 @@ export class IpControl {
     this.book.allocator.withhold(this.node?.unusable ?? []);
   }
 
-  private policyMessage(): IpToWorker {
-    const allowedDscp = this.config?.spec.ecn.allowedDscp ?? [];
-    const { snapshot } = this.options.policy;
-    const clientCidrs = [...snapshot.clientCidrs, ...this.retired.map(({ cidr }) => parseCidr(cidr))];
-    return { type: 'policy', policy: { ...snapshot, clientCidrs }, allowedDscp };
+  private setRetired(blocks: AssignedBlock[]): void {
+    this.retired = blocks;
+    this.options.onRetiredBlocks(blocks.map(({ cidr }) => parseCidr(cidr)));
   }
 
   private broadcast(message: (worker: number) => IpToWorker): void {

@@ -7,7 +7,7 @@
 import { TokenBucket } from '../../../base/token-bucket.js';
 import { threadEngine } from '../../../io/engine.js';
 import { TunQueue, type TunReceiver } from '../../../io/tun-queue.js';
-import { TargetFilters, type TargetFilter } from '../../../policy/target-filter.js';
+import type { TargetFilter } from '../../../policy/target-filter.js';
 import { isIcmpError, readQuote } from '../../../wire/ip/icmp.js';
 import { IpPacket } from '../../../wire/ip/ip-packet.js';
 import { ECN_MASK } from '../../../wire/packet.js';
@@ -15,6 +15,7 @@ import { FlowTable } from '../../flow-table.js';
 import type { IpGrant } from '../../grant.js';
 import type { IpToMain, IpToWorker } from '../../messages.js';
 import type { Tunnel } from '../tunnel/tunnel.js';
+import type { WorkerPolicy } from '../tunnel/worker-policy.js';
 import { Backlog } from './backlog.js';
 import { FlowSession } from './flow-session.js';
 import { toClientDrops, type Egress, type Session } from './session.js';
@@ -34,26 +35,28 @@ export class IpForwarder implements Egress, TunReceiver {
   /** After a change of policy. Routes cost far more to work out than filters, and must not hold those up. */
   private readonly toRefilter = new Backlog<number>((tunnel) => this.refilter(tunnel));
   private readonly toAdvertise = new Backlog<number>((tunnel) => this.advertise(tunnel));
-  private filters?: TargetFilters;
   private device?: Device;
 
   constructor(
     private readonly worker: number,
+    private readonly policy: WorkerPolicy,
     readonly post: (message: IpToMain) => void,
     private readonly openDevice = (fd: number): Device => new TunQueue(threadEngine(), fd, this, worker),
-  ) {}
+  ) {
+    policy.onChange(() => this.toRefilter.add(this.sessions.keys()));
+  }
+
+  /** The DSCP values that clients may set. Any other is cleared. */
+  setAllowedDscp(values: readonly number[]): void {
+    this.allowedDscp.fill(0);
+    for (const dscp of values) this.allowedDscp[dscp] = 1;
+  }
 
   handle(message: IpToWorker): void {
     switch (message.type) {
       case 'device':
         this.device?.close();
         this.device = this.openDevice(message.fd);
-        return;
-      case 'policy':
-        this.filters = new TargetFilters(message.policy);
-        this.allowedDscp.fill(0);
-        for (const dscp of message.allowedDscp) this.allowedDscp[dscp] = 1;
-        this.toRefilter.add(this.sessions.keys());
         return;
       case 'reset':
         this.table = new FlowTable();
@@ -120,7 +123,6 @@ export class IpForwarder implements Egress, TunReceiver {
   }
 
   private filterFor(tunnel: Tunnel, grant: IpGrant): TargetFilter {
-    // The main thread sends the policy before the first grant.
-    return this.filters!.for(tunnel.grant.principal, grant.host);
+    return this.policy.filterFor(tunnel.grant.principal, grant.host);
   }
 }

@@ -1,4 +1,5 @@
 /** The main thread's part of CONNECT-IP joined to its workers, with lists in place of the TUN and the streams. */
+import { serialize } from 'node:v8';
 import { formatCidr, parseAddress, parseCidr } from '../../../../../crds/address.js';
 import type { TargetRule } from '../../../../../crds/masque-proxy.js';
 import type { ChannelReceiver } from '../../../../../dataplane/channel/channel.js';
@@ -11,6 +12,7 @@ import { Refused } from '../../../../../dataplane/proxy/control/requests/refusal
 import type { IpToWorker } from '../../../../../dataplane/proxy/messages.js';
 import { IpForwarder } from '../../../../../dataplane/proxy/worker/ip/forwarder.js';
 import type { Tunnel } from '../../../../../dataplane/proxy/worker/tunnel/tunnel.js';
+import { WorkerPolicy } from '../../../../../dataplane/proxy/worker/tunnel/worker-policy.js';
 import { dropCounter, limitCounter, type Direction } from '../../../../../dataplane/telemetry/counters.js';
 import type { Fields } from '../../../../../dataplane/wire/http-message.js';
 import * as capsules from '../../../../../dataplane/wire/ip/capsules.js';
@@ -82,6 +84,7 @@ export class Rig {
   readonly policy = new TargetPolicy();
   readonly book = new LeaseBook(() => this.now);
   readonly tunnels: IpTunnels;
+  private readonly workerPolicies = [new WorkerPolicy(), new WorkerPolicy()];
   private readonly forwarders: IpForwarder[];
   private nextTunnel = 1;
 
@@ -96,14 +99,16 @@ export class Rig {
         this.arrive(bytes.subarray(start, end), worker),
       close() {},
     };
-    this.forwarders = [0, 1].map(
-      (worker) =>
+    this.forwarders = this.workerPolicies.map(
+      (policy, worker) =>
         new IpForwarder(
           worker,
+          policy,
           (message) => message.type === 'address-request' && this.tunnels.requestAddresses(message),
           () => device,
         ),
     );
+    for (const forwarder of this.forwarders) forwarder.setAllowedDscp([46]);
     this.tunnels = new IpTunnels(this.book, {
       send: (worker, message) => this.forwarders[worker]!.handle(structuredClone(message)),
       broadcast: (message) => this.broadcast(message),
@@ -119,7 +124,7 @@ export class Rig {
   setRules(rules: TargetRule[]): void {
     const nodeCidrs = ['198.51.100.1', '2001:db8:2::1'].map(parseCidr);
     this.policy.update({ rules: compileRules(rules), clientCidrs: this.pools.map(parseCidr), nodeCidrs });
-    this.broadcast({ type: 'policy', policy: this.policy.snapshot, allowedDscp: [46] });
+    for (const policy of this.workerPolicies) policy.replace(serialize(this.policy.snapshot));
   }
 
   /** A packet from the TUN. */
