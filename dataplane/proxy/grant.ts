@@ -5,6 +5,7 @@ import type { Scope } from '../policy/routes.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import type { Fields } from '../wire/http-message.js';
 import type { FlowSelector } from './flow-selector.js';
+import type { SocketKind } from './tunnel-kinds.js';
 
 interface IpGrantBase {
   /** For the response. */
@@ -48,7 +49,7 @@ export interface Destination {
 }
 
 export interface SocketGrant extends Destination {
-  readonly kind: 'udp' | 'tcp';
+  readonly kind: SocketKind;
 }
 
 export type Grant = GrantBase & (SocketGrant | IpGrant);

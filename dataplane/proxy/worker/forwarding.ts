@@ -19,13 +19,11 @@ import type { Grant } from '../grant.js';
 import type { ToMain, WorkerStart } from '../messages.js';
 import { type ConnectionRecord, ConnectionTable } from './connection-table.js';
 import { IpForwarder } from './ip/forwarder.js';
-import { openTcpTunnel } from './tcp/tcp-tunnel.js';
+import { openTunnel, type WorkerParts } from './open-tunnel.js';
 import { directDialer } from './tunnel/dialer.js';
 import { PendingRequest } from './tunnel/pending-request.js';
 import { type Outcome, ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
-import type { Tunnel } from './tunnel/tunnel.js';
 import { WorkerPolicy } from './tunnel/worker-policy.js';
-import { openUdpTunnel } from './udp/udp-tunnel.js';
 
 /** Requests of one worker that wait for the main thread. Past it they get 503 at once. */
 export const MAX_PENDING_REQUESTS = 16_384;
@@ -34,7 +32,7 @@ const PRIORITY_REPORT_MS = 50;
 
 const tooManyPending = limitCounter('pending_requests');
 
-export class Forwarding implements ServerEvents, TunnelHost {
+export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
   spec: MasqueProxySpec;
   readonly counters: TunnelCounters;
   readonly budget: MemoryBudget;
@@ -119,7 +117,7 @@ export class Forwarding implements ServerEvents, TunnelHost {
     record.tunnels++;
     const tunnel = new ProxyTunnel(request, grant, this);
     this.tunnels.set(grant.tunnel, tunnel);
-    tunnel.begin((begun) => this.open(begun, grant));
+    tunnel.begin((begun) => openTunnel(begun, grant, this));
   }
 
   onOpened(tunnel: ProxyTunnel, nextHop: string | undefined): void {
@@ -163,17 +161,6 @@ export class Forwarding implements ServerEvents, TunnelHost {
     this.pending.delete(id);
     entry.record.pending--;
     return entry;
-  }
-
-  private open(tunnel: Tunnel, grant: Grant): void {
-    switch (grant.kind) {
-      case 'udp':
-        return openUdpTunnel(tunnel, grant, this.dialer);
-      case 'tcp':
-        return openTcpTunnel(tunnel, grant, this.dialer);
-      default:
-        return this.ip.open(tunnel, grant);
-    }
   }
 
   private reportPriorities(): void {

@@ -6,9 +6,10 @@ import { type Log, ThrottledLog } from '../../../telemetry/log.js';
 import type { Traffic } from '../../../telemetry/tunnel-counters.js';
 import type { Refusal } from '../../../wire/proxy-status.js';
 import type { ToMain } from '../../messages.js';
+import { TUNNEL_KINDS } from '../../tunnel-kinds.js';
 import type { ConnectionRecord, TunnelRecord } from './registry.js';
 
-export const TUNNEL_KINDS = ['udp', 'ip', 'flow', 'tcp'] as const;
+export { TUNNEL_KINDS };
 export const HTTP_VERSIONS = ['3', '2', '1.1'] as const;
 
 const openedCounter = (kind: string, version: string) =>

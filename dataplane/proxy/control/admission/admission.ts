@@ -16,6 +16,7 @@ import { unmap } from '../../../policy/wrapped-address.js';
 import type { ConnectionCounts } from '../../../telemetry/connection-counts.js';
 import type { IpGrant, Grant, SocketGrant } from '../../grant.js';
 import type { ToMain } from '../../messages.js';
+import { KINDS, type Transport } from '../../tunnel-kinds.js';
 import type { Authenticator } from '../credentials/authenticator.js';
 import type { Credential } from '../credentials/credential.js';
 import type { IpControl } from '../leases/control.js';
@@ -23,6 +24,7 @@ import {
   compileRoutes,
   formatEndpoint,
   type IpIntent,
+  isSocketIntent,
   parseIntent,
   type SocketIntent,
   type Routes,
@@ -36,6 +38,8 @@ import { checkPortShare } from './port-shares.js';
 import type { Pressure } from './pressure.js';
 import type { ConnectionRecord, Registry } from './registry.js';
 import type { NameResolver } from './resolver.js';
+
+const PROTOCOL_OF: Record<Transport, number> = { udp: PROTOCOL_NUMBERS.UDP, tcp: PROTOCOL_NUMBERS.TCP };
 
 export type Request = Extract<ToMain, { type: 'request' }>;
 
@@ -115,10 +119,9 @@ export class Admission {
     const credential = await rules.authenticator.authenticate(fields, request.connection.clientCertificates);
     const { principal } = credential;
     attempt.identity = principal.name;
-    const plan =
-      intent.kind === 'ip'
-        ? this.planIp(intent, request, connection, credential)
-        : this.planSocket(intent, principal);
+    const plan = isSocketIntent(intent)
+      ? this.planSocket(intent, principal)
+      : this.planIp(intent, request, connection, credential);
     attempt.target = plan.label;
 
     let name: string | undefined;
@@ -156,7 +159,8 @@ export class Admission {
   }
 
   private planSocket({ kind, host, port }: SocketIntent, principal: Principal): Plan {
-    const protocol = kind === 'udp' ? PROTOCOL_NUMBERS.UDP : PROTOCOL_NUMBERS.TCP;
+    const { socket } = KINDS[kind];
+    const protocol = PROTOCOL_OF[socket];
     const open: Plan['open'] = (_, name, resolved) => {
       const target = { principal, host: name, protocol, port };
       const addresses = resolved.filter((address) => this.parts.policy.allows({ ...target, address }));
@@ -165,7 +169,11 @@ export class Admission {
         throw new Refused(403, 'destination_ip_prohibited', 'the target policy does not allow this target');
       }
       const { registry } = this.parts;
-      checkPortShare(this.ports.count, registry.sockets[kind], registry.usageOf(principal.name)?.[kind] ?? 0);
+      checkPortShare(
+        this.ports.count,
+        registry.sockets[socket],
+        registry.usageOf(principal.name)?.[socket] ?? 0,
+      );
       const grant = { kind, port, addresses: addresses.map(formatAddress) };
       return { grant, addresses, target: { ...target, address: addresses[0] } };
     };

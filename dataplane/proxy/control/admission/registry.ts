@@ -6,6 +6,7 @@ import type { Target } from '../../../policy/selector.js';
 import type { PriorityPolicy } from '../../../scheduler/priority.js';
 import type { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
 import type { ConnectionInfo } from '../../messages.js';
+import { KINDS, type Transport, type TunnelKind } from '../../tunnel-kinds.js';
 import type { Credential } from '../credentials/credential.js';
 import { formatEndpoint } from '../requests/intent.js';
 import type { WorkerHandle } from '../supervisor/supervisor.js';
@@ -25,7 +26,7 @@ export interface ConnectionRecord {
 export interface TunnelRecord {
   readonly id: number;
   readonly slot: number;
-  readonly kind: TunnelItem['kind'];
+  readonly kind: TunnelKind;
   readonly connection: ConnectionRecord;
   readonly credential: Credential;
   /** As the client asked for it. */
@@ -45,7 +46,7 @@ export interface TunnelRecord {
 export interface Usage {
   tunnels: number;
   connections: number;
-  /** Tunnels of these kinds. */
+  /** Sockets of each transport. */
   udp: number;
   tcp: number;
   /** The memory of its bandwidth buckets, by bits per second. */
@@ -55,7 +56,7 @@ export interface Usage {
 export class Registry {
   readonly tunnels = new Map<number, TunnelRecord>();
   /** Tunnels that hold a descriptor and a port. */
-  readonly sockets = { udp: 0, tcp: 0 };
+  readonly sockets: Record<Transport, number> = { udp: 0, tcp: 0 };
   private readonly connections = new Map<WorkerHandle, Map<number, ConnectionRecord>>();
   private readonly usages = new Map<string, Usage>();
   private readonly freeSlots: number[] = [];
@@ -150,9 +151,10 @@ export class Registry {
   }
 
   private countSocket({ kind, credential }: TunnelRecord, change: 1 | -1): void {
-    if (kind !== 'udp' && kind !== 'tcp') return;
-    this.sockets[kind] += change;
-    this.count(credential.principal.name, kind, change);
+    const { socket } = KINDS[kind];
+    if (!socket) return;
+    this.sockets[socket] += change;
+    this.count(credential.principal.name, socket, change);
   }
 
   private count(identity: string, what: Exclude<keyof Usage, 'bandwidth'>, change: 1 | -1): void {

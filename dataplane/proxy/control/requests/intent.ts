@@ -9,10 +9,11 @@ import {
   type Variables,
   WELL_KNOWN_TEMPLATES,
 } from '../../../wire/uri-template.js';
+import { KINDS, type SocketKind } from '../../tunnel-kinds.js';
 import { malformed, Refused } from './refusal.js';
 
 export interface SocketIntent {
-  readonly kind: 'udp' | 'tcp';
+  readonly kind: SocketKind;
   readonly draft: boolean;
   /** A name is in lower case, and keeps its final dot. */
   readonly host: Address | string;
@@ -28,6 +29,10 @@ export interface IpIntent {
 
 export type Intent = SocketIntent | IpIntent;
 export type Routes = Record<TemplateKind, readonly PathTemplate[]>;
+
+export function isSocketIntent(intent: Intent): intent is SocketIntent {
+  return KINDS[intent.kind].socket !== undefined;
+}
 
 export function compileRoutes(templates: MasqueProxySpec['templates']): Routes {
   const compile = (kind: TemplateKind): PathTemplate[] => {
@@ -131,7 +136,7 @@ export function parseIntent(head: RequestHead, routes: Routes): Intent {
   const intent = parseMethod(head, routes);
   // RFC 9297 section 3.2. A length of zero is let pass, since some HTTP libraries add it unasked.
   const { 'content-length': length = '0', 'transfer-encoding': encoding, 'content-type': type } = head.fields;
-  if (intent.kind !== 'tcp' && (length !== '0' || encoding !== undefined || type !== undefined)) {
+  if (KINDS[intent.kind].datagrams && (length !== '0' || encoding !== undefined || type !== undefined)) {
     throw malformed('a request for capsules has no Content-Length, Content-Type or Transfer-Encoding');
   }
   return intent;

@@ -5,31 +5,31 @@ import { ContextFraming } from '../../../wire/framing/context-framing.js';
 import { DraftIpFraming } from '../../../wire/framing/draft-ip-framing.js';
 import { DraftUdpFraming } from '../../../wire/framing/draft-udp-framing.js';
 import { negotiateEcn } from '../../../wire/framing/ecn-contexts.js';
-import { type Framing, PAYLOAD_ONLY } from '../../../wire/framing/framing.js';
+import type { Framing } from '../../../wire/framing/framing.js';
 import type { Fields } from '../../../wire/http-message.js';
 import type { Grant } from '../../grant.js';
-
-const PAYLOAD_AND_ICMP = [0, 1];
+import { type DatagramTraits, KINDS } from '../../tunnel-kinds.js';
 
 const tooManyDscpValues = limitCounter('ecn_contexts');
 const tooManyContexts = limitCounter('registered_contexts');
 
-/** The dialect follows the request's method, never SETTINGS. Throws a MalformedError. */
+/** For a kind with datagrams. The dialect follows the request's method, never SETTINGS. Throws a MalformedError. */
 export function chooseFraming(
   { kind, draft }: Grant,
   request: Fields,
   stream: RequestStream,
   ecn: MasqueProxySpec['ecn'],
 ): Framing {
+  const traits: DatagramTraits = KINDS[kind].datagrams!;
+  const { contexts, draftMethod } = traits;
   const table = stream.connection.datagrams;
   const datagrams = table !== undefined && (table.enabled || !table.settled);
-  if (kind === 'udp' && draft) return new DraftUdpFraming(request, { datagrams, ecn: ecn.enabled });
-  // A whole IP packet has its own ECN bits.
+  if (draft && draftMethod === 'CONNECT-UDP')
+    return new DraftUdpFraming(request, { datagrams, ecn: ecn.enabled });
   const ecnContexts =
-    ecn.enabled && kind !== 'ip'
+    ecn.enabled && traits.ecnContexts
       ? negotiateEcn(request, ecn.allowedDscp, () => tooManyDscpValues.add())
       : undefined;
-  const contexts = kind === 'flow' ? PAYLOAD_AND_ICMP : PAYLOAD_ONLY;
   if (!draft) return new ContextFraming(table && stream.id, contexts, ecnContexts);
   const framing = new DraftIpFraming(table && stream.id, contexts, ecnContexts);
   framing.onTooManyContexts = () => tooManyContexts.add();

@@ -3,8 +3,9 @@ import { type Direction, counter, dropCounter } from '../../../telemetry/counter
 import type { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
 import { ECN_MASK } from '../../../wire/packet.js';
 import type { Grant } from '../../grant.js';
+import { TUNNEL_KINDS, type TunnelKind } from '../../tunnel-kinds.js';
 
-function counters(direction: Direction, kind: Grant['kind']) {
+function counters(direction: Direction, kind: TunnelKind) {
   return {
     packets: counter('masque_packets_total', { direction, kind }),
     bytes: counter('masque_bytes_total', { direction, kind }),
@@ -15,11 +16,11 @@ function counters(direction: Direction, kind: Grant['kind']) {
   };
 }
 
-const bothWays = (kind: Grant['kind']) => ({
+const bothWays = (kind: TunnelKind) => ({
   toTarget: counters('to_target', kind),
   toClient: counters('to_client', kind),
 });
-const BY_KIND = { udp: bothWays('udp'), ip: bothWays('ip'), flow: bothWays('flow'), tcp: bothWays('tcp') };
+const BY_KIND = new Map(TUNNEL_KINDS.map((kind) => [kind, bothWays(kind)]));
 
 /** Counts what one tunnel carries, and holds it to its identity's bandwidth. */
 export class Meter {
@@ -33,7 +34,7 @@ export class Meter {
     grant: Grant,
     private readonly tunnels: TunnelCounters,
   ) {
-    this.counters = BY_KIND[grant.kind];
+    this.counters = BY_KIND.get(grant.kind)!;
     this.slot = grant.slot;
     this.limit(grant.bandwidth);
   }

@@ -17,6 +17,7 @@ import type { Fields, RequestHead } from '../../../wire/http-message.js';
 import { MalformedError } from '../../../wire/malformed.js';
 import { nextHopStatus, refusalHead, type Refusal } from '../../../wire/proxy-status.js';
 import type { Grant } from '../../grant.js';
+import { KINDS } from '../../tunnel-kinds.js';
 import { chooseFraming } from './choose-framing.js';
 import { Meter } from './meter.js';
 import type { PendingRequest } from './pending-request.js';
@@ -79,7 +80,7 @@ export class ProxyTunnel implements Tunnel {
     this.request!.onAbandon = abandon;
     this.guard(() => {
       this.stream.drawOn(this.account);
-      const refusal = this.grant.kind === 'tcp' ? undefined : this.frame();
+      const refusal = KINDS[this.grant.kind].datagrams && this.frame();
       if (refusal) this.refuse(refusal);
       else open(this);
     });
