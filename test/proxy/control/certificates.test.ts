@@ -146,10 +146,8 @@ const CLIENTS: [string, ClientShape, RegExp][] = [
   ],
   ['a missing intermediate', { trusted: [], presented: [named(CLIENT, middle)] }, REFUSED],
   ['RSA-1024', chain(CA, { ...CLIENT, keys: keys.rsa(1024) }), REFUSED],
-  ['P-521', chain(CA, { ...CLIENT, keys: keys.ec('P-521') }), REFUSED],
+  ['P-521', chain(CA, { ...CLIENT, keys: keys.ec('P-521') }), ADMITTED],
 ];
-/** OpenSSL admits it, but rustls cannot verify its handshake. */
-const STRICTER_THAN_OPENSSL = ['P-521'];
 
 const loopback = x.alternatives(names.address(127, 0, 0, 1));
 const server = (shape: Shape): Shape => ({ extensions: [loopback], ...shape });
@@ -201,7 +199,7 @@ describe.runIf(canRun('certificates', 'go', 'python3', 'openssl'))('certificates
     ]);
 
   describe("a client's", () => {
-    it.each(CLIENTS)('%s', async (shape, { presented }, verdict) => {
+    it.each(CLIENTS)('%s', async (_, { presented }, verdict) => {
       expect(await answers(presented)).toEqual(thrice(verdict));
       const [leaf, ...others] = presented;
       const { code } = await stage.lab.loopback.attempt('openssl', [
@@ -210,9 +208,7 @@ describe.runIf(canRun('certificates', 'go', 'python3', 'openssl'))('certificates
         ...['-untrusted', stage.lab.file('others.pem', pem([root, ...others]))],
         stage.lab.file('leaf.pem', leaf!.cert),
       ]);
-      expect(code === 0, 'the verdict of openssl').toBe(
-        verdict === ADMITTED || STRICTER_THAN_OPENSSL.includes(shape),
-      );
+      expect(code === 0, 'the verdict of openssl').toBe(verdict === ADMITTED);
     });
 
     // Only our own client will present a certificate with a key that is not its own.

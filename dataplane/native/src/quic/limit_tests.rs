@@ -52,7 +52,7 @@ fn a_connection_without_a_row_in_the_shared_table_is_dropped() {
     let held = [(); 3].map(|()| {
         let (mut client, _) = Endpoint::dial(1, remote, &client_options).unwrap();
         client.flush(context.sender, context.counts);
-        quic.read(0, false, &mut Receiver::new(), &mut context);
+        quic.read(0, &mut Receiver::new(), &mut context);
         (quic.endpoints[&0].handshakes, context.counts.any())
     });
     assert_eq!(held, [(1, false), (2, false), (2, true)]);

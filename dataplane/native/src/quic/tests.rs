@@ -1,6 +1,6 @@
 use super::config::ClientOptions;
 use super::*;
-use crate::batch::{EVENT_WIDTH, command};
+use crate::tables::EventColumn;
 use std::net::UdpSocket;
 
 pub fn client_options() -> ClientOptions {
@@ -34,12 +34,12 @@ fn a_panic_costs_one_connection() {
 
     quic.visit(unlucky, context.counts, |_, _| panic!("a bug"));
     for id in [unlucky, other] {
-        let close = Command { kind: command::CLOSE_CONNECTION, id, a: 0, b: 0, bytes: 0..0 };
+        let close = Command { kind: CommandKind::CloseConnection, id, a: 0, b: 0, bytes: 0..0 };
         quic.apply(&close, &[], &mut context);
     }
     quic.transmit(&mut context);
 
-    let (mut arena, mut events) = ([0; 100], [0; 2 * EVENT_WIDTH]);
+    let (mut arena, mut events) = ([0; 100], [0; 2 * EventColumn::Width as usize]);
     let mut inbox = Inbox::new(&mut arena, &mut events);
     quic.report(&mut inbox, &mut context);
     assert_eq!(inbox.len, 1);

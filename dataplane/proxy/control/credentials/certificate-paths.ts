@@ -79,7 +79,10 @@ function ownProblem({ certificate, fields }: Link, now: number): string | undefi
 }
 
 function leafProblem({ certificate, fields }: Link): string | undefined {
-  if (!signsTls(certificate.publicKey)) return 'needs a P-256, P-384, Ed25519 or RSA key';
+  const key = certificate.publicKey;
+  // The addon can verify a P-521 signature, though it cannot make one.
+  const verifiable = signsTls(key) || key.asymmetricKeyDetails?.namedCurve === 'secp521r1';
+  if (!verifiable) return 'needs a P-256, P-384, P-521, Ed25519 or RSA key';
   const signs = [DIGITAL_SIGNATURE, KEY_AGREEMENT].some((bit) =>
     allowsUsage(fields, EXTENSION.keyUsage, bit),
   );
