@@ -33,14 +33,14 @@ export interface QuicHandler {
   onStreamWritable(stream: number, writable: boolean): void;
   onStreamsAvailable(): void;
   onCredit(): void;
-  /** Not called after our own `close`. */
-  onClosed(ending: CloseCauseName, reason: string): void;
+  /** Not called after our own `close`. With a `peerCode`, the peer's application closed, and `reason` is its own. */
+  onClosed(cause: CloseCauseName, reason: string, peerCode?: number): void;
   onException(error: Error): void;
 }
 
 export interface Dialling {
   onConnected(): QuicHandler;
-  onFailed(ending: CloseCauseName, reason: string): void;
+  onFailed(cause: CloseCauseName, reason: string): void;
 }
 
 export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
@@ -186,6 +186,9 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
         this.release();
         return this.reportEnd(CLOSE_CAUSES[cause], this.engine.arena.toString('utf8', start, end));
       }
+      case Event.ClosedByPeer:
+        this.release();
+        return this.reportEnd('clean', this.engine.arena.toString('utf8', start, end), a);
       default:
         event satisfies never;
     }
@@ -197,9 +200,9 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
     this.reportEnd('internal', error.message);
   }
 
-  private reportEnd(ending: CloseCauseName, reason: string): void {
-    if (this.handler) this.handler.onClosed(ending, reason);
-    else this.dialling?.onFailed(ending, reason);
+  private reportEnd(cause: CloseCauseName, reason: string, peerCode?: number): void {
+    if (this.handler) this.handler.onClosed(cause, reason, peerCode);
+    else this.dialling?.onFailed(cause, reason);
   }
 
   /** Keeps the credits right until the addon next writes them. */

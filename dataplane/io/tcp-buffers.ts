@@ -5,6 +5,7 @@
 import type { Socket } from 'node:net';
 import type { Account } from '../memory/budget.js';
 import { Window, type WindowKind } from '../memory/window.js';
+import { SocketColumn } from '../native/boundary.js';
 import { addon } from './addon.js';
 
 /** The least is the kernel's own first size. The most is left to `tcp_rmem` and `tcp_wmem`. */
@@ -13,9 +14,7 @@ const SEND: WindowKind = { least: 64 * 1024, most: 64 * 1024 * 1024, inKernel: t
 /** The kernel is asked after this share of a buffer has passed through it. */
 const MEASURE_SHARE = 1 / 4;
 
-/** The places in what `addon.socketMemory` fills. */
-const [UNREAD, RECEIVE_SIZE, QUEUED] = [0, 1, 2];
-const memory = new Float64Array(3);
+const memory = new Float64Array(SocketColumn.Width);
 
 export function descriptorOf(socket: Socket): number {
   // Node has no public way to a socket's descriptor, and no other way to TCP_INFO.
@@ -82,8 +81,9 @@ export class TcpBuffers {
     this.read = 0;
     if (this.socket.destroyed) return;
     addon.socketMemory(this.fd, memory);
-    this.unread = memory[UNREAD]!;
-    if (!this.receiveIsOurs && !this.receive.request(memory[RECEIVE_SIZE]!)) this.limitReceive();
+    this.unread = memory[SocketColumn.Unread]!;
+    if (!this.receiveIsOurs && !this.receive.request(memory[SocketColumn.ReceiveBuffer]!))
+      this.limitReceive();
   }
 
   private limitReceive(): void {
@@ -95,7 +95,7 @@ export class TcpBuffers {
     this.written = 0;
     if (this.socket.destroyed) return;
     addon.socketMemory(this.fd, memory);
-    this.queued = memory[QUEUED]!;
+    this.queued = memory[SocketColumn.Queued]!;
     // The queue can double within a round trip.
     const limit = this.send.request(2 * this.queued) ? 0 : this.send.size;
     if (limit !== this.sendLimit) addon.limitTcpSendBuffer(this.fd, (this.sendLimit = limit));

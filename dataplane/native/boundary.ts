@@ -111,23 +111,25 @@ export enum Event {
   Connected = 3,
   /** `a` is a `CloseCause`, and the bytes are its description. */
   Closed = 4,
-  Datagram = 5,
+  /** In place of `Closed`, when the peer's application closed it. `a` is its code, and the bytes are its reason. */
+  ClosedByPeer = 5,
+  Datagram = 6,
   /** `a` is the stream, here and in the other events of a stream. */
-  StreamData = 6,
-  StreamEnd = 7,
+  StreamData = 7,
+  StreamEnd = 8,
   /** RESET_STREAM. The column `Start` has its error code. */
-  StreamReset = 8,
+  StreamReset = 9,
   /** STOP_SENDING. The column `Start` has its error code. */
-  StreamStopped = 9,
+  StreamStopped = 10,
   /** Flow control has refused a write. The addon holds the bytes until `StreamWritable`. */
-  StreamBlocked = 10,
-  StreamWritable = 11,
+  StreamBlocked = 11,
+  StreamWritable = 12,
   /** The peer allows more streams. */
-  StreamsAvailable = 12,
+  StreamsAvailable = 13,
   /** The connection has the credit that `LinkColumn.Awaited` asked for. */
-  Credit = 13,
+  Credit = 14,
   /** The id is a `Count`, and `a` is what to add to it. */
-  Count = 14
+  Count = 15
 }
 
 /** A row of the table of events. `Start` and `End` bound the event's bytes in the arena. */
@@ -204,6 +206,26 @@ export interface ServerOptions {
   maxHandshakes: number
 }
 
+/** The places in the array that `socketMemory` fills, in bytes. */
+export enum SocketColumn {
+  Unread = 0,
+  ReceiveBuffer = 1,
+  /** Unsent or unacknowledged. */
+  Queued = 2,
+  SendBuffer = 3,
+  Width = 4
+}
+
+/** The places in the array that `tcpState` fills. Sizes are in bytes, and times in microseconds. */
+export enum TcpColumn {
+  Unsent = 0,
+  Unacked = 1,
+  CongestionWindow = 2,
+  Rtt = 3,
+  MinRtt = 4,
+  Width = 5
+}
+
 export interface WayOut {
   device: string
   source: string
@@ -266,14 +288,14 @@ export interface Addon {
   schedule(): void
   setOffload(on: boolean): void
   setReceiveBuffer(source: number, bytes: number): void
-  /** Unread bytes, the receive buffer's size, bytes unsent or unacknowledged, and the send buffer's size. */
+  /** Fills `out` by `SocketColumn`. */
   socketMemory(fd: number, out: Float64Array): void
   /**
    * Starts this thread's engine. `time` is the caller's clock, in milliseconds. The event loop calls
    * `onReady` whenever there is something to poll.
    */
   start(memory: Memory, time: number, onReady: () => void): void
-  /** Unsent bytes, unacknowledged bytes, the congestion window in bytes, RTT and least RTT in microseconds. */
+  /** Fills `out` by `TcpColumn`. */
   tcpState(fd: number, out: Float64Array): void
   /** Who began the entry of connection tracking that such packets belong to, for a protocol without ports. */
   trackedInitiator(source: string, destination: string, protocol: number): string | null

@@ -93,9 +93,9 @@ class Http3ClientConnection extends Http3Connection implements ClientConnection 
    * The server checks our certificate after our side of the handshake is complete, so a close can still mean
    * that connecting failed.
    */
-  override onClosed(cause: CloseCauseName, reason: string): void {
-    this.opening.onFailed(cause, explainClose(reason));
-    super.onClosed(cause, reason);
+  override onClosed(cause: CloseCauseName, reason: string, peerCode?: number): void {
+    this.opening.onFailed(cause, explainClose(reason, peerCode));
+    super.onClosed(cause, reason, peerCode);
   }
 
   onGoAwayFrame(): void {

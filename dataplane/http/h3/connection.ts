@@ -110,9 +110,9 @@ export abstract class Http3Connection implements QuicHandler, ControlEvents, Str
     this.scheduler.run();
   }
 
-  onClosed(cause: CloseCauseName, reason: string): void {
+  onClosed(cause: CloseCauseName, reason: string, peerCode?: number): void {
     if (cause === 'protocol') protocolErrors.add();
-    this.end(new Error(explainClose(reason)));
+    this.end(new Error(explainClose(reason, peerCode)));
   }
 
   onException(error: Error): void {

@@ -31,15 +31,10 @@ export function explainCode(code: number): string {
   return BY_CODE.get(code) ?? `it gave the HTTP/3 error code 0x${code.toString(16)}`;
 }
 
-/** How quinn words a peer's application close: the code alone, or the peer's own reason and then the code. */
-const APPLICATION_CLOSE = /^closed by peer: (?:(\d+)|(.*) \(code (\d+)\))$/s;
-
-/** Rewords the reason that QUIC gives for a closed connection, if it holds an HTTP/3 code. */
-export function explainClose(reason: string): string {
-  const match = APPLICATION_CLOSE.exec(reason);
-  if (!match) return reason;
-  const code = Number(match[1] ?? match[3]);
+/** Why a connection closed. With a `code`, the peer closed it, and `reason` is the peer's own text. */
+export function explainClose(reason: string, code: number | undefined): string {
+  if (code === undefined) return reason;
   // Many clients close with 0, which is no HTTP/3 code, to mean that nothing went wrong.
   const meaning = code === ERROR.none || code === 0 ? '' : `: ${explainCode(code)}`;
-  return `the peer closed the connection${meaning}${match[2] ? ` (${match[2]})` : ''}`;
+  return `the peer closed the connection${meaning}${reason ? ` (${reason})` : ''}`;
 }

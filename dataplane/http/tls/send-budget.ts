@@ -2,14 +2,7 @@
  * How much a TCP connection should be handed, judged from the kernel's view of its path. Bytes below the
  * scheduler have lost their priority, so they are kept to a few milliseconds' worth.
  */
-
-/** Indexes into the array that `addon.tcpState` fills. Times are in microseconds. */
-export const UNSENT = 0;
-export const UNACKED = 1;
-export const CWND = 2;
-export const RTT = 3;
-export const MIN_RTT = 4;
-export const TCP_STATE_LENGTH = 5;
+import { TcpColumn } from '../../native/boundary.js';
 
 /** A batch is about what the path carries in this time. */
 const BATCH_MICROSECONDS = 4000;
@@ -38,7 +31,8 @@ export class SendBudget {
    * round-trip time say nothing of its bottleneck.
    */
   adjustBatch(state: Float64Array, filled: boolean): void {
-    const affordable = (state[CWND]! * BATCH_MICROSECONDS) / Math.max(1, state[RTT]!);
+    const affordable =
+      (state[TcpColumn.CongestionWindow]! * BATCH_MICROSECONDS) / Math.max(1, state[TcpColumn.Rtt]!);
     if (filled && this.batch < MAX_BATCH && this.batch * 2 <= affordable) this.batch *= 2;
     while (this.batch > MIN_BATCH && this.batch > affordable) this.batch /= 2;
   }
@@ -50,16 +44,16 @@ export class SendBudget {
 
   /** What less urgent traffic may add to the kernel's bytes. It may be negative. `now` is in ms. */
   yieldingRoom(state: Float64Array, now: number): number {
-    const outstanding = state[UNSENT]! + state[UNACKED]!;
-    const rtt = state[RTT]!;
+    const outstanding = state[TcpColumn.Unsent]! + state[TcpColumn.Unacked]!;
+    const rtt = state[TcpColumn.Rtt]!;
     if (this.window === 0) this.window = Math.max(MIN_YIELDING_WINDOW, outstanding);
     if ((now - this.adjustedAt) * 1000 >= rtt) {
       this.adjustedAt = now;
-      const queue = Math.max(0, rtt - state[MIN_RTT]!);
+      const queue = Math.max(0, rtt - state[TcpColumn.MinRtt]!);
       if (queue > TARGET_QUEUE_MICROSECONDS) {
         // Shrink in proportion to the excess delay, which keeps the link busy. Halve at most, since the
         // smoothed round-trip time lags.
-        const share = Math.max(0.5, (state[MIN_RTT]! + TARGET_QUEUE_MICROSECONDS) / rtt);
+        const share = Math.max(0.5, (state[TcpColumn.MinRtt]! + TARGET_QUEUE_MICROSECONDS) / rtt);
         this.window = Math.max(MIN_YIELDING_WINDOW, share * Math.min(this.window, outstanding));
       } else if (this.yielded) {
         this.window *= 1 + (1 - queue / TARGET_QUEUE_MICROSECONDS) / 4;

@@ -11,11 +11,12 @@ import { addon } from '../../io/addon.js';
 import { descriptorOf, TcpBuffers } from '../../io/tcp-buffers.js';
 import type { Account } from '../../memory/budget.js';
 import { Window, type WindowKind } from '../../memory/window.js';
+import { TcpColumn } from '../../native/boundary.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
 import { MalformedError } from '../../wire/malformed.js';
 import type { Endpoint } from '../../wire/packet.js';
 import { readLent } from './lent-reads.js';
-import { MAX_BATCH, MIN_BATCH, SendBudget, TCP_STATE_LENGTH } from './send-budget.js';
+import { MAX_BATCH, MIN_BATCH, SendBudget } from './send-budget.js';
 import { WriteBatch } from './write-batch.js';
 
 export interface LinkReceiver {
@@ -65,7 +66,7 @@ const BATCHES: WindowKind = { least: MIN_BATCH, most: MAX_BATCH, cost: 3 };
 const unreadReplies = limitCounter('unread_reply_bytes');
 const protocolErrors = counter('masque_connection_errors_total', { cause: 'protocol' });
 const internalErrors = counter('masque_connection_errors_total', { cause: 'internal' });
-const tcpState = new Float64Array(TCP_STATE_LENGTH);
+const tcpState = new Float64Array(TcpColumn.Width);
 
 export class TlsLink implements ByteLink {
   readonly remote: Endpoint;

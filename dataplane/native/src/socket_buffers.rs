@@ -2,6 +2,7 @@
 
 use crate::exports::{Result, cannot};
 use crate::sys::{check, set_option};
+use crate::tables::SocketColumn;
 use libc::{SOL_SOCKET, c_int};
 use napi::bindgen_prelude::Float64ArraySlice;
 use napi_derive::napi;
@@ -56,14 +57,18 @@ fn limit_send(fd: RawFd, bytes: i32) -> io::Result<()> {
     if bytes > 0 { set(bytes) } else { unlock(fd, SEND_LOCK).map(drop).or_else(|_| set(LARGEST_SEND_BUFFER)) }
 }
 
-/// Unread bytes, the receive buffer's size, bytes unsent or unacknowledged, and the send buffer's size.
+/// Fills `out` by `SocketColumn`.
 #[napi]
 pub fn socket_memory(fd: i32, mut out: Float64ArraySlice) -> Result<()> {
     let [unread, receive_size, _, send_size, _, queued] =
         get(fd, libc::SO_MEMINFO).map_err(cannot("read SO_MEMINFO"))?;
+    let mut memory = [0; SocketColumn::Width as usize];
+    memory[SocketColumn::Unread as usize] = unread;
+    memory[SocketColumn::ReceiveBuffer as usize] = receive_size;
+    memory[SocketColumn::Queued as usize] = queued;
+    memory[SocketColumn::SendBuffer as usize] = send_size;
     // SAFETY: JavaScript does not run during this call.
-    let out = unsafe { out.as_mut() };
-    out.iter_mut().zip([unread, receive_size, queued, send_size]).for_each(|(to, from)| *to = from.into());
+    unsafe { out.as_mut() }.iter_mut().zip(memory).for_each(|(to, from)| *to = from.into());
     Ok(())
 }
 

@@ -40,6 +40,8 @@ pub enum Event {
     Connected,
     /// `a` is a `CloseCause`, and the bytes are its description.
     Closed,
+    /// In place of `Closed`, when the peer's application closed it. `a` is its code, and the bytes are its reason.
+    ClosedByPeer,
     Datagram,
     /// `a` is the stream, here and in the other events of a stream.
     StreamData,
@@ -118,6 +120,28 @@ pub enum Awaited {
     Nothing,
     Credit,
     YieldingCredit,
+}
+
+/// The places in the array that `tcpState` fills. Sizes are in bytes, and times in microseconds.
+#[napi]
+pub enum TcpColumn {
+    Unsent,
+    Unacked,
+    CongestionWindow,
+    Rtt,
+    MinRtt,
+    Width,
+}
+
+/// The places in the array that `socketMemory` fills, in bytes.
+#[napi]
+pub enum SocketColumn {
+    Unread,
+    ReceiveBuffer,
+    /// Unsent or unacknowledged.
+    Queued,
+    SendBuffer,
+    Width,
 }
 
 /// Why a QUIC connection has closed.

@@ -1,6 +1,7 @@
 //! What Node's TCP sockets do not offer: a port shared by threads, and a view of the send queue.
 
 use crate::sys::{check, set_option};
+use crate::tables::TcpColumn;
 use crate::udp::socket::bind_shared;
 use socket2::{Socket, Type};
 use std::io;
@@ -19,9 +20,7 @@ pub fn limit_unsent(fd: RawFd, bytes: i32) -> io::Result<()> {
     set_option(&fd, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, bytes)
 }
 
-/// Unsent bytes, unacknowledged bytes, the congestion window in bytes, and the smoothed and the least
-/// round-trip time in microseconds.
-pub fn state(fd: RawFd) -> io::Result<[f64; 5]> {
+pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
     // Indexes of 32-bit words in the kernel's `struct tcp_info`, which is longer than glibc's.
     const MSS: usize = 4;
     const UNACKED: usize = 6;
@@ -36,5 +35,11 @@ pub fn state(fd: RawFd) -> io::Result<[f64; 5]> {
         libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &mut size)
     })?;
     let info = info.map(f64::from);
-    Ok([info[NOTSENT_BYTES], info[UNACKED] * info[MSS], info[CWND] * info[MSS], info[RTT], info[MIN_RTT]])
+    let mut state = [0.0; TcpColumn::Width as usize];
+    state[TcpColumn::Unsent as usize] = info[NOTSENT_BYTES];
+    state[TcpColumn::Unacked as usize] = info[UNACKED] * info[MSS];
+    state[TcpColumn::CongestionWindow as usize] = info[CWND] * info[MSS];
+    state[TcpColumn::Rtt as usize] = info[RTT];
+    state[TcpColumn::MinRtt as usize] = info[MIN_RTT];
+    Ok(state)
 }

@@ -11,15 +11,16 @@ describe("an HTTP/3 peer's error", () => {
   });
 
   it.each([
-    ['closed by peer: 256', 'the peer closed the connection'],
-    ['closed by peer: 0', 'the peer closed the connection'],
-    ['closed by peer: 258', 'the peer closed the connection: it had an internal error'],
+    ['', 256, 'the peer closed the connection'],
+    ['', 0, 'the peer closed the connection'],
+    ['', 258, 'the peer closed the connection: it had an internal error'],
     [
-      'closed by peer: too many connections (code 263)',
+      'too many connections',
+      263,
       'the peer closed the connection: a limit on load was exceeded (too many connections)',
     ],
-    ['timed out', 'timed out'],
-  ])('is put in words for the close "%s"', (reason, words) => {
-    expect(explainClose(reason)).toBe(words);
+    ['timed out', undefined, 'timed out'],
+  ])('is put in words for the close "%s" with the code %s', (reason, code, words) => {
+    expect(explainClose(reason, code)).toBe(words);
   });
 });

@@ -56,7 +56,7 @@ pub fn limit_unsent(fd: i32, bytes: i32) -> Result<()> {
     tcp::limit_unsent(fd, bytes).map_err(cannot("set TCP_NOTSENT_LOWAT"))
 }
 
-/// Unsent bytes, unacknowledged bytes, the congestion window in bytes, RTT and least RTT in microseconds.
+/// Fills `out` by `TcpColumn`.
 #[napi]
 pub fn tcp_state(fd: i32, mut out: Float64ArraySlice) -> Result<()> {
     let state = tcp::state(fd).map_err(cannot("read TCP_INFO"))?;

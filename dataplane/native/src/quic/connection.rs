@@ -37,7 +37,8 @@ pub struct Connection {
     pub backlog: Backlog,
     streams: Streams,
     phase: Phase,
-    ending: Option<(CloseCause, String)>,
+    /// The event that will report the end, with its `a` and its text.
+    ending: Option<(Event, i32, String)>,
     /// The first bytes of our first unidirectional stream, until they are written.
     greeting: Option<Bytes>,
     max_streams: u32,
@@ -106,9 +107,9 @@ impl Connection {
         self.quic.handle_timeout(now);
     }
 
-    pub fn fail(&mut self, now: Instant, ending: CloseCause, reason: String) {
+    pub fn fail(&mut self, now: Instant, cause: CloseCause, reason: String) {
         self.quic.close(now, VarInt::from_u32(0), Bytes::from(reason.clone()));
-        self.ending.get_or_insert((ending, reason));
+        self.ending.get_or_insert((Event::Closed, cause as i32, reason));
     }
 
     pub fn apply(
@@ -250,9 +251,9 @@ impl Connection {
                 inbox.signal(Event::Credit, id, 0, 0);
             }
         }
-        if let Some((ending, reason)) = self.ending.as_ref().filter(|_| !inbox.is_full()) {
+        if let Some((event, a, reason)) = self.ending.as_ref().filter(|_| !inbox.is_full()) {
             if self.is_known() {
-                inbox.push(Event::Closed, id, *ending as i32, reason.as_bytes());
+                inbox.push(*event, id, *a, reason.as_bytes());
             }
             self.phase = Phase::Over;
         }
@@ -265,15 +266,19 @@ fn awaited(link: &[i32]) -> bool {
         || link[AWAITED] == Awaited::YieldingCredit as i32 && link[YIELDING_CREDIT] > 0
 }
 
-fn describe(error: &ConnectionError) -> (CloseCause, String) {
+fn describe(error: &ConnectionError) -> (Event, i32, String) {
     // TLS alerts are the codes from 0x100 (RFC 9001 section 4.8); these are the ones about certificates.
     let about_certificate = |code: u64| matches!(code.wrapping_sub(0x100), 42..=46 | 48 | 116);
     // rustls sends access_denied for a certificate that a verifier refuses, and decrypt_error for a bad signature.
     let rejects_certificate =
         |code: u64| about_certificate(code) || matches!(code.wrapping_sub(0x100), 49 | 51);
-    let ending = match error {
+    let cause = match error {
+        ConnectionError::ApplicationClosed(close) => {
+            let reason = String::from_utf8_lossy(&close.reason).into_owned();
+            return (Event::ClosedByPeer, super::streams::code(close.error_code), reason);
+        }
         ConnectionError::TimedOut | ConnectionError::Reset => CloseCause::Unreachable,
-        ConnectionError::ApplicationClosed(_) | ConnectionError::LocallyClosed => CloseCause::Clean,
+        ConnectionError::LocallyClosed => CloseCause::Clean,
         ConnectionError::TransportError(error) if rejects_certificate(error.code.into()) => {
             CloseCause::Certificate
         }
@@ -282,5 +287,5 @@ fn describe(error: &ConnectionError) -> (CloseCause, String) {
         }
         _ => CloseCause::Protocol,
     };
-    (ending, error.to_string())
+    (Event::Closed, cause as i32, error.to_string())
 }

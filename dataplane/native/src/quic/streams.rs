@@ -27,7 +27,7 @@ fn number(id: StreamId) -> i32 {
     u64::from(id) as i32
 }
 
-fn code(code: VarInt) -> i32 {
+pub fn code(code: VarInt) -> i32 {
     code.into_inner().try_into().unwrap_or(i32::MAX)
 }
 

@@ -1,6 +1,6 @@
 use super::config::ClientOptions;
 use super::*;
-use crate::tables::EventColumn;
+use crate::tables::{CommandKind, EventColumn};
 use std::net::UdpSocket;
 
 pub fn client_options() -> ClientOptions {
