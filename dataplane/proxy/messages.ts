@@ -47,6 +47,15 @@ export interface ConnectionInfo {
   readonly clientCertificates: readonly Uint8Array[];
 }
 
+/** How a granted request ended, for the access log. */
+export interface TunnelOutcome {
+  /** What the client was answered, or 0 if it left first. */
+  readonly status: number;
+  readonly reason: string;
+  /** The proxy error type, if the answer was a refusal. */
+  readonly error?: string;
+}
+
 export type ToMain =
   | { type: 'ready'; counters: SharedArrayBuffer; descriptions: CounterDescription[] }
   /** `error` is why the worker could not take the configuration. */
@@ -56,8 +65,7 @@ export type ToMain =
   /** The response is sent. `nextHop` is the address that was dialled. */
   | { type: 'opened'; tunnel: number; nextHop?: string; contexts: ContextPriority[] }
   | { type: 'priorities'; tunnel: number; contexts: ContextPriority[] }
-  /** `status` is what the client was answered, or 0 if it left first; `error` is that of a refusal. */
-  | { type: 'closed'; tunnel: number; status: number; reason: string; error?: string }
+  | ({ type: 'closed'; tunnel: number } & TunnelOutcome)
   /** Only of connections that made a request. */
   | { type: 'connection-closed'; connection: number }
   | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }

@@ -1,7 +1,7 @@
 /** Hands each message of a worker to the part of the main thread that it is for. */
 import { parseAddress } from '../../../crds/address.js';
-import type { ToMain } from '../messages.js';
-import type { AccessLog, Ending } from './admission/access-log.js';
+import type { ToMain, TunnelOutcome } from '../messages.js';
+import type { AccessLog } from './admission/access-log.js';
 import type { Admission } from './admission/admission.js';
 import type { Registry, TunnelRecord } from './admission/registry.js';
 import type { Revocation } from './admission/revocation.js';
@@ -68,9 +68,9 @@ export class Dispatcher implements WorkerEvents {
     this.parts.accessLog.opened(tunnel);
   }
 
-  private closed(tunnel: TunnelRecord, ending: Ending): void {
+  private closed(tunnel: TunnelRecord, outcome: TunnelOutcome): void {
     const { registry, accessLog, ip } = this.parts;
-    accessLog.closed(tunnel, registry.counters.read(tunnel.slot), ending);
+    accessLog.closed(tunnel, registry.counters.read(tunnel.slot), outcome);
     registry.remove(tunnel);
     ip.close(tunnel.id);
   }

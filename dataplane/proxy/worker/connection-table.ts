@@ -8,7 +8,7 @@ const tooMany = limitCounter('connections');
 const tooManyUnauthenticated = limitCounter('unauthenticated_connections');
 const authenticationTimeouts = limitCounter('authentication_timeout');
 
-export interface ConnectionRecord {
+export interface WorkerConnection {
   readonly id: number;
   readonly connection: ServerConnection;
   /** Whether the main thread has heard of it. */
@@ -22,9 +22,9 @@ export interface ConnectionRecord {
 
 /** One worker's connections, and the limits on their number and on their life without a tunnel. */
 export class ConnectionTable {
-  private readonly records = new Map<HttpConnection, ConnectionRecord>();
+  private readonly records = new Map<HttpConnection, WorkerConnection>();
   /** Oldest first. */
-  private readonly unauthenticated = new Set<ConnectionRecord>();
+  private readonly unauthenticated = new Set<WorkerConnection>();
   private nextId = 1;
   private draining = false;
 
@@ -39,7 +39,7 @@ export class ConnectionTable {
     for (const connection of this.records.keys()) connection.scheduler.shares = spec.priorities;
   }
 
-  get(connection: HttpConnection): ConnectionRecord | undefined {
+  get(connection: HttpConnection): WorkerConnection | undefined {
     return this.records.get(connection);
   }
 
@@ -76,11 +76,11 @@ export class ConnectionTable {
   }
 
   /** Stops counting it among the connections that have had no tunnel. */
-  authenticate(record: ConnectionRecord): void {
+  authenticate(record: WorkerConnection): void {
     if (this.unauthenticated.delete(record)) this.counts.add(this.worker, 'unauthenticated', -1);
   }
 
-  remove(record: ConnectionRecord): void {
+  remove(record: WorkerConnection): void {
     this.authenticate(record);
     this.records.delete(record.connection);
     this.counts.add(this.worker, record.connection.version, -1);

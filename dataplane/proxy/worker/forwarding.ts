@@ -16,13 +16,13 @@ import type { RequestHead } from '../../wire/http-message.js';
 import { refusalHead, type Refusal } from '../../wire/proxy-status.js';
 import { memoryLimit } from '../allowance.js';
 import type { Grant } from '../grant.js';
-import type { ToMain, WorkerStart } from '../messages.js';
-import { type ConnectionRecord, ConnectionTable } from './connection-table.js';
+import type { ToMain, TunnelOutcome, WorkerStart } from '../messages.js';
+import { type WorkerConnection, ConnectionTable } from './connection-table.js';
 import { IpForwarder } from './ip/forwarder.js';
 import { openTunnel, type WorkerParts } from './open-tunnel.js';
 import { directDialer } from './tunnel/dialer.js';
 import { PendingRequest } from './tunnel/pending-request.js';
-import { type Outcome, ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
+import { ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
 import { WorkerPolicy } from './tunnel/worker-policy.js';
 
 /** Requests of one worker that wait for the main thread. Past it they get 503 at once. */
@@ -43,7 +43,7 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
   readonly tunnels = new Map<number, ProxyTunnel>();
   /** Told of the connection of each tunnel that is granted. */
   onTrusted?: (connection: ServerConnection) => void;
-  private readonly pending = new Map<number, { request: PendingRequest; record: ConnectionRecord }>();
+  private readonly pending = new Map<number, { request: PendingRequest; record: WorkerConnection }>();
   private readonly reprioritised = new Set<ProxyTunnel>();
   private nextRequest = 1;
 
@@ -85,12 +85,12 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     const record = this.connections.get(connection);
     if (!record) return stream.abort('cancelled');
     // A reset frees its stream at once, but not the work that the request has started.
-    const greedy = record.pending >= 2 * this.spec.limits.tunnelsPerConnection;
-    if (greedy || this.pending.size >= MAX_PENDING_REQUESTS) {
+    const connectionIsFull = record.pending >= 2 * this.spec.limits.tunnelsPerConnection;
+    if (connectionIsFull || this.pending.size >= MAX_PENDING_REQUESTS) {
       tooManyPending.add();
       const details = 'too many requests await an answer';
       return stream.respond(
-        refusalHead({ status: greedy ? 429 : 503, error: 'connection_limit_reached', details }),
+        refusalHead({ status: connectionIsFull ? 429 : 503, error: 'connection_limit_reached', details }),
       );
     }
     const request = this.nextRequest++;
@@ -134,7 +134,7 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     this.reprioritised.add(tunnel);
   }
 
-  onClosed({ grant, stream }: ProxyTunnel, outcome: Outcome): void {
+  onClosed({ grant, stream }: ProxyTunnel, outcome: TunnelOutcome): void {
     this.tunnels.delete(grant.tunnel);
     const record = this.connections.get(stream.connection);
     if (record) {
@@ -156,7 +156,7 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     this.budget.sweep(process.memoryUsage.rss());
   }
 
-  private answer(id: number): { request: PendingRequest; record: ConnectionRecord } {
+  private answer(id: number): { request: PendingRequest; record: WorkerConnection } {
     const entry = this.pending.get(id)!;
     this.pending.delete(id);
     entry.record.pending--;

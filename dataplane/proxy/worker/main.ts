@@ -37,18 +37,18 @@ const listeners = [
 forwarding.onTrusted = (connection) => tlsListener.trust(connection);
 
 const backlog = new Set<TunnelChange>();
-let workingOff = false;
+let applying = false;
 
-async function workOff(changes: TunnelChange[]): Promise<void> {
+async function applyInSlices(changes: TunnelChange[]): Promise<void> {
   for (const change of changes) backlog.add(change);
-  if (workingOff) return;
-  workingOff = true;
+  if (applying) return;
+  applying = true;
   // A Set's iterator also reaches what is added meanwhile.
   await inSlices(backlog, (change) => {
     backlog.delete(change);
     handle(change);
   });
-  workingOff = false;
+  applying = false;
 }
 
 function configure(config: WorkerConfig): void {
@@ -73,7 +73,7 @@ function handle(message: ToWorker): void {
     case 'regrant':
       return forwarding.tunnels.get(message.tunnel)?.regrant(message.priority, message.bandwidth);
     case 'changes':
-      return void workOff(message.changes);
+      return void applyInSlices(message.changes);
     case 'ip':
       return forwarding.ip.handle(message.message);
     case 'config':

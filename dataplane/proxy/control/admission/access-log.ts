@@ -5,7 +5,7 @@ import { counter } from '../../../telemetry/counters.js';
 import { type Log, ThrottledLog } from '../../../telemetry/log.js';
 import type { Traffic } from '../../../telemetry/tunnel-counters.js';
 import type { Refusal } from '../../../wire/proxy-status.js';
-import type { ToMain } from '../../messages.js';
+import type { TunnelOutcome } from '../../messages.js';
 import { TUNNEL_KINDS } from '../../tunnel-kinds.js';
 import type { ConnectionRecord, TunnelRecord } from './registry.js';
 
@@ -25,8 +25,6 @@ refusalCounter(407, 'http_request_denied');
 refusalCounter(429, 'connection_limit_reached');
 refusalCounter(502, 'dns_error');
 refusalCounter(503, 'proxy_internal_response');
-
-export type Ending = Omit<Extract<ToMain, { type: 'closed' }>, 'type' | 'tunnel'>;
 
 /** What is known of a request by the time that it is refused. */
 export interface Attempt {
@@ -58,7 +56,7 @@ export class AccessLog {
     openedCounter(kind, connection.httpVersion).add();
   }
 
-  closed(tunnel: TunnelRecord, traffic: Traffic, { status, reason, error }: Ending): void {
+  closed(tunnel: TunnelRecord, traffic: Traffic, { status, reason, error }: TunnelOutcome): void {
     if (error) refusalCounter(status, error).add();
     if (this.mode === 'None') return;
     const { id, kind, connection, credential, label, nextHop, grantedAt } = tunnel;

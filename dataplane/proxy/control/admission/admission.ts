@@ -21,13 +21,13 @@ import type { Authenticator } from '../credentials/authenticator.js';
 import type { Credential } from '../credentials/credential.js';
 import type { IpControl } from '../leases/control.js';
 import {
-  compileRoutes,
+  compileTemplates,
   formatEndpoint,
   type IpIntent,
   isSocketIntent,
   parseIntent,
   type SocketIntent,
-  type Routes,
+  type Templates,
 } from '../requests/intent.js';
 import { Refused, unavailable } from '../requests/refusal.js';
 import type { WorkerHandle } from '../supervisor/supervisor.js';
@@ -45,13 +45,13 @@ export type Request = Extract<ToMain, { type: 'request' }>;
 
 /** All that admission takes from one version of the configuration. */
 export interface Rules {
-  readonly routes: Routes;
+  readonly templates: Templates;
   readonly authenticator: Authenticator;
   readonly entitlements: Entitlements;
 }
 
 export function compileAdmissionRules(spec: MasqueProxySpec, authenticator: Authenticator): Rules {
-  return { routes: compileRoutes(spec.templates), authenticator, entitlements: new Entitlements(spec) };
+  return { templates: compileTemplates(spec.templates), authenticator, entitlements: new Entitlements(spec) };
 }
 
 export interface AdmissionParts {
@@ -114,7 +114,7 @@ export class Admission {
   ): Promise<boolean> {
     const { rules } = this;
     const { registry, resolver } = this.parts;
-    const intent = parseIntent(request.head, rules.routes);
+    const intent = parseIntent(request.head, rules.templates);
     const { fields } = request.head;
     const credential = await rules.authenticator.authenticate(fields, request.connection.clientCertificates);
     const { principal } = credential;

@@ -14,7 +14,7 @@ import { parseIpRequest, type IpRequest } from '../requests/ip-request.js';
 import { namesProxy } from '../requests/proxy-names.js';
 import { Refused, unavailable } from '../requests/refusal.js';
 import { IpTunnels, type Opened } from './ip-tunnels.js';
-import { LeaseBook, type Holder } from './lease-book.js';
+import { LeaseBook, type LeaseHolder } from './lease-book.js';
 import { retiredBlocks } from './retired-blocks.js';
 
 export interface IpControlOptions {
@@ -115,7 +115,7 @@ export class IpControl {
   }
 
   /** `resolved` are the addresses of `request.host`. Throws a `Refused`. */
-  open(request: IpRequest, { resolved, ...holder }: Holder & { resolved: readonly Address[] }): Opened {
+  open(request: IpRequest, { resolved, ...holder }: LeaseHolder & { resolved: readonly Address[] }): Opened {
     const fatal = this.node?.problems.find((problem) => problem.fatal);
     if (fatal) throw unavailable(`this node cannot forward IP packets: ${fatal.reason}`);
     const filter = this.options.policy.filterFor(holder.principal, request.host);

@@ -7,7 +7,7 @@ import { FlowTable, MAX_SHAPES } from '../../flow-table.js';
 import { formatRange, type IpRequest } from '../requests/ip-request.js';
 import { malformed, overLimit, Refused, unavailable } from '../requests/refusal.js';
 import type { Lease } from './lease-allocator.js';
-import { collision, type Holder, type LeaseBook } from './lease-book.js';
+import { collision, type LeaseHolder, type LeaseBook } from './lease-book.js';
 
 const shapesLimit = limitCounter('conn_id_shapes');
 
@@ -18,13 +18,13 @@ export interface Flow {
 
 /** An open tunnel, of either mode, on the connection that asks for a flow. */
 export interface Sibling {
-  readonly holder: Holder;
+  readonly holder: LeaseHolder;
   readonly mode: 'tunnel' | 'flow';
   readonly sources: readonly { readonly address: Address; readonly lease: Lease }[];
 }
 
-interface Wish {
-  readonly holder: Holder;
+interface FlowRequest {
+  readonly holder: LeaseHolder;
   readonly flow: Omit<FlowSelector, 'source'>;
 }
 
@@ -36,18 +36,18 @@ export class FlowSources {
   constructor(private readonly book: LeaseBook) {}
 
   /** `siblings` are oldest first. Throws a `Refused`. */
-  open(holder: Holder, request: IpRequest, target: Address, siblings: readonly Sibling[]): Flow {
+  open(holder: LeaseHolder, request: IpRequest, target: Address, siblings: readonly Sibling[]): Flow {
     // A request is in flow mode because it has a protocol.
-    const wish = { holder, flow: { target, protocol: request.protocol!, connId: request.connId } };
+    const wanted = { holder, flow: { target, protocol: request.protocol!, connId: request.connId } };
     const own = siblings.filter((sibling) => sibling.holder.principal.name === holder.principal.name);
     const pinned = pinnedSource(holder, request, target, own);
-    const flow = pinned ? this.usePinned(wish, pinned, own) : this.choose(wish, request, own);
+    const flow = pinned ? this.usePinned(wanted, pinned, own) : this.choose(wanted, request, own);
     const { tunnel, worker, principal } = holder;
     this.table.add({ selector: flow.selector, tunnel, worker, identity: principal.name });
     return flow;
   }
 
-  close(holder: Holder, { selector, lease }: Flow): void {
+  close(holder: LeaseHolder, { selector, lease }: Flow): void {
     this.table.remove(selector);
     if (!this.book.leave(holder, lease)) return;
     const leases = this.leases.get(lease.identity);
@@ -56,22 +56,22 @@ export class FlowSources {
   }
 
   /** The client has named the address, so a collision on it is final. */
-  private usePinned(wish: Wish, address: Address, siblings: readonly Sibling[]): Flow {
+  private usePinned(wanted: FlowRequest, address: Address, siblings: readonly Sibling[]): Flow {
     const lease = this.book.leaseAt(address);
-    if (!lease) return this.useNew(wish, address);
+    if (!lease) return this.useNew(wanted, address);
     const ofThisConnection = siblings.some(({ sources }) => sources.some((source) => source.lease === lease));
     const shareable =
       this.book.uses.get(lease)!.mode === 'flow' &&
-      (lease.identity === wish.holder.principal.name || this.book.crowded(address.version));
+      (lease.identity === wanted.holder.principal.name || this.book.crowded(address.version));
     const text = formatRange(cidrAround(address));
     if (!ofThisConnection && !shareable) throw collision(`${text} is in use`);
     if (!this.book.allocator.isOpen(lease)) throw unavailable(`${text} is in a block that is being given up`);
-    return this.share(wish, address, lease);
+    return this.share(wanted, address, lease);
   }
 
   /** The connection's addresses, then the identity's, then a new one; other identities' only when crowded. */
-  private choose(wish: Wish, { sameSourceAs }: IpRequest, siblings: readonly Sibling[]): Flow {
-    const { version } = wish.flow.target;
+  private choose(wanted: FlowRequest, { sameSourceAs }: IpRequest, siblings: readonly Sibling[]): Flow {
+    const { version } = wanted.flow.target;
     const used = siblings
       .filter(({ mode }) => mode === 'flow')
       .flatMap(({ sources }) => sources)
@@ -80,26 +80,26 @@ export class FlowSources {
     const wantsNew = sameSourceAs !== undefined;
     const [first] = used;
     // With a Conn-ID the client keeps one address, and a collision there is refused.
-    if (first && wish.flow.connId && !wantsNew) return this.share(wish, first.address, first.lease);
+    if (first && wanted.flow.connId && !wantsNew) return this.share(wanted, first.address, first.lease);
 
     const avoided = new Set(wantsNew ? used.map(({ lease }) => lease) : []);
     const shareAny = (leases: Iterable<Lease>): Flow | undefined => {
       for (const lease of leases) {
         const usable =
           lease.cidr.version === version && !avoided.has(lease) && this.book.allocator.isOpen(lease);
-        if (usable && this.book.uses.get(lease)!.mode === 'flow' && this.fits(wish, lease.cidr))
-          return this.share(wish, lease.cidr, lease);
+        if (usable && this.book.uses.get(lease)!.mode === 'flow' && this.fits(wanted, lease.cidr))
+          return this.share(wanted, lease.cidr, lease);
       }
       return undefined;
     };
     const familiar = wantsNew
       ? undefined
       : (shareAny(new Set(used.map(({ lease }) => lease))) ??
-        shareAny(this.leases.get(wish.holder.principal.name) ?? []));
+        shareAny(this.leases.get(wanted.holder.principal.name) ?? []));
     return (
       familiar ??
       (this.book.crowded(version) ? shareAny(this.everyLease()) : undefined) ??
-      this.useNew(wish, unspecified(version))
+      this.useNew(wanted, unspecified(version))
     );
   }
 
@@ -107,11 +107,11 @@ export class FlowSources {
     for (const leases of this.leases.values()) yield* leases;
   }
 
-  private fits({ holder, flow }: Wish, source: Address): boolean {
+  private fits({ holder, flow }: FlowRequest, source: Address): boolean {
     return !this.table.conflict({ ...flow, source }, holder.principal.name);
   }
 
-  private share({ holder, flow }: Wish, { version, value }: Address, lease: Lease): Flow {
+  private share({ holder, flow }: FlowRequest, { version, value }: Address, lease: Lease): Flow {
     const selector = { ...flow, source: { version, value } };
     const conflict = this.table.conflict(selector, holder.principal.name);
     if (conflict === 'collision')
@@ -126,7 +126,7 @@ export class FlowSources {
     return { selector, lease };
   }
 
-  private useNew({ holder, flow }: Wish, address: Address): Flow {
+  private useNew({ holder, flow }: FlowRequest, address: Address): Flow {
     const lease = this.book.acquire(holder, cidrAround(address), 'flow');
     if (lease instanceof Refused) throw lease;
     this.leases.set(lease.identity, (this.leases.get(lease.identity) ?? new Set<Lease>()).add(lease));
@@ -136,7 +136,7 @@ export class FlowSources {
 
 /** The address that IP-Address or IP-Address-Handling (sections 3.3 and 3.4) insists on. */
 function pinnedSource(
-  holder: Holder,
+  holder: LeaseHolder,
   { source, sameSourceAs }: IpRequest,
   target: Address,
   siblings: readonly Sibling[],

@@ -21,7 +21,7 @@ import type { Nat } from '../network/nat.js';
 import { formatRange, isOneAddress, type IpRequest } from '../requests/ip-request.js';
 import { Refused, unavailable } from '../requests/refusal.js';
 import { FlowSources, type Flow, type Sibling } from './flow-sources.js';
-import { collision, type Holder, type LeaseBook } from './lease-book.js';
+import { collision, type LeaseHolder, type LeaseBook } from './lease-book.js';
 import { MasqueradedFlows } from './masqueraded-flows.js';
 import { TunnelAddresses } from './tunnel-addresses.js';
 
@@ -36,7 +36,7 @@ export interface Workers {
   broadcast(message: IpToWorker): void;
 }
 
-type Open = { readonly holder: Holder } & (
+type OpenIpTunnel = { readonly holder: LeaseHolder } & (
   | { readonly mode: 'tunnel'; readonly addresses: TunnelAddresses }
   | { readonly mode: 'flow'; readonly flow: Flow; readonly outside?: Address }
 );
@@ -49,15 +49,15 @@ function sourceFields(cidr: Cidr): Fields {
   return { 'ip-address': serializeItem(formatRange(cidr)), 'ip-version': serializeItem(cidr.version) };
 }
 
-function selectorsOf(open: Open): PacketSelector[] {
+function selectorsOf(open: OpenIpTunnel): PacketSelector[] {
   return open.mode === 'flow' ? [open.flow.selector] : open.addresses.entries.map(({ cidr }) => cidr);
 }
 
-function mappingsOf({ tunnel, worker, principal }: Holder, selectors: PacketSelector[]): Mapping[] {
+function mappingsOf({ tunnel, worker, principal }: LeaseHolder, selectors: PacketSelector[]): Mapping[] {
   return selectors.map((selector) => ({ selector, tunnel, worker, identity: principal.name }));
 }
 
-function asSibling(open: Open): Sibling {
+function asSibling(open: OpenIpTunnel): Sibling {
   const sources =
     open.mode === 'flow'
       ? [{ address: open.flow.selector.source, lease: open.flow.lease }]
@@ -65,12 +65,12 @@ function asSibling(open: Open): Sibling {
   return { holder: open.holder, mode: open.mode, sources };
 }
 
-const connectionKey = ({ worker, connection }: Holder): string => `${worker} ${connection}`;
+const connectionKey = ({ worker, connection }: LeaseHolder): string => `${worker} ${connection}`;
 
 export class IpTunnels {
-  private readonly tunnels = new Map<number, Open>();
-  private readonly byConnection = new Map<string, Set<Open>>();
-  private readonly withConnId = new Map<Holder, Flow>();
+  private readonly tunnels = new Map<number, OpenIpTunnel>();
+  private readonly byConnection = new Map<string, Set<OpenIpTunnel>>();
+  private readonly withConnId = new Map<LeaseHolder, Flow>();
   private readonly flows: FlowSources;
   private masqueraded?: MasqueradedFlows;
 
@@ -91,7 +91,7 @@ export class IpTunnels {
   }
 
   /** `resolved` are the addresses of `request.host`. Throws a `Refused`. */
-  open(request: IpRequest, holder: Holder, resolved: readonly Address[], filter: TargetFilter): Opened {
+  open(request: IpRequest, holder: LeaseHolder, resolved: readonly Address[], filter: TargetFilter): Opened {
     const named = resolved.map((address) => cidrAround(unmap(address)));
     const cidrs = request.host === undefined ? request.cidr && [request.cidr] : named;
     const allowed = cidrs?.filter(
@@ -180,7 +180,7 @@ export class IpTunnels {
 
   private openTunnel(
     request: IpRequest,
-    holder: Holder,
+    holder: LeaseHolder,
     cidrs: Cidr[] | undefined,
     filter: TargetFilter,
   ): Opened {
@@ -200,7 +200,7 @@ export class IpTunnels {
     };
   }
 
-  private openFlow(request: IpRequest, holder: Holder, allowed: Cidr[]): Opened {
+  private openFlow(request: IpRequest, holder: LeaseHolder, allowed: Cidr[]): Opened {
     const siblings = [...(this.byConnection.get(connectionKey(holder)) ?? [])].map(asSibling);
     const targets = allowed.filter(({ version }) => version === (request.version ?? version));
     if (targets.length === 0) {
@@ -251,10 +251,10 @@ export class IpTunnels {
     );
   }
 
-  private add(open: Open): void {
+  private add(open: OpenIpTunnel): void {
     const key = connectionKey(open.holder);
     this.tunnels.set(open.holder.tunnel, open);
-    this.byConnection.set(key, (this.byConnection.get(key) ?? new Set<Open>()).add(open));
+    this.byConnection.set(key, (this.byConnection.get(key) ?? new Set<OpenIpTunnel>()).add(open));
     this.workers.broadcast({ type: 'map', mappings: mappingsOf(open.holder, selectorsOf(open)) });
   }
 }

@@ -18,7 +18,7 @@ const leaseLimit = limitCounter('leases_per_identity');
 const exhausted = limitCounter('address_pool');
 
 /** The tunnel that asks. */
-export interface Holder {
+export interface LeaseHolder {
   readonly tunnel: number;
   readonly worker: number;
   readonly connection: number;
@@ -30,7 +30,7 @@ export interface Holder {
 export interface LeaseUse {
   readonly mode: 'tunnel' | 'flow';
   /** Oldest first. Several only where flows share an address. */
-  readonly holders: Set<Holder>;
+  readonly holders: Set<LeaseHolder>;
 }
 
 function weight(cidr: Cidr): bigint {
@@ -59,7 +59,7 @@ export class LeaseBook {
   constructor(readonly now: () => number = Date.now) {}
 
   /** `pools` are all the ranges of the proxy's pools. Returns the tunnels that lose an address. */
-  setBlocks(blocks: readonly AssignedBlock[], pools: readonly Cidr[], move = false): Set<Holder> {
+  setBlocks(blocks: readonly AssignedBlock[], pools: readonly Cidr[], move = false): Set<LeaseHolder> {
     this.poolSize = { 4: 0n, 6: 0n };
     pools.forEach((cidr, index) => {
       if (!pools.slice(0, index).some((other) => overlaps(other, cidr))) {
@@ -87,7 +87,7 @@ export class LeaseBook {
   }
 
   /** Leases `wanted`, or with an address of zero any range of its size. Otherwise says why not. */
-  acquire(holder: Holder, wanted: Cidr, mode: LeaseUse['mode']): Lease | Refused {
+  acquire(holder: LeaseHolder, wanted: Cidr, mode: LeaseUse['mode']): Lease | Refused {
     const identity = holder.principal.name;
     const lease =
       this.overLimit(holder, wanted) ??
@@ -106,7 +106,7 @@ export class LeaseBook {
   }
 
   /** Gives up `old` only if `wanted` can be had, and does not count the two together against the limit. */
-  exchange(holder: Holder, old: Lease, wanted: Cidr): Lease | undefined {
+  exchange(holder: LeaseHolder, old: Lease, wanted: Cidr): Lease | undefined {
     this.charge(old, -1n);
     const lease = this.acquire(holder, wanted, 'tunnel');
     this.charge(old, 1n);
@@ -115,12 +115,12 @@ export class LeaseBook {
     return lease;
   }
 
-  join(holder: Holder, lease: Lease): void {
+  join(holder: LeaseHolder, lease: Lease): void {
     this.uses.get(lease)!.holders.add(holder);
   }
 
   /** True if that was its last holder, so that the lease has ended. */
-  leave(holder: Holder, lease: Lease): boolean {
+  leave(holder: LeaseHolder, lease: Lease): boolean {
     const { holders } = this.uses.get(lease)!;
     holders.delete(holder);
     if (holders.size > 0) return false;
@@ -130,7 +130,7 @@ export class LeaseBook {
     return true;
   }
 
-  private overLimit({ principal, leaseLimit: configured }: Holder, wanted: Cidr): Refused | undefined {
+  private overLimit({ principal, leaseLimit: configured }: LeaseHolder, wanted: Cidr): Refused | undefined {
     const { version } = wanted;
     const held = this.held.get(`${version} ${principal.name}`) ?? { weight: 0n, addresses: 0n };
     const limit = configured ?? DEFAULT_LEASE_LIMIT;

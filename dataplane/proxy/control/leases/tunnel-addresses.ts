@@ -5,7 +5,7 @@ import { unspecified, type AddressEntry } from '../../../wire/ip/capsules.js';
 import { isOneAddress } from '../requests/ip-request.js';
 import { Refused } from '../requests/refusal.js';
 import type { Lease } from './lease-allocator.js';
-import type { Holder, LeaseBook } from './lease-book.js';
+import type { LeaseHolder, LeaseBook } from './lease-book.js';
 
 /** Addresses and ranges together. A client that needs more can ask for a range. */
 export const MAX_LEASES_PER_TUNNEL = 16;
@@ -19,7 +19,7 @@ export class TunnelAddresses {
   /** Leases `source`, or else one address of each family that has one left. Throws if it gets nothing. */
   constructor(
     private readonly book: LeaseBook,
-    private readonly holder: Holder,
+    private readonly holder: LeaseHolder,
     private readonly versions: readonly IpVersion[],
     source?: Cidr,
   ) {

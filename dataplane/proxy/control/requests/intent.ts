@@ -28,13 +28,13 @@ export interface IpIntent {
 }
 
 export type Intent = SocketIntent | IpIntent;
-export type Routes = Record<TemplateKind, readonly PathTemplate[]>;
+export type Templates = Record<TemplateKind, readonly PathTemplate[]>;
 
 export function isSocketIntent(intent: Intent): intent is SocketIntent {
   return KINDS[intent.kind].socket !== undefined;
 }
 
-export function compileRoutes(templates: MasqueProxySpec['templates']): Routes {
+export function compileTemplates(templates: MasqueProxySpec['templates']): Templates {
   const compile = (kind: TemplateKind): PathTemplate[] => {
     const wellKnown = WELL_KNOWN_TEMPLATES[kind];
     // People who type the well-known template often drop its last slash.
@@ -77,11 +77,11 @@ function targetInAuthority({ authority = '' }: RequestHead): Pick<SocketIntent, 
   return { host: parseHost(host), port: parsePort(port!) };
 }
 
-function variablesInPath(head: RequestHead, kind: TemplateKind, routes: Routes): Variables {
+function variablesInPath(head: RequestHead, kind: TemplateKind, templates: Templates): Variables {
   if (!head.scheme || !head.path || !head.authority) {
     throw malformed('an Extended CONNECT needs :scheme, :authority and :path');
   }
-  for (const template of routes[kind]) {
+  for (const template of templates[kind]) {
     try {
       const variables = template.match(head.path);
       if (variables) return variables;
@@ -92,15 +92,15 @@ function variablesInPath(head: RequestHead, kind: TemplateKind, routes: Routes):
   throw malformed(`the path fits no URI template of this proxy, such as ${WELL_KNOWN_TEMPLATES[kind]}`);
 }
 
-function parseExtendedConnect(head: RequestHead, protocol: string, routes: Routes): Intent {
+function parseExtendedConnect(head: RequestHead, protocol: string, templates: Templates): Intent {
   if (protocol === 'connect-ip') {
-    return { kind: 'ip', draft: false, variables: variablesInPath(head, 'ip', routes) };
+    return { kind: 'ip', draft: false, variables: variablesInPath(head, 'ip', templates) };
   }
   if (protocol !== 'connect-udp') {
     // RFC 9220 section 3.
     throw new Refused(501, 'http_request_error', 'the protocols served are connect-udp and connect-ip');
   }
-  const { target_host: host = '', target_port: port = '' } = variablesInPath(head, 'udp', routes);
+  const { target_host: host = '', target_port: port = '' } = variablesInPath(head, 'udp', templates);
   return { kind: 'udp', draft: false, host: parseHost(host), port: parsePort(port) };
 }
 
@@ -112,11 +112,11 @@ function parseDraftUdp(head: RequestHead): Intent {
   return { kind: 'udp', draft: true, ...targetInAuthority(head) };
 }
 
-function parseMethod(head: RequestHead, routes: Routes): Intent {
+function parseMethod(head: RequestHead, templates: Templates): Intent {
   const { method, protocol } = head;
   if (protocol !== undefined) {
     if (method !== 'CONNECT') throw malformed(':protocol goes only with the method CONNECT');
-    return parseExtendedConnect(head, protocol.toLowerCase(), routes);
+    return parseExtendedConnect(head, protocol.toLowerCase(), templates);
   }
   if (method === 'CONNECT-UDP') return parseDraftUdp(head);
   if (method === 'CONNECT-IP') return { kind: 'ip', draft: true, variables: {} };
@@ -132,8 +132,8 @@ function parseMethod(head: RequestHead, routes: Routes): Intent {
 }
 
 /** Throws `Refused`. */
-export function parseIntent(head: RequestHead, routes: Routes): Intent {
-  const intent = parseMethod(head, routes);
+export function parseIntent(head: RequestHead, templates: Templates): Intent {
+  const intent = parseMethod(head, templates);
   // RFC 9297 section 3.2. A length of zero is let pass, since some HTTP libraries add it unasked.
   const { 'content-length': length = '0', 'transfer-encoding': encoding, 'content-type': type } = head.fields;
   if (KINDS[intent.kind].datagrams && (length !== '0' || encoding !== undefined || type !== undefined)) {

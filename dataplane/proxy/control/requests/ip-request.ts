@@ -38,7 +38,7 @@ export interface IpRequest {
 /** Whether an authority names the proxy itself. `port` is undefined where it has none. */
 export type NamesProxy = (host: string, port: number | undefined, strictly: boolean) => boolean;
 
-type Target = Pick<IpRequest, 'host' | 'cidr'>;
+type IpTarget = Pick<IpRequest, 'host' | 'cidr'>;
 
 const connIdSizeLimit = limitCounter('conn_id_size');
 
@@ -104,7 +104,7 @@ function readConnId(fields: Fields): ConnId | undefined {
 }
 
 /** RFC 9484 section 4.6. */
-function readTarget(text: string): Target {
+function readTarget(text: string): IpTarget {
   if (text === '*') return {};
   if (/^[\d.]+$|[:/]/.test(text)) {
     const cidr = readCidr(text, 'target');
@@ -136,7 +136,7 @@ function readDraftTarget(
   head: RequestHead,
   flow: boolean,
   namesProxy: NamesProxy,
-): Target & { port?: number } {
+): IpTarget & { port?: number } {
   const { host, port } = splitAuthority(head.authority);
   if (namesProxy(host, port, flow)) {
     if (flow) throw malformed(':authority names the proxy, for tunnel mode, but IP-Protocol asks for a flow');
@@ -169,7 +169,7 @@ export function parseIpRequest(
   const { fields } = head;
   const flowProtocol = integerField(fields, 'IP-Protocol', 255);
   const flow = flowProtocol !== undefined;
-  const target: Target & { port?: number } =
+  const target: IpTarget & { port?: number } =
     head.method === 'CONNECT-IP'
       ? readDraftTarget(head, flow, namesProxy)
       : readTarget(variables.target ?? '*');

@@ -24,7 +24,7 @@ const CONFIRM_TIMEOUT_MS = 20_000;
 
 const restarts = counter('masque_worker_restarts_total');
 
-/** One life of one worker. What is posted after its death is dropped, and never reaches its replacement. */
+/** One worker thread, from its start to its exit. What is posted after its death is dropped, and never reaches its replacement. */
 export interface WorkerHandle {
   readonly index: number;
   post(message: ToWorker): void;
@@ -37,7 +37,7 @@ export interface WorkerEvents {
   onExit(worker: WorkerHandle): void;
 }
 
-interface Life {
+interface WorkerThread {
   readonly thread: Worker;
   readonly exited: Promise<unknown>;
   ready: boolean;
@@ -51,7 +51,7 @@ export class Supervisor {
   readonly memoryLedger: MemoryLedger;
   readonly totals = new CounterTotals();
   private readonly secret = randomBytes(32);
-  private readonly lives = new Map<number, Life>();
+  private readonly workers = new Map<number, WorkerThread>();
   private events?: WorkerEvents;
   private draining = false;
   private stopping = false;
@@ -71,7 +71,7 @@ export class Supervisor {
   }
 
   get running(): number {
-    return [...this.lives.values()].filter((life) => life.ready).length;
+    return [...this.workers.values()].filter((worker) => worker.ready).length;
   }
 
   /** Rejects if a worker dies before it is ready. */
@@ -82,7 +82,7 @@ export class Supervisor {
 
   /** To whichever worker has that index now. */
   post(index: number, message: ToWorker): void {
-    this.lives.get(index)?.thread.postMessage(message);
+    this.workers.get(index)?.thread.postMessage(message);
   }
 
   /**
@@ -105,22 +105,22 @@ export class Supervisor {
   async stop(): Promise<void> {
     this.stopping = true;
     this.broadcast({ type: 'stop' });
-    const lives = [...this.lives.values()];
-    const timer = setTimeout(() => lives.forEach(({ thread }) => void thread.terminate()), STOP_TIMEOUT_MS);
-    await Promise.all(lives.map((life) => life.exited));
+    const workers = [...this.workers.values()];
+    const timer = setTimeout(() => workers.forEach(({ thread }) => void thread.terminate()), STOP_TIMEOUT_MS);
+    await Promise.all(workers.map((worker) => worker.exited));
     clearTimeout(timer);
   }
 
   broadcast(message: ToWorker): void {
-    for (const index of this.lives.keys()) this.post(index, message);
+    for (const index of this.workers.keys()) this.post(index, message);
   }
 
   /** Gives the first refusal. A worker that dies has none: its replacement starts with `config`. */
   private async distribute(config: WorkerConfig): Promise<string | undefined> {
     this.config = config;
-    const answers = [...this.lives].map(async ([index, life]) => {
-      const answer = new Promise<string | undefined>((resolve) => (life.onConfigured = resolve));
-      const timer = setTimeout(() => void life.thread.terminate(), CONFIRM_TIMEOUT_MS);
+    const answers = [...this.workers].map(async ([index, worker]) => {
+      const answer = new Promise<string | undefined>((resolve) => (worker.onConfigured = resolve));
+      const timer = setTimeout(() => void worker.thread.terminate(), CONFIRM_TIMEOUT_MS);
       this.post(index, { type: 'config', config });
       const error = await answer;
       clearTimeout(timer);
@@ -151,30 +151,34 @@ export class Supervisor {
     return new Promise((resolve, reject) => {
       const thread = this.createThread(index);
       const handle: WorkerHandle = { index, post: (message) => thread.postMessage(message) };
-      const life: Life = { thread, ready: false, exited: new Promise((done) => thread.once('exit', done)) };
+      const worker: WorkerThread = {
+        thread,
+        ready: false,
+        exited: new Promise((done) => thread.once('exit', done)),
+      };
       const startedAt = performance.now();
       let failure: unknown;
-      this.lives.set(index, life);
+      this.workers.set(index, worker);
       if (this.draining) handle.post({ type: 'drain' });
 
       thread.on('error', (error) => (failure = error));
       thread.on('message', (message: ToMain) => {
-        if (message.type === 'configured') return life.onConfigured?.(message.error);
+        if (message.type === 'configured') return worker.onConfigured?.(message.error);
         if (message.type !== 'ready') return this.events?.onMessage(handle, message);
-        life.ready = true;
+        worker.ready = true;
         this.totals.attach(index, message);
         this.events?.onReady(handle);
         resolve();
       });
       thread.on('exit', (code) => {
-        this.lives.delete(index);
-        life.onConfigured?.();
+        this.workers.delete(index);
+        worker.onConfigured?.();
         this.totals.retire(index);
         this.connectionCounts.reset(index);
         this.memoryLedger.reset(index);
         this.events?.onExit(handle);
         failure ??= new Error(`worker ${index} exited with code ${code}`);
-        if (!life.ready) return reject(failure);
+        if (!worker.ready) return reject(failure);
         this.replace(
           index,
           failure,

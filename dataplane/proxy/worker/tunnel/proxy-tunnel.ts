@@ -17,18 +17,12 @@ import type { Fields, RequestHead } from '../../../wire/http-message.js';
 import { MalformedError } from '../../../wire/malformed.js';
 import { nextHopStatus, refusalHead, type Refusal } from '../../../wire/proxy-status.js';
 import type { Grant } from '../../grant.js';
+import type { TunnelOutcome } from '../../messages.js';
 import { KINDS } from '../../tunnel-kinds.js';
 import { chooseFraming } from './choose-framing.js';
 import { Meter } from './meter.js';
 import type { PendingRequest } from './pending-request.js';
 import type { Acceptance, ByteReceiver, Pipe, Tunnel } from './tunnel.js';
-
-export interface Outcome {
-  /** What the client was answered; 0 if it left first. */
-  readonly status: number;
-  readonly reason: string;
-  readonly error?: string;
-}
 
 export interface TunnelHost {
   readonly spec: MasqueProxySpec;
@@ -36,7 +30,7 @@ export interface TunnelHost {
   readonly budget: MemoryBudget;
   onOpened(tunnel: ProxyTunnel, nextHop: string | undefined): void;
   onPriorityChange(tunnel: ProxyTunnel): void;
-  onClosed(tunnel: ProxyTunnel, outcome: Outcome): void;
+  onClosed(tunnel: ProxyTunnel, outcome: TunnelOutcome): void;
   onException(error: unknown): void;
 }
 

@@ -1,14 +1,14 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import {
-  compileRoutes,
+  compileTemplates,
   formatEndpoint,
   parseIntent,
 } from '../../../../dataplane/proxy/control/requests/intent.js';
 import { Refused } from '../../../../dataplane/proxy/control/requests/refusal.js';
 import type { RequestHead } from '../../../../dataplane/wire/http-message.js';
 
-const routes = compileRoutes({ udp: ['/masque{?target_host,target_port}'], ip: ['/vpn'] });
+const routes = compileTemplates({ udp: ['/masque{?target_host,target_port}'], ip: ['/vpn'] });
 const extended = (protocol: string, path: string, fields = {}) => ({
   ...{ method: 'CONNECT', scheme: 'https', authority: 'proxy.test' },
   ...{ protocol, path, fields },

@@ -6,7 +6,7 @@ import type { AddressInfo } from 'node:net';
 import { BasicConstraintsExtension, X509CertificateGenerator } from '@peculiar/x509';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { CertificateVerifier } from '../../../../dataplane/proxy/control/credentials/client-certificates.js';
-import { compileRoutes, parseIntent } from '../../../../dataplane/proxy/control/requests/intent.js';
+import { compileTemplates, parseIntent } from '../../../../dataplane/proxy/control/requests/intent.js';
 import {
   Pressure,
   RECLAIM_MS,
@@ -54,7 +54,7 @@ describe('the limit on', () => {
     const connect = (host: string) => () =>
       parseIntent(
         { method: 'CONNECT', authority: `${host}:1`, fields: {} },
-        compileRoutes({ udp: [], ip: [] }),
+        compileTemplates({ udp: [], ip: [] }),
       );
     const longest = `${'a'.repeat(63)}.`.repeat(4).slice(0, 253);
     expect(connect(longest)).not.toThrow();
