@@ -111,10 +111,10 @@ export class TargetFilter {
   }
 }
 
-/** Clients choose host names, and so how many combinations of rules are asked for. Past it, start afresh. */
+/** Clients choose host names, and so how many combinations of rules are asked for. A full cache is emptied. */
 const MAX_CACHED_FILTERS = 256;
 
-/** Spares a change of policy one pass over the rules for each tunnel. Past it, start afresh. */
+/** Tunnels of one principal and host share one pass over the rules. A full cache is emptied. */
 const MAX_CACHED_REQUESTS = 4096;
 
 /**

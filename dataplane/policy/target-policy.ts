@@ -1,4 +1,10 @@
-/** The main thread's target policy: the rules of the configuration, kept together with what they refer to. */
+/**
+ * Decides which targets a principal may reach. The folder is pure, so any thread can use it.
+ *
+ * The main thread calls `compileRules` on the manifest's rules and hands the result to `TargetPolicy.update`,
+ * as it does the node's and the cluster's addresses. `allows` then judges one target, and `filterFor` gives the
+ * filter that judges a tunnel's packets. Workers make the same filters from a copy of `snapshot`.
+ */
 import { addressToBytes, parseCidr, type Address } from '../../crds/address.js';
 import { parsePortRange, parseProtocol } from '../../crds/fields.js';
 import type { Selector, TargetRule } from '../../crds/masque-proxy.js';

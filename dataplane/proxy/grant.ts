@@ -8,7 +8,7 @@ import type { FlowSelector } from './flow-selector.js';
 import type { SocketKind } from './tunnel-kinds.js';
 
 interface IpGrantBase {
-  /** For the response. */
+  /** Header fields to add to the response. */
   readonly fields: Fields;
   /** The target's name, where the client gave one, for rules that select by it. */
   readonly host?: string;
@@ -32,7 +32,7 @@ export type IpGrant = TunnelModeGrant | FlowGrant;
 interface GrantBase {
   /** The tunnel's id: unique in this process, and never reused. */
   readonly tunnel: number;
-  /** Its place in `TunnelCounters`, zeroed. */
+  /** Its index in `TunnelCounters`. The main thread has zeroed the counts there. */
   readonly slot: number;
   readonly principal: Principal;
   /** The request used the method CONNECT-UDP or CONNECT-IP. */

@@ -20,7 +20,7 @@ export interface WorkerConfig {
   readonly tls: { readonly cert: string; readonly key: string; readonly clientCa?: string };
 }
 
-/** The `workerData` of worker.ts. The main thread keeps the sockets open, so a replacement gets the same. */
+/** The `workerData` of worker/main.ts. The main thread keeps the sockets open, so a replacement gets the same. */
 export interface WorkerStart {
   readonly index: number;
   readonly count: number;
@@ -39,7 +39,7 @@ export interface WorkerStart {
 }
 
 export interface ConnectionInfo {
-  /** Unique within one life of one worker. */
+  /** Unique within one worker thread. Its replacement starts again from 1. */
   readonly id: number;
   readonly version: HttpVersion;
   readonly remote: Endpoint;
@@ -66,7 +66,7 @@ export type ToMain =
   | { type: 'opened'; tunnel: number; nextHop?: string; contexts: ContextPriority[] }
   | { type: 'priorities'; tunnel: number; contexts: ContextPriority[] }
   | ({ type: 'closed'; tunnel: number } & TunnelOutcome)
-  /** Only of connections that made a request. */
+  /** Sent only for a connection that made a request, since the main thread knows no other. */
   | { type: 'connection-closed'; connection: number }
   | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }
   | { type: 'ip'; message: IpToMain };
@@ -84,7 +84,7 @@ export type ToWorker =
   | { type: 'granted'; request: number; grant: Grant }
   | { type: 'refused'; request: number; refusal: Refusal }
   | TunnelChange
-  /** There may be thousands, so the worker makes them between its packets. Other messages may overtake them. */
+  /** There may be thousands, so the worker applies them in slices. Other messages may overtake them. */
   | { type: 'changes'; changes: TunnelChange[] }
   /** The process is near its limit on memory. */
   | { type: 'reclaim' }

@@ -1,4 +1,10 @@
-/** The main thread's parts, joined: what a new configuration, a drain and a stop do to each. */
+/**
+ * Joins the parts of the main thread, which decides on requests and forwards no packet.
+ *
+ * The constructor binds the port. `start` sets up the node and starts the workers, whose messages then arrive
+ * in dispatcher.ts. `apply` follows each change of the configuration or of the assigned address blocks. At the
+ * end come `drain`, which lets open tunnels finish, and `stop`.
+ */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseCidr } from '../../../crds/address.js';
 import { milliseconds } from '../../../crds/fields.js';

@@ -8,6 +8,7 @@ const tooMany = limitCounter('connections');
 const tooManyUnauthenticated = limitCounter('unauthenticated_connections');
 const authenticationTimeouts = limitCounter('authentication_timeout');
 
+/** What a worker tracks for one connection, to apply the limits below. */
 export interface WorkerConnection {
   readonly id: number;
   readonly connection: ServerConnection;
@@ -43,7 +44,7 @@ export class ConnectionTable {
     return this.records.get(connection);
   }
 
-  /** False if there is no room. */
+  /** False if the pod is at a limit on connections: the caller must refuse this one. */
   add(connection: ServerConnection): boolean {
     const { limits, priorities } = this.spec;
     if (this.counts.count('unauthenticated') >= limits.unauthenticatedConnections) {
@@ -95,6 +96,7 @@ export class ConnectionTable {
     for (const connection of [...this.records.keys()]) connection.close();
   }
 
+  /** Closes the connections that have been without a tunnel for too long. */
   sweep(): void {
     const now = performance.now();
     const authenticationTimeout = milliseconds(this.spec.limits.authenticationTimeout);

@@ -1,4 +1,10 @@
-/** The entry of a forwarding thread. An exception that nothing catches ends it, and the supervisor starts another. */
+/**
+ * The entry of a worker thread, which serves clients' connections and forwards their packets. It grants nothing:
+ * forwarding.ts sends each request to the main thread, and open-tunnel.ts opens what the answer allows.
+ *
+ * It starts its listeners, posts `ready`, and then follows the main thread's messages until `stop`. An exception
+ * that nothing catches ends it, and the supervisor starts another.
+ */
 import { parentPort, workerData } from 'node:worker_threads';
 import { Http3Listener } from '../../http/h3/server.js';
 import type { ListenerOptions } from '../../http/listener-options.js';

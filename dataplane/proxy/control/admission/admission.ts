@@ -1,10 +1,11 @@
 /**
- * Decides each request that a worker reports:
+ * Decides each request that a worker reports. The dispatcher calls `admit`, on the main thread:
  *
- *   intent -> credential -> room -> name -> policy (or a lease) -> grant
+ *   intent -> credential -> limits -> DNS -> policy (or a lease) -> grant
  *
- * Any step may throw `Refused`. Only the credential and the name are waited for; all that follows them
- * happens in one turn of the event loop, so two requests never take the same last place.
+ * Any step may throw `Refused`. Only the credential and DNS are waited for. The limits are checked again after
+ * them, in the same turn of the event loop as the grant, so two requests cannot both take the last free slot.
+ * A granted tunnel is in registry.ts until it ends, and revocation.ts closes it if it loses its right.
  */
 import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
 import { PROTOCOL_NUMBERS } from '../../../../crds/fields.js';
@@ -64,7 +65,7 @@ export interface AdmissionParts {
   readonly accessLog: AccessLog;
 }
 
-/** The steps in which the kinds of tunnel differ. */
+/** The steps of admission in which a tunnel with a socket differs from one with a lease. */
 interface Plan {
   readonly label: string;
   /** An address, a name to resolve, or no single target. */

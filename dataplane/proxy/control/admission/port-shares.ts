@@ -1,13 +1,13 @@
 /**
- * Each UDP or TCP tunnel takes one of the node's ephemeral ports, which the two protocols have apart. The node
- * and other identities keep a reserve.
+ * Each UDP or TCP tunnel takes one of the node's ephemeral ports, counted for each protocol separately. The
+ * node and other identities keep a reserve.
  */
 import { limitCounter } from '../../../telemetry/counters.js';
 import { overLimit, unavailable } from '../requests/refusal.js';
 
 /** For the node's own programs, and for DNS. */
 const NODE_SHARE = 1 / 8;
-/** All the lookups that the pod may have in progress, and some more. Of a small range, half at most. */
+/** Covers the DNS lookups that the pod may have in progress. It never takes more than half of a small range. */
 const LEAST_NODE_RESERVE = 1280;
 /** An identity may hold this multiple of what is still free: seven eighths of what the others leave. */
 const HOLDING_MULTIPLE = 7;

@@ -16,9 +16,9 @@ export interface ConnectionRecord {
   readonly httpVersion: TunnelItem['httpVersion'];
   /** Where its latest request came from: a QUIC client can move. */
   client: string;
-  /** Those that have had a tunnel on it. It counts toward the limit of each. */
+  /** The identities that have had a tunnel on it. It counts toward each one's limit on connections. */
   readonly identities: string[];
-  /** Names that it is waiting for. */
+  /** How many DNS lookups it is waiting for. */
   lookups: number;
   closed: boolean;
 }
@@ -29,11 +29,11 @@ export interface TunnelRecord {
   readonly kind: TunnelKind;
   readonly connection: ConnectionRecord;
   readonly credential: Credential;
-  /** As the client asked for it. */
+  /** The target as the client wrote it, for logs and listings. */
   readonly label: string;
   /** For priority rules. */
   readonly target: Target;
-  /** Those that a UDP or TCP tunnel may dial; once it is open, the one that it did. */
+  /** The addresses that a tunnel with a socket may dial; once it is open, the one that it did. */
   addresses: readonly Address[];
   readonly grantedAt: number;
   priority: PriorityPolicy;

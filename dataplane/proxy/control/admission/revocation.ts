@@ -1,5 +1,6 @@
 /**
- * Holds open tunnels to the configuration of now: closes those that lost their right, and regrants the rest.
+ * Applies a changed configuration to open tunnels: closes those that it no longer allows, and updates the
+ * priority and bandwidth of the rest.
  * Each pass runs in slices, and judges a tunnel by the rules of the moment at which it reaches it.
  */
 import type { TargetPolicy } from '../../../policy/target-policy.js';
@@ -37,6 +38,7 @@ export class Revocation {
     private readonly rules: () => Rules,
   ) {}
 
+  /** Call when a tunnel opens, so that it is closed when its credential expires. */
   watch({ credential }: TunnelRecord): void {
     this.nextExpiry = Math.min(this.nextExpiry, credential.expiresAt);
   }
@@ -63,12 +65,12 @@ export class Revocation {
   }
 
   async checkCredentials(): Promise<void> {
-    const holders = new Map<Credential, TunnelRecord[]>();
+    const byCredential = new Map<Credential, TunnelRecord[]>();
     await inSlices(this.registry.tunnels.values(), (tunnel) => {
-      if (!holders.get(tunnel.credential)?.push(tunnel)) holders.set(tunnel.credential, [tunnel]);
+      if (!byCredential.get(tunnel.credential)?.push(tunnel)) byCredential.set(tunnel.credential, [tunnel]);
     });
     // JWTs go last, since they may have to wait for their issuer.
-    const ordered = [...holders].sort(([a], [b]) => Number(a.kind === 'jwt') - Number(b.kind === 'jwt'));
+    const ordered = [...byCredential].sort(([a], [b]) => Number(a.kind === 'jwt') - Number(b.kind === 'jwt'));
     await inSlices(ordered, async ([credential, tunnels]) => {
       if (!(await this.holds(credential))) await inSlices(tunnels, (tunnel) => this.revoke(tunnel, REMOVED));
     });

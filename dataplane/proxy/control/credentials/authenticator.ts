@@ -1,4 +1,9 @@
-/** Finds who a request is from. One Authenticator stands for one version of the configuration. */
+/**
+ * Finds the principal of a request, on the main thread. Only password hashes are checked on another.
+ *
+ * `create` makes an Authenticator for each version of the configuration. Admission calls `authenticate` for each
+ * request. After a change, revocation asks the new one whether it `stillAccepts` each open tunnel's credential.
+ */
 import { createHmac, randomBytes } from 'node:crypto';
 import { isPasswordHash } from '../../../contract/keys/password-hashes.js';
 import { principalKey, principalOf } from '../../../policy/principal.js';

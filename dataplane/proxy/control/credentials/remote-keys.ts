@@ -6,7 +6,7 @@ import type { Log } from '../../../telemetry/log.js';
 
 /** How long a withdrawn key may still be trusted. */
 const REFRESH_MS = 300_000;
-/** Anyone can present a token with an unknown key, and so ask for a fetch; this is the most often. */
+/** Anyone can present a token with an unknown key, and so cause a fetch. Fetches are at least this far apart. */
 export const MIN_FETCH_INTERVAL_MS = 5000;
 /** After a failure, so that its warning clears soon even if no client asks. */
 const RETRY_MS = 10_000;

@@ -1,4 +1,10 @@
-/** CONNECT-IP in the main thread: joins the node's set-up, the leases and the workers' replicas. */
+/**
+ * CONNECT-IP on the main thread: leases addresses to tunnels, has the node route them, and tells every worker
+ * which tunnel each address belongs to.
+ *
+ * `configure` comes first, and again with each change. For a request, admission calls `parse` and then `open`.
+ * `handle` takes the tunnel's later requests for addresses, and `close` gives its leases back.
+ */
 import { X509Certificate } from 'node:crypto';
 import { parseCidr, type Address, type Cidr } from '../../../../crds/address.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
@@ -49,6 +55,7 @@ export class IpControl {
   private config?: IpConfig;
   private certificate?: X509Certificate;
   private assignment: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
+  /** Ranges that an edit took out of the pools while they had leases. See retired-blocks.ts. */
   private retired: AssignedBlock[] = [];
   /** Only once the proxy has a pool: without one it needs no privilege. */
   private node?: NodeNetwork;
@@ -78,7 +85,8 @@ export class IpControl {
         log: this.options.log,
       });
     }
-    // Its own pools are nobody else's, so their leases can wait until the new blocks are routed.
+    // With an operator, a withdrawn block may go to another pod, so its leases must end now. Without one, they
+    // can wait until the new blocks are routed.
     if (!this.ownsPools) this.offerBlocks();
     await this.apply();
   }

@@ -211,7 +211,7 @@ export class IpTunnels {
       );
     }
     const versions = this.served(targets.map(({ version }) => version));
-    // Of a name with both kinds of address, the one that can have the source of the stream that is named.
+    // For a name with IPv4 and IPv6 addresses, prefer the version of the stream that IP-Address-Handling names.
     const like = siblings.find((sibling) => sibling.holder.streamId === request.sameSourceAs)?.sources[0];
     const version = versions.find((candidate) => candidate === like?.address.version) ?? versions[0]!;
     const target = { version, value: targets.find((cidr) => cidr.version === version)!.value };

@@ -15,7 +15,7 @@ import { AddressTree } from './address-tree.js';
 
 /** Long enough to change networks and reconnect, and for late replies to the last holder to die out. */
 export const GRACE_MS = 60_000;
-/** Tunnels can come and go faster than the grace period passes. Past it, the oldest is forgotten. */
+/** Tunnels can come and go faster than the grace period passes. Past this many kept leases, the oldest is forgotten. */
 export const MAX_KEPT_LEASES = 4096;
 
 const keptLimit = limitCounter('kept_leases');
@@ -75,7 +75,7 @@ export class LeaseAllocator {
       };
       return { known, block: Object.assign(block, { assigned: entry }) };
     });
-    // Blocks never overlap unless someone has erred, and then the one that was here first stands.
+    // Blocks overlap only by mistake. If they do, the one that the pod already has is kept.
     const standing = new Set(next.flatMap(({ known }) => known ?? []));
     for (const { known, block } of next) {
       if (known || [...standing].some(({ tree }) => overlaps(tree.block, block.tree.block))) continue;
@@ -127,7 +127,7 @@ export class LeaseAllocator {
     return undefined;
   }
 
-  /** That very range. What is kept for the same identity is free to it. */
+  /** Leases exactly `cidr`. Addresses in their grace period are free only to the identity that had them. */
   claim(identity: string, cidr: Cidr, now: number): Lease | Unavailable {
     this.expire(now);
     const block = this.blocks.find(({ tree }) => covers(tree.block, cidr));

@@ -17,7 +17,7 @@ const MAX_IPV6_WEIGHT = 256n;
 const leaseLimit = limitCounter('leases_per_identity');
 const exhausted = limitCounter('address_pool');
 
-/** The tunnel that asks. */
+/** A tunnel that holds a lease, or asks for one. */
 export interface LeaseHolder {
   readonly tunnel: number;
   readonly worker: number;
@@ -76,7 +76,7 @@ export class LeaseBook {
     return this.allocator.usage(version, this.now()).size > 0n;
   }
 
-  /** Seven eighths of the addresses are taken. */
+  /** Whether seven eighths of the addresses are taken, from when flows of different identities share one. */
   crowded(version: IpVersion): boolean {
     const { size, taken } = this.allocator.usage(version, this.now());
     return taken * 8n >= size * 7n;

@@ -1,4 +1,10 @@
-/** Reads what a request asks for, in any dialect, apart from whether it may have it. Pure. */
+/**
+ * Reads what a request asks for, in any dialect, without judging whether it may have it. Pure; the main thread
+ * calls it.
+ *
+ * `compileTemplates` runs once for each configuration, and `parseIntent` is the first step of each admission.
+ * For CONNECT-IP, ip-request.ts reads the rest once the client has been authenticated.
+ */
 import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
 import type { RequestHead } from '../../../wire/http-message.js';

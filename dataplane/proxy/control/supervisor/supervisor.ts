@@ -1,4 +1,9 @@
-/** Starts the forwarding threads, and replaces one that dies. */
+/**
+ * Starts the worker threads and replaces one that dies. Runs on the main thread, which keeps the listening
+ * sockets open so that a replacement gets the same ones.
+ *
+ * Call `start` once, `reconfigure` for each change, and at the end `drain` and `stop`.
+ */
 import { randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
 import type { DescriptorAllowance } from '../../../http/tcp/accepted-sockets.js';
@@ -24,7 +29,7 @@ const CONFIRM_TIMEOUT_MS = 20_000;
 
 const restarts = counter('masque_worker_restarts_total');
 
-/** One worker thread, from its start to its exit. What is posted after its death is dropped, and never reaches its replacement. */
+/** One worker thread. What is posted after its exit is dropped, and never reaches its replacement. */
 export interface WorkerHandle {
   readonly index: number;
   post(message: ToWorker): void;
@@ -115,7 +120,10 @@ export class Supervisor {
     for (const index of this.workers.keys()) this.post(index, message);
   }
 
-  /** Gives the first refusal. A worker that dies has none: its replacement starts with `config`. */
+  /**
+   * Sends `config` to every worker, and returns the first error. A worker that dies reports none:
+   * its replacement starts with `config`.
+   */
   private async distribute(config: WorkerConfig): Promise<string | undefined> {
     this.config = config;
     const answers = [...this.workers].map(async ([index, worker]) => {

@@ -3,6 +3,9 @@
  *
  *   client -> session (source, scope, policy) -> TUN queue -> the node routes and masquerades -> target
  *   target -> the node -> any worker's TUN queue -> flow table -> the owner's session (policy, size) -> client
+ *
+ * `handle` takes the TUN queue and the flow table's entries from the main thread. `open` then makes a session for
+ * each grant, and `onPacket` finds the session of each packet from the TUN.
  */
 import { TokenBucket } from '../../../base/token-bucket.js';
 import { threadEngine } from '../../../io/engine.js';
@@ -32,7 +35,7 @@ export class IpForwarder implements Egress, TunReceiver {
   private readonly allowedDscp = new Uint8Array(64);
   /** A fault that recurs with each packet is reported once a second. */
   private readonly errorRate = new TokenBucket(1, 1);
-  /** After a change of policy. Routes cost far more to work out than filters, and must not hold those up. */
+  /** Tunnels that a change of policy has yet to reach. Routes queue apart, since they cost far more than filters. */
   private readonly toRefilter = new Backlog<number>((tunnel) => this.refilter(tunnel));
   private readonly toAdvertise = new Backlog<number>((tunnel) => this.advertise(tunnel));
   private device?: Device;

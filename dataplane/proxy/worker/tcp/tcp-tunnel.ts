@@ -1,4 +1,9 @@
-/** Plain CONNECT (RFC 9110 section 9.3.6): a request stream joined to a TCP connection. */
+/**
+ * Plain CONNECT (RFC 9110 section 9.3.6) on a worker: a request stream joined to a TCP connection.
+ *
+ * `openTcpTunnel` asks the dialer for a connection, and a `TcpRelay` accepts the request once there is one. Its
+ * `onData` carries the client's bytes to the target, and its `onRead` the target's back.
+ */
 import type net from 'node:net';
 import { WriteBatch } from '../../../http/tls/write-batch.js';
 import { addon } from '../../../io/addon.js';
@@ -77,7 +82,7 @@ class TcpRelay implements ByteReceiver {
       onReview: () => this.clientIsFull || (this.largestRead = 0),
     });
     this.limitUnsent();
-    // What waits for the target outlives the tunnel.
+    // Bytes may wait for the target after the tunnel has ended, so they are charged until the socket closes.
     socket.once('close', () => this.batch.close());
     socket.on('end', () => this.pipe.end());
     // RFC 9113 section 8.5 and RFC 9114 section 4.4.
@@ -151,7 +156,7 @@ class TcpRelay implements ByteReceiver {
     if (!this.socket.destroyed) addon.limitUnsent(descriptorOf(this.socket), this.batch.size);
   }
 
-  /** Charges for what waits. Bytes cannot be dropped, so if there is nothing to pay with, the tunnel ends. */
+  /** Charges waiting bytes to the identity's memory budget. They cannot be dropped, so past it the tunnel ends. */
   private stall(chargeRose: boolean): void {
     if (!(this.batch.pin() || chargeRose) || this.tunnel.closed || !this.tunnel.account.exhausted) return;
     overBudget.add();

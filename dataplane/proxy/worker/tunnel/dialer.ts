@@ -1,4 +1,4 @@
-/** Where tunnels get their sockets: which of a grant's addresses is used, and what a failure tells the client. */
+/** Where tunnels get their sockets: which address is used, and what a failure tells the client. */
 import net from 'node:net';
 import { threadEngine } from '../../../io/engine.js';
 import { failedWith } from '../../../io/error-code.js';

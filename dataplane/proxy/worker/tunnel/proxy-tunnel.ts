@@ -1,3 +1,10 @@
+/**
+ * What every kind of tunnel shares on a worker: its answer, its priorities, its counts and its end.
+ *
+ * A request waits as a `PendingRequest`. Its grant makes it a `ProxyTunnel`, whose `begin` chooses the framing
+ * and calls the kind's opener. The kind accepts or refuses through the interface in tunnel.ts. However the
+ * tunnel ends, `finish` runs once: it calls the kind's `onClose`, and then tells the `TunnelHost`.
+ */
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
 import type { Channel, ChannelReceiver } from '../../../channel/channel.js';
 import { DatagramChannel } from '../../../channel/datagram-channel.js';
@@ -36,7 +43,6 @@ export interface TunnelHost {
 
 const NO_FIELDS: Fields = Object.freeze({});
 
-/** The life of one granted request, whatever its kind: its answer, its priorities, its counts and its end. */
 export class ProxyTunnel implements Tunnel {
   readonly stream: RequestStream;
   readonly account: Account;
@@ -67,7 +73,7 @@ export class ProxyTunnel implements Tunnel {
     this.meter = new Meter(grant, host.counters);
   }
 
-  /** Settles the dialect, then lets the tunnel's kind open it. */
+  /** Chooses the framing of its datagrams, if it has any, and then calls `open`. */
   begin(open: (tunnel: Tunnel) => void): void {
     const abandon = (): void => this.finish('the client left before the answer');
     if (this.request!.abandoned) return abandon();
@@ -173,7 +179,7 @@ export class ProxyTunnel implements Tunnel {
     return this.priorities.describe(this.framing?.contextIds ?? PAYLOAD_ONLY);
   }
 
-  /** Called now and then, with the time since the last call. */
+  /** Closes the tunnel if it has been idle for too long. `elapsedMs` is the time since the last call. */
   sweep(elapsedMs: number, idleTimeoutMs: number): void {
     this.idleMs = this.meter.active ? 0 : this.idleMs + elapsedMs;
     this.meter.active = false;
@@ -218,13 +224,13 @@ export class ProxyTunnel implements Tunnel {
       status: 200,
       fields: { ...dialect, ...priority, ...fields, 'proxy-status': nextHopStatus(nextHop) },
     });
-    // The fields hold the client's credentials, and are most of what a request weighs.
+    // The fields hold the client's credentials, and take most of a request's memory.
     this.head = { ...this.head, fields: NO_FIELDS };
     this.host.onOpened(this, nextHop);
     this.handOverSoon(content);
   }
 
-  /** Not at once: the tunnel's kind does not yet have what the accepting call returns. */
+  /** Delivers early data in a microtask, by when the kind has stored the channel or pipe that it needs for it. */
   private handOverSoon(content: Pick<StreamReceiver, 'onData' | 'onEnd' | 'onWritable'>): void {
     const receiver: StreamReceiver = {
       ...content,

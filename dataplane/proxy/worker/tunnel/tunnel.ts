@@ -1,4 +1,4 @@
-/** The seams of the forwarding core: what a kind of tunnel (UDP, IP, flow, TCP) is given to work with. */
+/** What a kind of tunnel (UDP, IP, flow, TCP) is given to work with. proxy-tunnel.ts implements it. */
 import type { ChannelReceiver, Channel } from '../../../channel/channel.js';
 import type { AbortCause, RequestStream } from '../../../http/request-stream.js';
 import type { Account } from '../../../memory/budget.js';
@@ -15,7 +15,7 @@ export interface ByteReceiver {
 
 /** A request stream as a pipe of bytes, with its queue in the scheduler. */
 export interface Pipe {
-  /** Sends the lent bytes, copying what must wait. False asks the writer to wait for `onDrain`. */
+  /** The caller may reuse `bytes` afterwards. False asks the writer to wait for `onDrain`. */
   write(bytes: Buffer, start: number, end: number): boolean;
   /** Finishes our direction once the queue is empty. */
   end(): void;
@@ -36,7 +36,7 @@ export interface Tunnel {
   readonly grant: Grant;
   readonly head: RequestHead;
   readonly stream: RequestStream;
-  /** What its kind buffers is drawn on this. */
+  /** The identity's share of the memory budget. The kind charges its buffers to it. */
   readonly account: Account;
   readonly closed: boolean;
   /** Called once when the tunnel ends for any reason, so that its kind lets go of what it holds. */

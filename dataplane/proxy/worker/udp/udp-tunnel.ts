@@ -1,3 +1,7 @@
+/**
+ * CONNECT-UDP (RFC 9298) on a worker. `openUdpTunnel` gets a socket from the dialer and accepts the request.
+ * From then on `onDatagram` carries the client's payloads to the target, and `onPacket` the target's back.
+ */
 import type { Channel, ChannelReceiver } from '../../../channel/channel.js';
 import type { UdpReceiver, UdpSocket } from '../../../io/udp-socket.js';
 import { Window, type WindowKind } from '../../../memory/window.js';
@@ -9,14 +13,14 @@ import type { Tunnel } from '../tunnel/tunnel.js';
 /** RFC 9298 section 5. */
 const MAX_UDP_PAYLOAD = 65_527;
 
-/** As the kernel counts. The least takes some 28 full packets, and the most some milliseconds of a fast flow. */
+/** With the kernel's overhead. `least` holds about 28 full packets, and `most` a few milliseconds of a fast flow. */
 const RECEIVE_BUFFER: WindowKind = { least: 64 * 1024, ample: 2 << 20, most: 2 << 20, inKernel: true };
 /** About what the kernel counts for a packet beside its payload. */
 const PACKET_OVERHEAD = 1024;
 
 const tooLarge = dropCounter('to_client', 'too_large');
 
-/** CONNECT-UDP: one connected socket, so the kernel lets in only what the target sends. */
+/** The socket is connected, so the kernel lets in only what the target sends. */
 class UdpTunnel implements ChannelReceiver, UdpReceiver {
   // No packet arrives from either side before `accept` has set these.
   private socket!: UdpSocket;
