@@ -6,7 +6,7 @@ import { GROUP } from '../../crds/fields.js';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { CONFIG_REVISION_ANNOTATION } from './pod-contract.js';
 
-/** The whole spec as JSON, where `spec` itself had to leave out what the first release refuses. */
+/** The whole spec as JSON, where `spec` itself is cut down for pods of the first release, 0.1.0. */
 export const FULL_SPEC_ANNOTATION = `${GROUP}/full-spec`;
 /** The cluster's node addresses, pod ranges and Service ranges, with commas between them. */
 export const CLUSTER_CIDRS_ANNOTATION = `${GROUP}/cluster-cidrs`;
@@ -28,7 +28,11 @@ function fullSpecIn(text: unknown): MasqueProxySpec | undefined {
   }
 }
 
-/** For the pod: the full spec if it understands all of it, and otherwise `spec`, which allows no more. */
+/**
+ * For the pod: the full spec if it understands all of it, and otherwise `spec`, which is cut down to what
+ * 0.1.0 accepts. The cut widens no Allow and narrows no Deny. But a pod of 0.1.0 matches nothing with a `*`
+ * in an identity or inside a host name, so there such a Deny has no effect; the operator reports PodsOutdated.
+ */
 export function readDelivered(
   annotations: Readonly<Record<string, unknown>>,
   spec: MasqueProxySpec,

@@ -9,6 +9,10 @@ import { memoized } from '../world/world.js';
 
 export const MANIFESTS_KEY = path.basename(CONFIG_FILE);
 export const SPEC_KEY = 'spec.json';
+/** In the pod's manifests: a copy of the tokens without the password hashes, for pods of 0.1.0. */
+export const PLAIN_TOKENS = 'plain-tokens';
+/** The API server's limit on the values of a Secret. */
+export const MAX_SECRET_BYTES = 2 ** 20;
 
 /** What a Secret is for. In the pod's manifests this is also its name. */
 export type Role = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
@@ -18,6 +22,10 @@ export interface Configuration {
   spec?: MasqueProxySpec;
   materials: Materials;
   revision?: string;
+}
+
+export function sizeOf(data: SecretData): number {
+  return Object.values(data).reduce((sum, value) => sum + Buffer.byteLength(value), 0);
 }
 
 export function required(data: SecretData, key: string): string {
@@ -45,7 +53,9 @@ export const readConfiguration = memoized((secret: Secret): Configuration => {
     return {
       spec: masqueProxySpec.safeParse(JSON.parse(required(data, SPEC_KEY))).data,
       materials: Object.fromEntries(
-        secrets.map(({ metadata, data, stringData }) => [metadata.name, stringData ?? decode(data)]),
+        secrets
+          .filter(({ metadata }) => metadata.name !== PLAIN_TOKENS)
+          .map(({ metadata, data, stringData }) => [metadata.name, stringData ?? decode(data)]),
       ),
       revision: proxy?.metadata.annotations?.[CONFIG_REVISION_ANNOTATION],
     };

@@ -3,21 +3,20 @@
  * and a write that the API server refuses would hold back every revocation. Pure.
  */
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
-import type { Configuration, Materials } from '../fleet/stored-configuration.js';
+import {
+  MAX_SECRET_BYTES,
+  sizeOf,
+  type Configuration,
+  type Materials,
+} from '../fleet/stored-configuration.js';
 import { fails, type Verdict } from '../kube/status-writer.js';
 import type { Rendered } from './configuration.js';
 
-/** The API server's limit on the values of a Secret. */
-export const MAX_SECRET_BYTES = 2 ** 20;
 /** What added tokens leave free, so that the spec, the certificate and the cluster can still grow. */
 const RESERVE_BYTES = 64 * 2 ** 10;
 
 type Render = (spec: MasqueProxySpec, materials: Materials) => Rendered;
 type Token = [identity: string, token: string];
-
-export function sizeOf(data: Record<string, string>): number {
-  return Object.values(data).reduce((sum, value) => sum + Buffer.byteLength(value), 0);
-}
 
 /** What the pods have and is still valid stays. Of the rest, a changed token goes in before a new identity. */
 export function renderToFit(

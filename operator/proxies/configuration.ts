@@ -16,16 +16,20 @@ import {
   readTokens,
   type Warn,
 } from '../../dataplane/contract/keys/key-material.js';
+import { htpasswdEntries, isPasswordHash } from '../../dataplane/contract/keys/password-hashes.js';
 import { CONFIG_REVISION_ANNOTATION } from '../../dataplane/contract/pod-contract.js';
 import {
+  MANIFESTS_KEY,
+  MAX_SECRET_BYTES,
+  PLAIN_TOKENS,
   required,
+  sizeOf,
   SPEC_KEY,
   type Materials,
-  MANIFESTS_KEY,
   type Role,
 } from '../fleet/stored-configuration.js';
 import { encode, type SecretData } from '../kube/secret-store.js';
-import { specForms } from './first-release-spec.js';
+import { specForms, type SpecForms } from './first-release-spec.js';
 import { digest } from './owned-objects.js';
 
 export interface Source {
@@ -33,18 +37,6 @@ export interface Source {
   name: string;
   /** The field that names it, unless it is generated. */
   field?: string;
-}
-
-/** A pod of the first release refuses two equal values, which two users' password hashes may be. */
-function distinctTokens(tokens: Map<string, string>): SecretData {
-  const seen = new Set<string>();
-  return Object.fromEntries(
-    [...tokens].map(([identity, secret]) => {
-      const repeated = seen.has(secret);
-      seen.add(secret);
-      return [identity, repeated ? `${identity}:${secret}` : secret];
-    }),
-  );
 }
 
 type Reader = (data: SecretData, warn: Warn, bytes: Record<string, Buffer>) => SecretData;
@@ -56,7 +48,7 @@ export const READERS: Record<Role, Reader> = {
     return { 'tls.crt': cert, 'tls.key': key };
   },
   admin: (data) => ({ token: readToken(required(data, 'token')) }),
-  tokens: (data, warn) => distinctTokens(readTokens(data, warn)),
+  tokens: (data, warn) => Object.fromEntries(readTokens(data, warn)),
   // The CRLs follow the certificates, where a pod of the first release passes over them.
   'client-ca'(data, warn, bytes) {
     const authorities = readCertificates(required(data, 'ca.crt'));
@@ -101,7 +93,7 @@ function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpe
 export interface Rendered {
   data: SecretData;
   revision: string;
-  /** The fields that pods of the first release do not follow. */
+  /** What pods of 0.1.0 do not follow, in the words of the condition Understood. */
   lost: string[];
 }
 
@@ -111,25 +103,64 @@ export interface ClusterFacts {
   urgent: boolean;
 }
 
+/** The copy of the tokens for pods of 0.1.0, or undefined if they can be given the original. */
+function withoutHashes(tokens: SecretData = {}): SecretData | undefined {
+  const entries = Object.entries(tokens);
+  const plain = entries.filter(([, secret]) => !isPasswordHash(secret) && !htpasswdEntries(secret));
+  return plain.length < entries.length ? Object.fromEntries(plain) : undefined;
+}
+
+/**
+ * A pod of 0.1.0 would take a password hash for the password, so the cut-down spec names a Secret without
+ * any. Such a pod also ignores CRLs. That is only reported: to withhold the CA would refuse every client
+ * certificate on the nodes that a rollout has yet to reach.
+ */
 export function renderConfiguration(
-  { metadata: { namespace, name } }: MasqueProxy,
+  proxy: MasqueProxy,
   spec: MasqueProxySpec,
   materials: Materials,
   cluster: ClusterFacts,
 ): Rendered {
-  const { first, full, lost } = specForms(specForPod(spec, materials));
-  const given = { ...materials };
+  const forms = specForms(specForPod(spec, materials));
+  const { first, lost } = forms;
+  // Only a pod that runs a full spec says so in its revision, which is how the outdated ones are found.
+  const full = forms.full ?? structuredClone(first);
+  const render = (secrets: Record<string, SecretData>, ...alsoLost: string[]): Rendered => {
+    const all = [...lost, ...alsoLost];
+    const given = { first, full: all.length > 0 ? full : forms.full, lost: all };
+    return renderManifests(proxy, spec, given, { ...materials, ...secrets }, cluster);
+  };
+  if (materials['client-ca']?.['ca.crt']?.includes('BEGIN X509 CRL')) {
+    lost.push('the CRLs of spec.auth.clientCertificates');
+  }
+
   // Where every kind of credential is newer than a pod, it admits nobody.
   if (!(first.auth.tokens ?? first.auth.clientCertificates ?? first.auth.jwt ?? first.auth.anonymous)) {
     first.auth.tokens = { secretName: 'tokens' };
-    given.tokens = {};
+    return render({ tokens: {} });
   }
-  const secrets = Object.entries(given).map(([role, data]) => ({
+  const plainTokens = withoutHashes(materials.tokens);
+  if (!plainTokens) return render({});
+  first.auth.tokens = { secretName: PLAIN_TOKENS };
+  const rendered = render({ [PLAIN_TOKENS]: plainTokens }, 'the password hashes of spec.auth.tokens');
+  // The copy must not crowd out the tokens of current pods.
+  const fits = sizeOf(rendered.data) <= MAX_SECRET_BYTES;
+  return fits ? rendered : render({ [PLAIN_TOKENS]: {} }, 'spec.auth.tokens');
+}
+
+function renderManifests(
+  { metadata: { namespace, name } }: MasqueProxy,
+  spec: MasqueProxySpec,
+  { first, full, lost }: SpecForms,
+  contents: Record<string, SecretData>,
+  cluster: ClusterFacts,
+): Rendered {
+  const secrets = Object.entries(contents).map(([secret, data]) => ({
     apiVersion: 'v1',
     kind: 'Secret',
-    metadata: { namespace, name: role },
+    metadata: { namespace, name: secret },
     // Tokens are plain text, and base64 would leave room for a quarter fewer.
-    ...(role === 'tokens' ? { stringData: data } : { data: encode(data) }),
+    ...(['tokens', PLAIN_TOKENS].includes(secret) ? { stringData: data } : { data: encode(data) }),
   }));
   const revision = digest([first, full, secrets, cluster.urgent && cluster.cidrs]);
   const annotations = {

@@ -16,6 +16,8 @@ export interface Member extends Report {
 
 /** How many nodes one message names. */
 const NAMED_NODES = 3;
+/** A pod's warning about its node. With the kernel's defaults, every proxy without a pool has it. */
+const BUFFERS_CAPPED = 'SocketBuffersCapped';
 
 function nodesOf(members: Member[]): string {
   const names = members.map(({ pod }) => pod.spec.nodeName);
@@ -56,12 +58,14 @@ function sentence(text: string): string {
   return /[.?]$/.test(text) ? text : `${text}.`;
 }
 
-/** `lost` are the fields that a pod follows only if it runs the full spec of `revision`. */
+/** `lost` is what a pod follows only if it runs the full spec of `revision`. */
 export function judgeUnderstanding(
   members: Member[],
   { warnings, lost, revision }: { warnings: string[]; lost: string[]; revision?: string },
 ): Verdict {
-  const lines = [...warnings.map(sentence), ...podWarnings(members, (reason) => reason !== JWKS_UNREACHABLE)];
+  const shownElsewhere = [JWKS_UNREACHABLE, BUFFERS_CAPPED];
+  const fromPods = podWarnings(members, (reason) => !shownElsewhere.includes(reason));
+  const lines = [...warnings.map(sentence), ...fromPods];
   const outdated = members.filter(({ status }) => {
     const runs = status && readReportedRevision(status.configRevision);
     return lost.length > 0 && runs?.revision === revision && !runs?.full;
@@ -139,9 +143,14 @@ export function judgeNodes(members: Member[]): Verdict & { fatal: boolean } {
     const message = `The operator cannot read the admin API of the pods on ${nodesOf(silent)}: ${silent[0]?.error}. Allow it to reach spec.admin.port on the nodes.`;
     return { ...fails('PodUnreachable', message), fatal: true };
   }
-  if (affected.size === 0) return { ...holds('ChecksPassed'), fatal };
+  // Small buffers cost only speed, so they are advice in the message and leave the condition true.
+  const advice = podWarnings(members, (reason) => reason === BUFFERS_CAPPED);
+  if (affected.size === 0) {
+    const passed = holds('ChecksPassed');
+    return { ...passed, message: [passed.message, ...advice].join(' '), fatal };
+  }
   const lines = [...affected].map(([text, where]) => `On ${nodesOf(where)}: ${text}`);
-  return { ...fails('NodeProblem', lines.join(' ')), fatal };
+  return { ...fails('NodeProblem', [...lines, ...advice].join(' ')), fatal };
 }
 
 /** The cause that is nearest the root comes first, and any fault before what will pass by itself. */

@@ -32,7 +32,7 @@ export interface Outcome {
   revision?: string;
   faults: Verdict[];
   warnings: string[];
-  /** The fields that pods of the first release do not follow. */
+  /** What pods of 0.1.0 do not follow. */
   lost: string[];
   clash?: Verdict;
   /** When the generated certificate is due, by Date.now(). */

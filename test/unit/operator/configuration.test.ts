@@ -1,13 +1,20 @@
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
-import { readDelivered } from '../../../dataplane/contract/delivered-config.js';
+import { readDelivered, readReportedRevision } from '../../../dataplane/contract/delivered-config.js';
 import { readTokens } from '../../../dataplane/contract/keys/key-material.js';
-import { readConfiguration, type Materials } from '../../../operator/fleet/stored-configuration.js';
+import { BUFFERS_CAPPED } from '../../../dataplane/proxy/control/network/capped-buffers.js';
+import {
+  MAX_SECRET_BYTES,
+  readConfiguration,
+  sizeOf,
+  type Materials,
+} from '../../../operator/fleet/stored-configuration.js';
 import { encode } from '../../../operator/kube/secret-store.js';
-import { MAX_SECRET_BYTES, renderToFit, sizeOf } from '../../../operator/proxies/config-size.js';
-import { READERS, renderConfiguration } from '../../../operator/proxies/configuration.js';
+import { renderToFit } from '../../../operator/proxies/config-size.js';
+import { READERS, renderConfiguration, type Rendered } from '../../../operator/proxies/configuration.js';
 import { specForms } from '../../../operator/proxies/first-release-spec.js';
+import { judgeNodes, judgeUnderstanding } from '../../../operator/proxies/proxy-conditions.js';
 import { cidrsToClose, clusterRanges } from '../../../operator/world/cluster-ranges.js';
 
 const metadata = { namespace: 'masque', name: 'edge', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
@@ -66,11 +73,62 @@ describe('the spec for pods of the first release', () => {
     expect(spec.targets[0]?.hosts).toContain('*.example.test');
   });
 
-  test('has no two equal tokens, though two users have one password hash', () => {
-    const hash = '{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=';
-    const tokens = READERS.tokens({ auth: `ann:${hash}\nbob:${hash}\n` }, () => {}, {});
-    expect(new Set(Object.values(tokens)).size).toBe(2);
-    expect(Object.fromEntries(readTokens(tokens))).toEqual({ ann: hash, bob: hash });
+  const hash = '{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=';
+  /** The Secret that the cut-down spec names, and the one that a current pod reads. */
+  const tokensGiven = (rendered: Rendered) => {
+    const [proxy, ...secrets] = manifests(rendered);
+    const { spec, revision } = readDelivered(proxy.metadata.annotations, proxy.spec);
+    const named = ({ auth }: any) =>
+      secrets.find((each: any) => each.metadata.name === auth.tokens.secretName).stringData;
+    return { old: named(proxy.spec), current: named(spec), ...readReportedRevision(revision) };
+  };
+
+  test('names no password hash, which such a pod would take for the password', () => {
+    const tokens = READERS.tokens({ auth: `ann:${hash}\nbob:${hash}\n`, cy: 'plain' }, () => {}, {});
+    const rendered = render(base, { tokens });
+    const { old, current, full } = tokensGiven(rendered);
+    expect(old).toEqual({ cy: 'plain' });
+    expect(Object.fromEntries(readTokens(current))).toEqual({ ann: hash, bob: hash, cy: 'plain' });
+    expect([rendered.lost, full]).toEqual([['the password hashes of spec.auth.tokens'], true]);
+    expect(readConfiguration({ metadata, data: encode(rendered.data) }).materials).toEqual({ tokens });
+  });
+
+  test('names no token at all where a copy without the hashes would not fit', () => {
+    const many = Array.from({ length: 700 }, (_, i) => [`user-${i}`, `${i}`.padStart(1000, 'f')]);
+    const tokens = { ...Object.fromEntries(many), ann: hash };
+    const fitted = renderToFit(render, base, { tokens }, undefined);
+    expect(fitted.fault).toBeUndefined();
+    const { old, current } = tokensGiven(fitted);
+    expect([old, current]).toEqual([{}, tokens]);
+    expect(fitted.lost).toEqual(['spec.auth.tokens']);
+  });
+
+  test('is reported as outdated beside a CRL, only for a pod that does not run the full spec', () => {
+    const crl = '-----BEGIN X509 CRL-----\n-----END X509 CRL-----\n';
+    const rendered = render(base, { tokens: {}, 'client-ca': { 'ca.crt': crl } });
+    const [proxy] = manifests(rendered);
+    const verdictFor = (configRevision: string) => {
+      const pod: any = { pod: { spec: { nodeName: 'a' } }, status: { configRevision } };
+      return judgeUnderstanding([pod], { ...rendered, warnings: [] });
+    };
+    expect(verdictFor(rendered.revision)).toMatchObject({
+      reason: 'PodsOutdated',
+      message: expect.stringContaining('the CRLs of spec.auth.clientCertificates'),
+    });
+    expect(verdictFor(readDelivered(proxy.metadata.annotations, proxy.spec).revision).ok).toBe(true);
+  });
+});
+
+test("capped socket buffers show in NodesCapable's message, and make no condition false", () => {
+  const warnings = [{ reason: BUFFERS_CAPPED, message: 'Buffers are capped.' }];
+  const pod: any = {
+    pod: { spec: { nodeName: 'a' } },
+    status: { configRevision: '', problems: [], warnings },
+  };
+  expect(judgeUnderstanding([pod], { warnings: [], lost: [] }).ok).toBe(true);
+  expect(judgeNodes([pod])).toMatchObject({
+    ok: true,
+    message: expect.stringContaining('On a: Buffers are capped.'),
   });
 });
 
