@@ -1,4 +1,4 @@
-/** The three controllers, their queues, and which change makes which of them look again. */
+/** The three controllers, their queues, and which change in the cluster queues which reconcile. */
 import type { Logger } from 'pino';
 import type { KubeObject } from '../crds/objects.js';
 import { PROXY_LABEL } from '../dataplane/contract/pod-contract.js';
@@ -52,9 +52,9 @@ export class Controllers {
   constructor(private readonly options: ControllerOptions) {
     const { client, world, secrets, metrics, log, coolDownMs } = options;
     const reports = (this.reports = new PodReports(world.pods, options.podAdmin, (pod, change) => {
-      if (change === 'state') this.ownerOf(pod);
-      this.everyPool(USAGE_DELAY_MS);
-      this.allBlocks();
+      if (change === 'state') this.queueOwnerOf(pod);
+      this.queueEveryPool(USAGE_DELAY_MS);
+      this.queueBlocks();
     }));
     const statuses = new StatusWriter(client, log);
     const pools = new PoolController(world, reports, statuses);
@@ -88,9 +88,9 @@ export class Controllers {
     this.blocks.reset();
     this.reports.start();
     for (const queue of Object.values(this.queues)) queue.start();
-    this.everyProxy(0);
-    this.everyPool(0);
-    this.allBlocks();
+    this.queueEveryProxy(0);
+    this.queueEveryPool(0);
+    this.queueBlocks();
   }
 
   stop(): void {
@@ -119,33 +119,35 @@ export class Controllers {
       this.queues.proxies.add(keyOf((current ?? previous)!.metadata), changed ? 0 : BURST_DELAY_MS);
       if (!changed) return;
       // It may have taken or given up a port that another wants.
-      this.everyProxy(2 * BURST_DELAY_MS);
-      this.allBlocks();
+      this.queueEveryProxy(2 * BURST_DELAY_MS);
+      this.queueBlocks();
     });
     world.pools.onChange((current, previous) => {
       const reasons = (pool = current): string => `${pool?.status?.conditions?.map(({ reason }) => reason)}`;
       const changed = specChanged(current, previous);
-      if (changed || reasons(current) !== reasons(previous)) this.everyProxy(BURST_DELAY_MS);
-      this.everyPool(changed ? 0 : USAGE_DELAY_MS);
-      if (changed) this.allBlocks();
+      if (changed || reasons(current) !== reasons(previous)) this.queueEveryProxy(BURST_DELAY_MS);
+      this.queueEveryPool(changed ? 0 : USAGE_DELAY_MS);
+      if (changed) this.queueBlocks();
     });
     world.blocks.onChange(() => {
-      this.everyPool(2 * BURST_DELAY_MS);
-      this.allBlocks();
+      this.queueEveryPool(2 * BURST_DELAY_MS);
+      this.queueBlocks();
     });
     world.onClusterChange(() => {
-      this.everyProxy(2 * BURST_DELAY_MS);
-      this.everyPool(2 * BURST_DELAY_MS);
-      this.allBlocks();
+      this.queueEveryProxy(2 * BURST_DELAY_MS);
+      this.queueEveryPool(2 * BURST_DELAY_MS);
+      this.queueBlocks();
     });
     world.pods.onChange((current, previous) => {
       const pod = (current ?? previous)!;
       if (this.running && hasEnded(pod)) this.blocks.podEnded(pod.metadata.uid);
-      this.ownerOf(pod);
-      this.allBlocks();
+      this.queueOwnerOf(pod);
+      this.queueBlocks();
     });
     for (const cache of [world.daemonSets, world.services, world.podMonitors]) {
-      cache?.onChange((current?: KubeObject, previous?: KubeObject) => this.ownerOf((current ?? previous)!));
+      cache?.onChange((current?: KubeObject, previous?: KubeObject) =>
+        this.queueOwnerOf((current ?? previous)!),
+      );
     }
     world.secrets.onChange((current, previous) => {
       for (const key of this.proxies.readersOf(keyOf((current ?? previous)!.metadata)))
@@ -153,21 +155,21 @@ export class Controllers {
     });
   }
 
-  private ownerOf({ metadata }: KubeObject): void {
+  private queueOwnerOf({ metadata }: KubeObject): void {
     const name = metadata.labels?.[PROXY_LABEL];
     if (name) this.queues.proxies.add(keyOf({ namespace: metadata.namespace, name }), BURST_DELAY_MS);
   }
 
-  private everyProxy(delayMs: number): void {
+  private queueEveryProxy(delayMs: number): void {
     for (const { metadata } of this.options.world.proxies.list())
       this.queues.proxies.add(keyOf(metadata), delayMs);
   }
 
-  private everyPool(delayMs: number): void {
+  private queueEveryPool(delayMs: number): void {
     for (const { metadata } of this.options.world.pools.list()) this.queues.pools.add(metadata.name, delayMs);
   }
 
-  private allBlocks(): void {
+  private queueBlocks(): void {
     this.queues.blocks.add(ALL_BLOCKS, BLOCKS_DELAY_MS);
   }
 }

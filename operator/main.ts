@@ -1,5 +1,11 @@
 #!/usr/bin/env node
-/** `masque-operator`: runs the controllers, in a pod or against a kubeconfig. */
+/**
+ * `masque-operator`: runs the controllers, in a pod or against a kubeconfig. This file only reads the flags.
+ *
+ * operator.ts then serves the admin API, lists the cluster (world/), and stands for election. The leader
+ * starts controllers.ts, which polls the pods (fleet/) and reconciles pools/ and proxies/. Every request to
+ * the API server goes through kube/. kubectl/ is a separate program.
+ */
 import { randomBytes } from 'node:crypto';
 import os from 'node:os';
 import type { KubeConfig } from '@kubernetes/client-node';
@@ -123,7 +129,10 @@ const program = new Command('masque-operator')
       .default('info'),
   );
 
-/** Never $KUBECONFIG or ~/.kube/config: an operator must not act on whichever cluster a shell happens to name. */
+/**
+ * Never $KUBECONFIG or ~/.kube/config: an operator must not act on whichever cluster a shell happens
+ * to name.
+ */
 async function loadConfig(file: string | undefined, context: string | undefined): Promise<KubeConfig> {
   if (!file && !process.env.KUBERNETES_SERVICE_HOST)
     throw new Error('This is not a pod, so give --kubeconfig FILE.');
@@ -138,7 +147,7 @@ async function loadConfig(file: string | undefined, context: string | undefined)
 
 async function run(): Promise<void> {
   const flags = program.parse().opts();
-  // The operator mostly waits for the API server, so it can afford to collect often.
+  // The operator mostly waits for the API server, so it can afford to collect garbage often.
   holdNursery();
   limitGarbage();
   const config = await loadConfig(flags.kubeconfig, flags.context);

@@ -39,13 +39,18 @@ export async function startOperator(
   const onResponse: ClientHooks['onResponse'] = (method, { plural: resource }, code) =>
     metrics.count('api_requests_total', { method, resource, code });
 
-  /** Counts changes of leadership, so that a term that ended while its caches were listed never starts. */
+  /**
+   * Counts changes of leadership. If it moves while a new leader lists the cluster, that leader does
+   * not start.
+   */
   let term = 0;
+  /** Whether this replica leads and has listed the cluster since it began to. */
   let working = false;
   const beforeWrite = (): void => {
     if (!working || !election.leading) throw new NotLeaderError();
   };
   const client = new KubeClient(config, { onResponse, beforeWrite });
+  // Without `beforeWrite`, since a follower must be able to write the Lease.
   const leaseClient = new KubeClient(config, { onResponse });
   const world = new World(client, {
     ...settings,

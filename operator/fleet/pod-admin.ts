@@ -1,4 +1,4 @@
-/** Requests to a pod's admin API. */
+/** The operator's requests to a pod's admin API, sent straight to the pod's address. */
 import http from 'node:http';
 import https from 'node:https';
 import type { z } from 'zod';

@@ -1,4 +1,10 @@
-/** Asks every running pod for its status. A pod cannot write to the API server, so this is its only voice. */
+/**
+ * Polls every running pod for its status, since a pod cannot write to the API server.
+ *
+ * The leader calls `start`. Each poll takes the admin token from the proxy's configuration Secret
+ * (stored-configuration.ts), asks the pod (pod-admin.ts), and calls `onChange` if the answer differs.
+ * Controllers wait for `warm`, then read `of` or `answers`. listings.ts asks the pods on demand instead.
+ */
 import { isDeepStrictEqual } from 'node:util';
 import { podStatus, type PodStatus } from '../../dataplane/contract/pod-contract.js';
 import type { Cache } from '../kube/cache.js';
@@ -22,11 +28,14 @@ export interface Report {
   error?: string;
 }
 
-interface Target extends Report {
+interface PolledPod extends Report {
   pod: Pod;
-  /** Its object is gone. It is asked for as long as it answers, since it may still hold addresses. */
+  /**
+   * The Pod object is gone. The process is polled for as long as it answers, since it may still hold
+   * addresses.
+   */
   deleted: boolean;
-  /** What last worked. The pod takes a moment to follow a change of token or certificate. */
+  /** The token and certificate that last worked, since the pod takes a moment to follow a change of them. */
   access?: Access;
   asked: boolean;
   failures: number;
@@ -43,13 +52,13 @@ function stateOf({ status, error }: Report): unknown {
 }
 
 /** The next pod on the node answers at the same address, but with blocks that are not this pod's. */
-function stillHoldsBlocks({ pod, status }: Target): boolean {
+function stillHoldsBlocks({ pod, status }: PolledPod): boolean {
   const own = new Set(ledgerOf(pod).blocks.map(({ id }) => id));
   return !hasEnded(pod) && !!status?.blocks.some(({ id }) => own.has(id));
 }
 
 export class PodReports {
-  private readonly targets = new Map<string, Target>();
+  private readonly polledPods = new Map<string, PolledPod>();
   private inFlight = 0;
   private timer?: NodeJS.Timeout;
   private warmedUp = false;
@@ -60,7 +69,7 @@ export class PodReports {
     private readonly onChange: ReportListener,
   ) {
     pods.onChange((current, previous) => {
-      const earlier = previous && this.targets.get(previous.metadata.uid);
+      const earlier = previous && this.polledPods.get(previous.metadata.uid);
       if (earlier) Object.assign(earlier, { pod: previous, deleted: true });
       if (current && this.timer) this.follow(current);
     });
@@ -68,7 +77,7 @@ export class PodReports {
 
   /** Whether every pod that was running at the start has been asked. */
   get warm(): boolean {
-    return (this.warmedUp ||= [...this.targets.values()].every(({ asked }) => asked));
+    return (this.warmedUp ||= [...this.polledPods.values()].every(({ asked }) => asked));
   }
 
   start(): void {
@@ -80,71 +89,71 @@ export class PodReports {
   stop(): void {
     clearInterval(this.timer);
     this.timer = undefined;
-    this.targets.clear();
+    this.polledPods.clear();
   }
 
   of(pod: Pod): Report {
-    return this.targets.get(pod.metadata.uid) ?? {};
+    return this.polledPods.get(pod.metadata.uid) ?? {};
   }
 
   /** By the pod's uid. */
   answers(): Map<string, PodStatus> {
-    return new Map([...this.targets].flatMap(([uid, { status }]) => (status ? [[uid, status]] : [])));
+    return new Map([...this.polledPods].flatMap(([uid, { status }]) => (status ? [[uid, status]] : [])));
   }
 
   private follow(pod: Pod): void {
     const { uid } = pod.metadata;
-    const target = this.targets.get(uid);
+    const polled = this.polledPods.get(uid);
     // A changed object usually means a new assignment or configuration, which takes about this long.
     const dueAt = performance.now() + BUSY_INTERVAL_MS;
-    if (target) Object.assign(target, { pod, deleted: false, dueAt: Math.min(target.dueAt, dueAt) });
+    if (polled) Object.assign(polled, { pod, deleted: false, dueAt: Math.min(polled.dueAt, dueAt) });
     else if (proxyOf(pod) && pod.status.podIP)
-      this.targets.set(uid, { pod, deleted: false, asked: false, failures: 0, dueAt: 0 });
+      this.polledPods.set(uid, { pod, deleted: false, asked: false, failures: 0, dueAt: 0 });
   }
 
   private askThoseDue(): void {
     const now = performance.now();
-    const due = [...this.targets.values()]
+    const due = [...this.polledPods.values()]
       .filter(({ dueAt }) => dueAt <= now)
       .sort((a, b) => a.dueAt - b.dueAt);
-    for (const target of due.slice(0, MAX_IN_FLIGHT - this.inFlight)) void this.ask(target);
+    for (const polled of due.slice(0, MAX_IN_FLIGHT - this.inFlight)) void this.ask(polled);
   }
 
-  private async ask(target: Target): Promise<void> {
-    const before = { status: target.status, error: target.error };
-    target.dueAt = Infinity;
+  private async ask(polled: PolledPod): Promise<void> {
+    const before = { status: polled.status, error: polled.error };
+    polled.dueAt = Infinity;
     this.inFlight++;
     try {
-      target.status = await this.fetch(target);
-      target.error = undefined;
-      target.failures = 0;
+      polled.status = await this.fetch(polled);
+      polled.error = undefined;
+      polled.failures = 0;
     } catch (error) {
-      if (++target.failures >= FAILURES_TO_REPORT) {
-        target.status = undefined;
-        target.error = error instanceof Error ? error.message : String(error);
+      if (++polled.failures >= FAILURES_TO_REPORT) {
+        polled.status = undefined;
+        polled.error = error instanceof Error ? error.message : String(error);
       }
     }
     this.inFlight--;
-    target.asked = true;
-    const { pod, status } = target;
-    const changed = !isDeepStrictEqual(stateOf(before), stateOf(target));
+    polled.asked = true;
+    const { pod, status } = polled;
+    const changed = !isDeepStrictEqual(stateOf(before), stateOf(polled));
     const busy = changed || !status?.ready || (status.blocks.length > 0 && status.connections > 0);
-    target.dueAt = Math.min(target.dueAt, performance.now() + (busy ? BUSY_INTERVAL_MS : QUIET_INTERVAL_MS));
-    if (target.deleted && !stillHoldsBlocks(target)) {
-      this.targets.delete(pod.metadata.uid);
+    polled.dueAt = Math.min(polled.dueAt, performance.now() + (busy ? BUSY_INTERVAL_MS : QUIET_INTERVAL_MS));
+    if (polled.deleted && !stillHoldsBlocks(polled)) {
+      this.polledPods.delete(pod.metadata.uid);
       this.onChange(pod, 'state');
     } else if (changed) this.onChange(pod, 'state');
     else if (!isDeepStrictEqual(before.status?.blocks, status?.blocks)) this.onChange(pod, 'usage');
   }
 
-  private async fetch(target: Target): Promise<PodStatus> {
-    const current = await this.admin.accessTo(target.pod).catch(() => undefined);
-    const candidates = [current, isDeepStrictEqual(current, target.access) ? undefined : target.access];
+  private async fetch(polled: PolledPod): Promise<PodStatus> {
+    const current = await this.admin.accessTo(polled.pod).catch(() => undefined);
+    const candidates = [current, isDeepStrictEqual(current, polled.access) ? undefined : polled.access];
     let failure: unknown = new Error('its configuration Secret is missing');
     for (const access of candidates.filter((each) => each !== undefined)) {
       try {
-        const status = await this.admin.get(target.pod, access, '/api/v1/status', podStatus);
-        target.access = access;
+        const status = await this.admin.get(polled.pod, access, '/api/v1/status', podStatus);
+        polled.access = access;
         return status;
       } catch (error) {
         failure = error;

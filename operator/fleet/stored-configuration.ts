@@ -1,4 +1,7 @@
-/** Reads back the Secret that holds a MasqueProxy's configuration, which has what is needed to reach its pods. */
+/**
+ * Reads back the Secret that holds a MasqueProxy's configuration, which has what is needed to reach
+ * its pods.
+ */
 import path from 'node:path';
 import { z } from 'zod';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
@@ -16,6 +19,7 @@ export const MAX_SECRET_BYTES = 2 ** 20;
 
 /** What a Secret is for. In the pod's manifests this is also its name. */
 export type Role = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
+/** The checked contents of the Secrets that a proxy uses: certificates, keys and tokens. */
 export type Materials = Partial<Record<Role, SecretData>>;
 
 export interface Configuration {

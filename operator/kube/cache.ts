@@ -1,4 +1,4 @@
-/** The objects of one kind in every watched namespace. */
+/** A local copy of the objects of one kind, kept current by one Watch for each watched namespace. */
 import type { KubeObject } from '../../crds/objects.js';
 import type { KubeClient } from './client.js';
 import { keyOf, type Kind, type Reference } from './kinds.js';
@@ -31,11 +31,12 @@ export class Cache<T extends KubeObject> {
     return this.watches.get(undefined)?.version ?? '';
   }
 
+  /** False while the API server does not offer this kind to us, as when its CRD is not installed. */
   get served(): boolean {
     return [...this.watches.values()].every((watch) => watch.served);
   }
 
-  /** How long ago the server last vouched for the stalest part of the copy. */
+  /** The time since the API server last showed that a Watch is current, for the stalest of them. */
   get ageMs(): number {
     return performance.now() - Math.min(...[...this.watches.values()].map((watch) => watch.heardAt));
   }

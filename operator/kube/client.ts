@@ -1,6 +1,10 @@
 /**
  * Requests to the API server, as plain JSON. @kubernetes/client-node supplies the kubeconfig and its
  * credentials; its own requests have no deadline, and its serializer drops fields that it does not know.
+ *
+ * The rest of kube/ builds on this client. To read: a Watch lists and then follows one collection, a Cache
+ * joins the Watches of one kind, and the Cache's listeners add keys to a WorkQueue. To write: send the change
+ * here, then await `Cache.sawWrite`, so that the next reconcile sees it. LeaderElection decides who may write.
  */
 import http from 'node:http';
 import https from 'node:https';
@@ -173,7 +177,7 @@ export class KubeClient {
           outgoing.destroy();
         }
       };
-      // A write that waited for its connection may have lost its right to be made in the meantime.
+      // A write that waited for its connection is checked only now, since leadership may have ended meanwhile.
       outgoing.once('socket', (socket) => {
         if (socket.connecting) socket.once(url.protocol === 'https:' ? 'secureConnect' : 'connect', send);
         else send();

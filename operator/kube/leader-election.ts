@@ -13,7 +13,7 @@ const LEASE_SECONDS = 15;
 /** The rest of the lease is the margin for a write that is already on its way. */
 const WRITE_WINDOW_MS = 10_000;
 const RENEW_MS = 2000;
-/** Followers look more often: the delay counts twice toward a hand-over. */
+/** Shorter, because a takeover waits for it twice: to see the last renewal, and to see the Lease expire. */
 const OBSERVE_MS = 1000;
 const REQUEST_TIMEOUT_MS = 4000;
 
@@ -60,8 +60,8 @@ export class LeaderElection {
   ) {}
 
   /**
-   * Asks the clocks, not a timer, so the answer is right in the first instant after a freeze. The
-   * monotonic clock stands still while a machine is suspended, and the wall clock can be set back.
+   * Reads the clocks, not a timer, so the answer is right as soon as a paused process resumes. It needs both:
+   * the monotonic clock stands still while a machine is suspended, and the wall clock can be set back.
    */
   get leading(): boolean {
     const { monotonic, wall } = this.renewedAt;
@@ -124,7 +124,8 @@ export class LeaderElection {
       },
     });
     this.observed = { lease, at: performance.now() };
-    // After a lapse this begins a new term, which starts by reading the world anew.
+    // If the write window ran out before this renewal, announce that first, so that the caches
+    // are listed anew.
     this.announce();
     this.renewedAt = startedAt;
   }

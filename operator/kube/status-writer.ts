@@ -1,4 +1,4 @@
-/** Writes a status only when it has changed, and tells of each new fault in an Event. */
+/** Writes a status only when it has changed, and records each new fault in an Event. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import { CONDITIONS, type PoolReason, type ProxyReason } from '../../crds/conditions.js';
@@ -10,6 +10,7 @@ import { EVENT, type Kind } from './kinds.js';
 
 type Reason = ProxyReason | PoolReason;
 
+/** A condition's status, reason and message, before it gets a type and a time. */
 export interface Verdict<R extends Reason = ProxyReason> {
   ok: boolean;
   reason: R;
@@ -19,8 +20,8 @@ export interface Verdict<R extends Reason = ProxyReason> {
 /** As much as an Event may carry. */
 const MAX_MESSAGE = 1024;
 
-/** False, but on the way to true: no cause for a warning. */
-const PASSING: readonly string[] = [
+/** Reasons of a false condition that turns true by itself. They get no Warning event. */
+const TRANSIENT: readonly string[] = [
   'Propagating',
   'Progressing',
   'AwaitingBlocks',
@@ -43,7 +44,7 @@ export function fails<R extends Reason>(reason: R, message = DESCRIPTIONS[reason
 }
 
 export function isFault({ ok, reason }: Verdict<Reason>): boolean {
-  return !ok && !PASSING.includes(reason);
+  return !ok && !TRANSIENT.includes(reason);
 }
 
 /** Thrown where a reconcile finds that it cannot go on, and shown as a condition. */
@@ -93,13 +94,13 @@ export class StatusWriter {
     for (const [type, verdict] of Object.entries(verdicts)) {
       if (told.has(verdict.reason) || !(isFault(verdict) || (type === 'Ready' && verdict.ok))) continue;
       told.add(verdict.reason);
-      await this.tell(cache.kind, object, verdict);
+      await this.recordEvent(cache.kind, object, verdict);
     }
     await cache.sawWrite(written);
   }
 
   /** The condition is the record, so an Event that cannot be written is not tried again. */
-  private async tell(
+  private async recordEvent(
     kind: Kind,
     { metadata }: KubeObject,
     { ok, reason, message }: Verdict<Reason>,

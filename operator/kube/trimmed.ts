@@ -49,7 +49,7 @@ function ours(entries: Record<string, string> = {}): Record<string, string> {
   return Object.fromEntries(Object.entries(entries).filter(([key]) => key.startsWith(`${GROUP}/`)));
 }
 
-/** Others' annotations go: that of `kubectl apply` is a copy of the whole object, even of a Secret. */
+/** Keeps only our annotations: that of `kubectl apply` is a copy of the whole object, even of a Secret. */
 function trimMetadata<M extends Metadata>(metadata: M): Metadata & Pick<M, 'namespace'> {
   const { namespace, name, uid, resourceVersion, generation, creationTimestamp, deletionTimestamp } =
     metadata;
@@ -66,12 +66,15 @@ function trimMetadata<M extends Metadata>(metadata: M): Metadata & Pick<M, 'name
   return { ...identity, labels, ownerReferences, annotations: ours(metadata.annotations) };
 }
 
-/** For our own resources. */
+/**
+ * Keeps the whole body. A selector that `kubectl apply` emptied is restored before its annotation is
+ * dropped.
+ */
 export function trimResource<T extends KubeObject>(object: T): T {
   return { ...withEmptiedSelectors(object), metadata: trimMetadata(object.metadata) };
 }
 
-/** For what the operator applies, and must be able to compare. */
+/** Keeps every annotation, since the operator compares these objects with what it would apply. */
 export function trimOwned<T extends KubeObject>(object: T): T {
   return {
     ...object,
@@ -79,7 +82,7 @@ export function trimOwned<T extends KubeObject>(object: T): T {
   };
 }
 
-/** There is one of these for every Secret in the watched namespaces. */
+/** Keeps the least, since every Secret in the watched namespaces is cached. */
 export function trimSecret({ metadata }: NamespacedObject): NamespacedObject {
   const { namespace, name, uid, resourceVersion, creationTimestamp } = metadata;
   return { metadata: { namespace, name, uid, resourceVersion, creationTimestamp } };

@@ -131,7 +131,7 @@ export class Watch<T extends KubeObject> {
     this.attempt.abort();
   }
 
-  /** Returns how long to pause. */
+  /** Handles a failed list or watch, and returns how long to pause before the next. */
   private recover(error: unknown, failures: number, lastedMs: number): number {
     if (this.options.optional && hasCode(error, 403, 404)) {
       this.served = false;

@@ -12,7 +12,7 @@ import type { Destination } from './kubeconfig.js';
 import { startKubectl } from './kubectl-process.js';
 import { messageOf, PluginError } from './output.js';
 
-/** A socket's path holds 107 bytes, and we add 26 to this folder. */
+/** A socket's path holds 107 bytes, and the socket's name adds 26 to the temporary folder's. */
 const LONGEST_TMPDIR = 80;
 
 /** A folder with mode 0700, which is removed when the plugin exits. */

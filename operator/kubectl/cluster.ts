@@ -10,7 +10,7 @@ import { ApiServer } from './api-server.js';
 import { findDestination } from './kubeconfig.js';
 import type { KubectlFlags } from './kubectl-flags.js';
 import { messageOf, PluginError, warn } from './output.js';
-import { PodAdmin, type AdminAccess } from './pod-admin.js';
+import { ForwardedAdmin, type AdminAccess } from './pod-admin.js';
 import { portForward, type PortForward, type ProxyPod } from './port-forward.js';
 
 /** Each pod takes a port-forward, and a large fleet should not open hundreds on the API server at once. */
@@ -83,7 +83,7 @@ export class Cluster {
   /** Asks each running pod of the proxies. A pod that fails gets a warning, and the others still answer. */
   async askPods<Answer>(
     proxies: MasqueProxy[],
-    ask: (admin: PodAdmin) => Promise<Answer>,
+    ask: (admin: ForwardedAdmin) => Promise<Answer>,
   ): Promise<PodAnswer<Answer>[]> {
     const answers: PodAnswer<Answer>[] = [];
     const pods = proxies.length > 0 ? await this.api.list<V1Pod>(POD, this.namespace, PROXY_LABEL) : [];
@@ -108,7 +108,7 @@ export class Cluster {
           if (!accesses.has(proxy)) accesses.set(proxy, this.adminAccess(proxy));
           const access = await accesses.get(proxy)!;
           forward = portForward(this.api, pod);
-          entry.answer = await ask(new PodAdmin(forward, access));
+          entry.answer = await ask(new ForwardedAdmin(forward, access));
         } catch (error) {
           warn(
             `warning: cannot ask the pod ${pod.namespace}/${pod.name} on ${pod.node}: ${messageOf(error)}`,

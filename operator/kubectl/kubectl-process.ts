@@ -2,15 +2,15 @@
 import { execFile, spawn } from 'node:child_process';
 import { PluginError } from './output.js';
 
-/** Newer kubectls tell their plugins which file they are. */
+/** A recent kubectl gives its own path to its plugins in this variable. */
 const KUBECTL = process.env.KUBECTL_PATH || 'kubectl';
 
 /** kubectl's own log, which reports even the ordinary end of a port-forward as an error. */
 const LOG_LINES = /^[IWE]\d{4} \d\d:\d\d:\d\d\.\d+ .*\n/gm;
 
 /**
- * Becomes the command in its arguments, and ends that command when descriptor 3 closes. The kernel closes
- * it however the plugin dies, so no kubectl is left behind to serve with the user's credentials.
+ * A shell script that runs the command in its arguments, and ends it when descriptor 3 closes. The kernel
+ * closes that however the plugin dies, so no kubectl is left behind to serve with the user's credentials.
  */
 const UNTIL_PARENT_EXITS = `(trap '' HUP INT TERM; read -r _ <&3; kill $$) >/dev/null 2>&1 & exec "$@" 3<&-`;
 

@@ -20,7 +20,7 @@ import {
   type Column,
   type OutputFlags,
 } from './output.js';
-import type { PodAdmin } from './pod-admin.js';
+import type { ForwardedAdmin } from './pod-admin.js';
 
 interface Place {
   readonly namespace: string;
@@ -30,7 +30,7 @@ interface Place {
 }
 
 interface Listing<Item> {
-  fetch(admin: PodAdmin, identity?: string): Promise<Item[]>;
+  fetch(admin: ForwardedAdmin, identity?: string): Promise<Item[]>;
   readonly columns: readonly Column<Item>[];
 }
 

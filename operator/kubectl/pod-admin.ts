@@ -21,7 +21,7 @@ export interface AdminAccess {
   readonly tls?: { readonly trusted: string[]; readonly serverName?: string };
 }
 
-export class PodAdmin {
+export class ForwardedAdmin {
   constructor(
     private readonly forward: PortForward,
     private readonly access: AdminAccess,

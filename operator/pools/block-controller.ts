@@ -1,4 +1,10 @@
-/** Carries out the block planner's writes. One reconcile covers every pool, since pools can overlap. */
+/**
+ * Gives each pod that forwards IP packets its address blocks, and takes them back.
+ *
+ * A reconcile hands a view of the cluster to block-planner.ts, which calls pod-plan.ts for each pod, and then
+ * carries out the planned writes. It covers every pool at once, since pools can overlap. pool-controller.ts
+ * only reports the result in each pool's status.
+ */
 import type { Logger } from 'pino';
 import type { AddressBlockSpec } from '../../crds/address-block.js';
 import type { AddressBlock, KubeObject } from '../../crds/objects.js';
@@ -29,7 +35,7 @@ export class BlockController {
     this.planner = new BlockPlanner(options.coolDownMs);
   }
 
-  /** Forgets every wait: another leader may have changed what was being waited for. */
+  /** Restarts every cool-down and grace period, since another leader may have used those blocks meanwhile. */
   reset(): void {
     this.planner = new BlockPlanner(this.options.coolDownMs);
   }
@@ -44,7 +50,7 @@ export class BlockController {
       {
         blocks: world.validBlocks(),
         blocksVersion: world.blocks.version,
-        holders: world.holders(),
+        forwardingPods: world.forwardingPods(),
         pools: world.judgedPools(),
         hasNode: (name) => world.nodes.get({ name }) !== undefined,
         watches: (namespace) => world.pods.covers(namespace),
@@ -80,7 +86,7 @@ export class BlockController {
         return world.blocks.sawWrite(created);
       }
       case 'assign': {
-        const { proxy, pod, resourceVersion } = action.holder;
+        const { proxy, pod, resourceVersion } = action.forwardingPod;
         const annotations = { [ASSIGNMENT_ANNOTATION]: JSON.stringify(action.ledger) };
         const reference = { namespace: proxy.namespace, name: pod.name };
         return world.pods.sawWrite(
@@ -89,7 +95,7 @@ export class BlockController {
       }
       case 'transfer':
         return change(action.block, { spec: { pod: action.pod } });
-      case 'show':
+      case 'setPhase':
         return change(action.block, { status: { phase: action.phase } }, 'status');
       case 'delete':
         await client.delete(ADDRESS_BLOCK, action.block.metadata);

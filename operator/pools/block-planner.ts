@@ -3,8 +3,8 @@
  * makes no request. Any part of the view may be stale, and any write may land late or never; each is
  * a create or a compare-and-swap that is safe all the same.
  *
- * The planner remembers only how long it has been seeing things, by its own clock. A new leader
- * starts every wait again, which costs time and never safety.
+ * The planner remembers only which pods have stopped and when each wait began, by its own clock. A new
+ * leader starts every wait again, which costs time and never safety.
  */
 import { isDeepStrictEqual } from 'node:util';
 import { blockName, type AddressBlockSpec } from '../../crds/address-block.js';
@@ -14,7 +14,7 @@ import type { BlockPhase } from '../../crds/statuses.js';
 import type { PodStatus } from '../../dataplane/contract/pod-contract.js';
 import { isAtLeast } from '../kube/watch.js';
 import { AddressSpace, nest } from '../world/address-space.js';
-import type { Ledger, Holder } from '../world/ledger.js';
+import type { Ledger, ForwardingPod } from '../world/ledger.js';
 import { admits, type Pool } from '../world/pool-ranges.js';
 import { planPod, type HeldBlock } from './pod-plan.js';
 
@@ -22,7 +22,7 @@ export interface View {
   /** Exactly those that existed at `blocksVersion`. */
   blocks: readonly AddressBlock[];
   blocksVersion: string;
-  holders: readonly Holder[];
+  forwardingPods: readonly ForwardingPod[];
   pools: ReadonlyMap<string, Pool>;
   hasNode(name: string): boolean;
   /** Blocks of namespaces that are not watched are left alone. */
@@ -33,10 +33,10 @@ export interface View {
 
 export type Action =
   | { type: 'create'; name: string; spec: AddressBlockSpec }
-  | { type: 'assign'; holder: Holder; ledger: Ledger }
+  | { type: 'assign'; forwardingPod: ForwardingPod; ledger: Ledger }
   | { type: 'transfer'; block: AddressBlock; pod: AddressBlockSpec['pod'] }
   | { type: 'delete'; block: AddressBlock }
-  | { type: 'show'; block: AddressBlock; phase: BlockPhase }
+  | { type: 'setPhase'; block: AddressBlock; phase: BlockPhase }
   /** Ask the API server itself, and call `confirmGone` if this pod or its node does not exist. */
   | { type: 'verify'; spec: AddressBlockSpec };
 
@@ -48,6 +48,7 @@ export interface Plan {
   atLimit: string[];
 }
 
+/** Addresses that are taken. `object` is missing if the AddressBlock was deleted while a pod lists it. */
 interface Claim extends HeldBlock {
   object?: AddressBlock;
 }
@@ -62,11 +63,11 @@ function groupBy<Item>(items: Iterable<Item>, keyOf: (item: Item) => string): Ma
   return groups;
 }
 
-const placeOf = ({ proxy, node }: Holder | AddressBlockSpec): string =>
+const placeOf = ({ proxy, node }: ForwardingPod | AddressBlockSpec): string =>
   `${proxy.namespace}/${proxy.name}/${node}`;
 
 /** Every AddressBlock, and every block that a living pod still lists although its object is gone. */
-export function claimsOf(view: Pick<View, 'blocks' | 'holders'>): Claim[] {
+export function claimsOf(view: Pick<View, 'blocks' | 'forwardingPods'>): Claim[] {
   const claims = new Map<string, Claim>();
   for (const object of view.blocks) {
     const { uid: id } = object.metadata;
@@ -78,7 +79,7 @@ export function claimsOf(view: Pick<View, 'blocks' | 'holders'>): Claim[] {
       object,
     });
   }
-  for (const { id, cidr, pool } of view.holders.flatMap(({ ended, ledger }) =>
+  for (const { id, cidr, pool } of view.forwardingPods.flatMap(({ ended, ledger }) =>
     ended ? [] : ledger.blocks,
   )) {
     if (!claims.has(id)) claims.set(id, { id, cidr: parseCidr(cidr), pool, contested: false });
@@ -90,26 +91,26 @@ export function claimsOf(view: Pick<View, 'blocks' | 'holders'>): Claim[] {
 }
 
 export class BlockPlanner {
-  /** By uid: `ended` is known to be over, and `gone` may run on for its grace period. */
-  private fates = new Map<string, 'ended' | 'gone'>();
-  /** When each wait began. One that a plan does not ask about is over. */
+  /** By uid: `ended` is known to have stopped, and `gone` may run on for its grace period. */
+  private confirmed = new Map<string, 'ended' | 'gone'>();
+  /** When each wait began. One that a plan does not ask about is forgotten. */
   private waits = new Map<string, number>();
 
   constructor(private readonly coolDownMs: number) {}
 
-  /** A pod's last state may come and go between two plans. */
+  /** Called from the watch, since a pod may end and be deleted between two plans. */
   confirmEnded(uid: string): void {
-    this.fates.set(uid, 'ended');
+    this.confirmed.set(uid, 'ended');
   }
 
   confirmGone(uid: string): void {
-    if (!this.fates.has(uid)) this.fates.set(uid, 'gone');
+    if (!this.confirmed.has(uid)) this.confirmed.set(uid, 'gone');
   }
 
   plan(view: View, now: number): Plan {
-    const round = new Round(view, now, this.coolDownMs, this.fates, this.waits);
+    const round = new Round(view, now, this.coolDownMs, this.confirmed, this.waits);
     round.run();
-    this.fates = round.fates;
+    this.confirmed = round.confirmed;
     this.waits = round.waits;
     return round.plan;
   }
@@ -118,7 +119,7 @@ export class BlockPlanner {
 /** One call of `plan`. */
 class Round {
   readonly plan: Plan = { actions: [], atLimit: [] };
-  readonly fates = new Map<string, 'ended' | 'gone'>();
+  readonly confirmed = new Map<string, 'ended' | 'gone'>();
   readonly waits = new Map<string, number>();
   private readonly incoming = new Map<string, Cidr[]>();
 
@@ -126,7 +127,7 @@ class Round {
     private readonly view: View,
     private readonly now: number,
     private readonly coolDownMs: number,
-    private readonly earlierFates: ReadonlyMap<string, 'ended' | 'gone'>,
+    private readonly earlierConfirmed: ReadonlyMap<string, 'ended' | 'gone'>,
     private readonly earlierWaits: ReadonlyMap<string, number>,
   ) {}
 
@@ -134,31 +135,35 @@ class Round {
     const { view } = this;
     const claims = claimsOf(view);
     const byPod = groupBy(claims, ({ object }) => object?.spec.pod.uid ?? '');
-    for (const { pod } of view.holders.filter(({ ended }) => ended)) this.fates.set(pod.uid, 'ended');
-    const living = view.holders.filter(({ ended }) => !ended);
+    for (const { pod } of view.forwardingPods.filter(({ ended }) => ended))
+      this.confirmed.set(pod.uid, 'ended');
+    const living = view.forwardingPods.filter(({ ended }) => !ended);
     const livingUids = new Set(living.map(({ pod }) => pod.uid));
-    const heirs = new Map(living.filter(({ terminating }) => !terminating).map((pod) => [placeOf(pod), pod]));
+    const successors = new Map(
+      living.filter(({ terminating }) => !terminating).map((pod) => [placeOf(pod), pod]),
+    );
     const inUse = new Set([...view.reports.values()].flatMap(({ blocks }) => blocks.map(({ id }) => id)));
 
     for (const [uid, held] of byPod) {
       const spec = held[0]?.object?.spec;
       if (!spec || livingUids.has(uid) || !view.watches(spec.proxy.namespace)) continue;
-      const over = this.isOver(
+      const stopped = this.hasStopped(
         spec,
         held.some(({ id }) => inUse.has(id)),
       );
-      if (over) for (const claim of held) this.bequeath(claim, heirs.get(placeOf(spec)));
+      if (stopped) for (const claim of held) this.handOver(claim, successors.get(placeOf(spec)));
     }
 
     const space = new AddressSpace(claims.map(({ cidr }) => cidr));
     // When a pool runs low, a pod's first block comes before another pod's second.
-    for (const holder of living.sort((a, b) => a.ledger.blocks.length - b.ledger.blocks.length)) {
-      if (isAtLeast(view.blocksVersion, holder.ledger.blocksVersion)) {
-        this.serve(holder, byPod.get(holder.pod.uid) ?? [], space);
+    for (const forwardingPod of living.sort((a, b) => a.ledger.blocks.length - b.ledger.blocks.length)) {
+      if (isAtLeast(view.blocksVersion, forwardingPod.ledger.blocksVersion)) {
+        this.planFor(forwardingPod, byPod.get(forwardingPod.pod.uid) ?? [], space);
       }
     }
   }
 
+  /** Whether every plan of the last `durationMs` has asked about `key`. If not, it schedules another plan. */
   private waited(key: string, durationMs: number): boolean {
     const since = this.earlierWaits.get(key) ?? this.now;
     this.waits.set(key, since);
@@ -167,52 +172,53 @@ class Round {
     return false;
   }
 
-  /** Whether a pod that seems to be gone has certainly stopped. A cache's word is not enough. */
-  private isOver(spec: AddressBlockSpec, answering: boolean): boolean {
+  /** Whether a pod that seems to be gone has certainly stopped. The cache may be stale, so it is not proof. */
+  private hasStopped(spec: AddressBlockSpec, answering: boolean): boolean {
     const { uid, gracePeriodSeconds } = spec.pod;
-    const fate = this.fates.get(uid) ?? this.earlierFates.get(uid);
-    if (!fate) {
+    const state = this.confirmed.get(uid) ?? this.earlierConfirmed.get(uid);
+    if (!state) {
       this.plan.actions.push({ type: 'verify', spec });
       return false;
     }
-    this.fates.set(uid, fate);
-    return fate === 'ended' || (!answering && this.waited(`grace ${uid}`, 1000 * gracePeriodSeconds));
+    this.confirmed.set(uid, state);
+    return state === 'ended' || (!answering && this.waited(`grace ${uid}`, 1000 * gracePeriodSeconds));
   }
 
   /** The next pod of the same proxy on the same node takes the block over, so routes to it stay right. */
-  private bequeath({ object, cidr }: Claim, heir: Holder | undefined): void {
+  private handOver({ object, cidr }: Claim, successor: ForwardingPod | undefined): void {
     if (!object) return;
-    if (!heir || !this.view.hasNode(heir.node)) return this.coolDown(object);
-    this.plan.actions.push({ type: 'transfer', block: object, pod: heir.pod });
-    this.incoming.set(heir.pod.uid, [...(this.incoming.get(heir.pod.uid) ?? []), cidr]);
+    if (!successor || !this.view.hasNode(successor.node)) return this.coolDown(object);
+    this.plan.actions.push({ type: 'transfer', block: object, pod: successor.pod });
+    this.incoming.set(successor.pod.uid, [...(this.incoming.get(successor.pod.uid) ?? []), cidr]);
   }
 
   private coolDown(block: AddressBlock): void {
     const key = `cool ${block.metadata.uid} ${block.spec.pod.uid}`;
     if (this.waited(key, this.coolDownMs)) this.plan.actions.push({ type: 'delete', block });
-    else this.show(block, 'CoolingDown');
+    else this.setPhase(block, 'CoolingDown');
   }
 
-  private show(block: AddressBlock, phase: BlockPhase): void {
-    if (block.status?.phase !== phase) this.plan.actions.push({ type: 'show', block, phase });
+  private setPhase(block: AddressBlock, phase: BlockPhase): void {
+    if (block.status?.phase !== phase) this.plan.actions.push({ type: 'setPhase', block, phase });
   }
 
-  private serve(holder: Holder, held: Claim[], space: AddressSpace): void {
-    const { ledger, node, proxy, pod, terminating } = holder;
+  private planFor(forwardingPod: ForwardingPod, held: Claim[], space: AddressSpace): void {
+    const { ledger, node, proxy, pod, terminating } = forwardingPod;
     const listed = new Map(ledger.blocks.map((block) => [block.id, block]));
     for (const { id, object } of held) {
       if (object && ledger.retired.includes(id)) this.coolDown(object);
-      else if (object && listed.has(id)) this.show(object, listed.get(id)?.draining ? 'Draining' : 'Active');
+      else if (object && listed.has(id))
+        this.setPhase(object, listed.get(id)?.draining ? 'Draining' : 'Active');
     }
 
     const report = this.view.reports.get(pod.uid);
     if (!report && !this.view.hasNode(node)) {
       const spec = held[0]?.object?.spec;
-      if (!spec || !this.isOver(spec, false)) return;
-      return this.assign(holder, { blocks: [], retired: held.map(({ id }) => id), clientCidrs: [] });
+      if (!spec || !this.hasStopped(spec, false)) return;
+      return this.assign(forwardingPod, { blocks: [], retired: held.map(({ id }) => id), clientCidrs: [] });
     }
 
-    const pools = holder.pools
+    const pools = forwardingPod.pools
       .flatMap((name) => this.view.pools.get(name) ?? [])
       .filter((pool) => admits(pool, proxy.namespace));
     const incoming = this.incoming.get(pod.uid) ?? [];
@@ -226,15 +232,18 @@ class Round {
       this.plan.actions.push({ type: 'create', name: blockName(cidr), spec });
     }
     // A pod's first ledger waits for its first blocks, which saves a write.
-    if (ledger.revision > 0 || held.length > 0) this.assign(holder, next);
+    if (ledger.revision > 0 || held.length > 0) this.assign(forwardingPod, next);
   }
 
-  private assign(holder: Holder, next: Pick<Ledger, 'blocks' | 'retired' | 'clientCidrs'>): void {
-    const { revision, blocksVersion, ...current } = holder.ledger;
+  private assign(
+    forwardingPod: ForwardingPod,
+    next: Pick<Ledger, 'blocks' | 'retired' | 'clientCidrs'>,
+  ): void {
+    const { revision, blocksVersion, ...current } = forwardingPod.ledger;
     if (isDeepStrictEqual(current, next)) return;
-    // If the ledger was lost, the pod still knows how far it had come.
-    const last = revision || (this.view.reports.get(holder.pod.uid)?.assignmentRevision ?? 0);
+    // If the ledger was lost, continue from the revision that the pod reports.
+    const last = revision || (this.view.reports.get(forwardingPod.pod.uid)?.assignmentRevision ?? 0);
     const ledger = { revision: Math.max(last, 0) + 1, ...next, blocksVersion: this.view.blocksVersion };
-    this.plan.actions.push({ type: 'assign', holder, ledger });
+    this.plan.actions.push({ type: 'assign', forwardingPod, ledger });
   }
 }

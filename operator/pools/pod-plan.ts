@@ -18,11 +18,11 @@ export interface HeldBlock {
   contested: boolean;
 }
 
-export interface PodFacts {
+export interface PodPlanInput {
   ledger: Ledger;
   /** The AddressBlocks that name this pod. */
   held: HeldBlock[];
-  /** Blocks that it is inheriting right now. */
+  /** Blocks that this plan hands over to it from the previous pod on its node. */
   incoming: Cidr[];
   /** The pools that its proxy may use, in order of preference. */
   pools: Pool[];
@@ -37,7 +37,7 @@ export interface PodPlan {
   atLimit: boolean;
 }
 
-export interface Surroundings {
+export interface PlanContext {
   space: AddressSpace;
   /** Whether this block has been spare in every plan for the cool-down. */
   longSpare(id: string): boolean;
@@ -54,12 +54,15 @@ interface Entry {
 const sum = (values: bigint[]): bigint => values.reduce((total, value) => total + value, 0n);
 const largest = (...values: bigint[]): bigint => values.reduce((a, b) => (a > b ? a : b));
 
-/** Half a block, or a quarter of what is leased. A pod that has run dry doubles. */
+/**
+ * How many addresses a pod should have free: half a block, or a quarter of those leased. With none
+ * free, as many again.
+ */
 function headroom(blockSize: bigint, leased: bigint, free: bigint): bigint {
   return largest(1n, blockSize / 2n, free === 0n ? leased : leased / 4n);
 }
 
-function currentEntries(facts: PodFacts): { entries: Entry[]; retired: string[] } {
+function currentEntries(facts: PodPlanInput): { entries: Entry[]; retired: string[] } {
   const { ledger, report, pools } = facts;
   const held = new Map(facts.held.map((block) => [block.id, block]));
   const reported = new Map(report?.blocks.map((block) => [block.id, block]));
@@ -70,7 +73,7 @@ function currentEntries(facts: PodFacts): { entries: Entry[]; retired: string[] 
 
   for (const block of ledger.blocks) {
     const answer = reported.get(block.id);
-    // Only an answer to this very revision counts: an earlier one may predate a spell of being open.
+    // Only a report of the current revision proves the block empty: it may have reopened since an earlier one.
     if (
       block.draining &&
       answer?.draining &&
@@ -94,8 +97,8 @@ function currentEntries(facts: PodFacts): { entries: Entry[]; retired: string[] 
   const known = new Set([...ledger.blocks.map(({ id }) => id), ...ledger.retired]);
   for (const { id, cidr, pool, contested } of facts.held.filter((block) => !known.has(block.id))) {
     const egress = poolFor(pool, cidr)?.spec?.egress;
-    // Names lock only equal CIDRs. Of two blocks that overlap otherwise, the later is never seen
-    // without the earlier, so it is never opened.
+    // A block is named after its CIDR, so the API server refuses only an exact duplicate. If two blocks
+    // overlap otherwise, every view with the later one has the earlier too, so the later is never opened.
     if (!egress || contested) retired.push(id);
     else
       entries.push({
@@ -127,8 +130,8 @@ function carve(
 function meetDemand(
   version: IpVersion,
   all: Entry[],
-  facts: PodFacts,
-  around: Surroundings,
+  facts: PodPlanInput,
+  context: PlanContext,
   plan: PodPlan,
 ): void {
   const entries = all.filter(({ cidr }) => cidr.version === version);
@@ -138,12 +141,12 @@ function meetDemand(
   let free = sum(open.map(room)) + sum(incoming.map(cidrSize));
   const target = headroom(open[0] ? cidrSize(open[0].cidr) : 0n, sum(open.map(({ leased }) => leased)), free);
 
-  // The pod fills its blocks in order, so the last are the first to be empty. Half as much again must
+  // The pod fills its blocks in order, so the last are the first to be empty. 1.5 times the headroom must
   // stay free, or a load near the threshold would take and return a block over and over.
   for (const entry of facts.report ? open.toReversed() : []) {
     if (entry.leased > 0n || free - room(entry) < (target * 3n) / 2n) continue;
     free -= room(entry);
-    entry.block.draining = around.longSpare(entry.block.id);
+    entry.block.draining = context.longSpare(entry.block.id);
   }
   for (const entry of entries.filter(({ block, wanted }) => block.draining && wanted)) {
     if (free >= target) return;
@@ -152,14 +155,14 @@ function meetDemand(
   }
   for (let created = 0; free < target && created < MAX_NEW_BLOCKS_AT_ONCE; created++) {
     plan.atLimit ||= all.length + plan.create.length >= MAX_BLOCKS_PER_POD;
-    const block = plan.atLimit ? undefined : carve(facts.pools, version, around.space);
+    const block = plan.atLimit ? undefined : carve(facts.pools, version, context.space);
     if (!block) return;
     plan.create.push(block);
     free += cidrSize(block.cidr);
   }
 }
 
-export function planPod(facts: PodFacts, around: Surroundings): PodPlan {
+export function planPod(facts: PodPlanInput, context: PlanContext): PodPlan {
   const { entries, retired } = currentEntries(facts);
   const clientCidrs = facts.pools.flatMap(({ ranges }) => ranges.map(formatCidr));
   const plan: PodPlan = {
@@ -168,6 +171,6 @@ export function planPod(facts: PodFacts, around: Surroundings): PodPlan {
     atLimit: false,
   };
   if (facts.terminating) return plan;
-  for (const version of [4, 6] as const) meetDemand(version, entries, facts, around, plan);
+  for (const version of [4, 6] as const) meetDemand(version, entries, facts, context, plan);
   return plan;
 }

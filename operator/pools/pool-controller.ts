@@ -26,11 +26,13 @@ export class PoolController {
     const leased = new Map(
       answers.flatMap(({ blocks }) => blocks.map(({ id, leased }) => [id, BigInt(leased)])),
     );
-    const blocks = claimsOf({ blocks: world.validBlocks(), holders: world.holders() }).map((claim) => ({
-      ...claim,
-      leased: leased.get(claim.id) ?? 0n,
-      spec: claim.object?.spec,
-    }));
+    const blocks = claimsOf({ blocks: world.validBlocks(), forwardingPods: world.forwardingPods() }).map(
+      (claim) => ({
+        ...claim,
+        leased: leased.get(claim.id) ?? 0n,
+        spec: claim.object?.spec,
+      }),
+    );
     const nextHop = (node: string, version: IpVersion): string | undefined =>
       world.nodes
         .get({ name: node })

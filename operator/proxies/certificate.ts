@@ -10,7 +10,7 @@ import {
 import { readCertificates, readKeyPair } from '../../dataplane/contract/keys/key-material.js';
 import type { SecretData } from '../kube/secret-store.js';
 
-/** The last third of a lifetime is the time that people have to notice a renewal that fails. */
+/** After two thirds of the lifetime, which leaves the last third for someone to notice a failed renewal. */
 export function renewalTime({ validFrom, validTo }: X509Certificate): number {
   const [issued, expires] = [Date.parse(validFrom) + BACKDATE_MS, Date.parse(validTo)];
   return issued + ((expires - issued) * 2) / 3;
@@ -20,7 +20,10 @@ export function dnsNames(certificate: X509Certificate): string[] {
   return [...(certificate.subjectAltName ?? '').matchAll(/(?:^|, )DNS:([^,]+)/g)].map(([, name]) => name!);
 }
 
-/** As browsers, Go and rustls judge it, which ignore the common name. `name` may be a wildcard or an address. */
+/**
+ * Whether it is valid for a name, wildcard or address. Like browsers, Go and rustls, this ignores the
+ * common name.
+ */
 export function certifies(certificate: X509Certificate, name: string): boolean {
   if (isIP(name)) return certificate.checkIP(name) !== undefined;
   if (name.startsWith('*.')) {

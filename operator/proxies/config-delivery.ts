@@ -1,6 +1,6 @@
 /**
  * Hurries a changed configuration to the pods. The kubelet refreshes a Secret's volume about once a
- * minute, but at once when the pod's object changes.
+ * minute, but at once when the pod's object changes. So a nudge is a change to one of the pod's annotations.
  */
 import { readReportedRevision } from '../../dataplane/contract/delivered-config.js';
 import { CONFIG_REVISION_ANNOTATION } from '../../dataplane/contract/pod-contract.js';
@@ -17,7 +17,7 @@ export const NUDGE_INTERVAL_MS = 2000;
 const PARALLEL_WRITES = 8;
 
 export class ConfigDelivery {
-  /** By the pod's uid, for as long as it is too early for another. */
+  /** The uids of the pods that were nudged within the last NUDGE_INTERVAL_MS. */
   private readonly recent = new Set<string>();
 
   constructor(

@@ -18,7 +18,10 @@ const RESERVE_BYTES = 64 * 2 ** 10;
 type Render = (spec: MasqueProxySpec, materials: Materials) => Rendered;
 type Token = [identity: string, token: string];
 
-/** What the pods have and is still valid stays. Of the rest, a changed token goes in before a new identity. */
+/**
+ * Leaves out tokens until it fits. Those already delivered stay, changed ones come next, and new
+ * identities last.
+ */
 export function renderToFit(
   render: Render,
   spec: MasqueProxySpec,

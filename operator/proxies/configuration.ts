@@ -122,12 +122,12 @@ export function renderConfiguration(
   cluster: ClusterFacts,
 ): Rendered {
   const forms = specForms(specForPod(spec, materials));
-  const { first, lost } = forms;
+  const { cutDown, lost } = forms;
   // Only a pod that runs a full spec says so in its revision, which is how the outdated ones are found.
-  const full = forms.full ?? structuredClone(first);
+  const full = forms.full ?? structuredClone(cutDown);
   const render = (secrets: Record<string, SecretData>, ...alsoLost: string[]): Rendered => {
     const all = [...lost, ...alsoLost];
-    const given = { first, full: all.length > 0 ? full : forms.full, lost: all };
+    const given = { cutDown, full: all.length > 0 ? full : forms.full, lost: all };
     return renderManifests(proxy, spec, given, { ...materials, ...secrets }, cluster);
   };
   if (materials['client-ca']?.['ca.crt']?.includes('BEGIN X509 CRL')) {
@@ -135,13 +135,18 @@ export function renderConfiguration(
   }
 
   // Where every kind of credential is newer than a pod, it admits nobody.
-  if (!(first.auth.tokens ?? first.auth.clientCertificates ?? first.auth.jwt ?? first.auth.anonymous)) {
-    first.auth.tokens = { secretName: 'tokens' };
+  if (!(
+    cutDown.auth.tokens ??
+    cutDown.auth.clientCertificates ??
+    cutDown.auth.jwt ??
+    cutDown.auth.anonymous
+  )) {
+    cutDown.auth.tokens = { secretName: 'tokens' };
     return render({ tokens: {} });
   }
   const plainTokens = withoutHashes(materials.tokens);
   if (!plainTokens) return render({});
-  first.auth.tokens = { secretName: PLAIN_TOKENS };
+  cutDown.auth.tokens = { secretName: PLAIN_TOKENS };
   const rendered = render({ [PLAIN_TOKENS]: plainTokens }, 'the password hashes of spec.auth.tokens');
   // The copy must not crowd out the tokens of current pods.
   const fits = sizeOf(rendered.data) <= MAX_SECRET_BYTES;
@@ -151,7 +156,7 @@ export function renderConfiguration(
 function renderManifests(
   { metadata: { namespace, name } }: MasqueProxy,
   spec: MasqueProxySpec,
-  { first, full, lost }: SpecForms,
+  { cutDown, full, lost }: SpecForms,
   contents: Record<string, SecretData>,
   cluster: ClusterFacts,
 ): Rendered {
@@ -162,7 +167,7 @@ function renderManifests(
     // Tokens are plain text, and base64 would leave room for a quarter fewer.
     ...(['tokens', PLAIN_TOKENS].includes(secret) ? { stringData: data } : { data: encode(data) }),
   }));
-  const revision = digest([first, full, secrets, cluster.urgent && cluster.cidrs]);
+  const revision = digest([cutDown, full, secrets, cluster.urgent && cluster.cidrs]);
   const annotations = {
     [CONFIG_REVISION_ANNOTATION]: revision,
     [CLUSTER_CIDRS_ANNOTATION]: cluster.cidrs.join(),
@@ -172,7 +177,7 @@ function renderManifests(
     apiVersion: API_VERSION,
     kind: 'MasqueProxy',
     metadata: { namespace, name, annotations },
-    spec: first,
+    spec: cutDown,
   };
   const manifests = JSON.stringify({ apiVersion: 'v1', kind: 'List', items: [proxy, ...secrets] });
   return { data: { [MANIFESTS_KEY]: manifests, [SPEC_KEY]: JSON.stringify(spec) }, revision, lost };

@@ -116,7 +116,10 @@ function read(role: Role, encoded: SecretData): Reading {
   return { content: READERS[role](decode(encoded), (message) => warnings.push(message), bytes), warnings };
 }
 
-/** Thousands of tokens are slow to check, and unlike a certificate's, their verdict does not change with time. */
+/**
+ * Thousands of tokens are slow to check. They do not expire as a certificate does, so the result can
+ * be kept.
+ */
 const readTokensOnce = memoized((encoded: SecretData) => read('tokens', encoded));
 
 function checked({ role, name, field }: Source, encoded: SecretData): Reading {

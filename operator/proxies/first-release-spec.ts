@@ -1,6 +1,6 @@
 /**
- * A spec in the form that pods of the first release accept. Such a pod refuses its whole configuration,
- * revocations included, over one field or value that it does not know. Pure.
+ * A spec in the form that pods of the first release, 0.1.0, accept. Such a pod refuses its whole
+ * configuration, revocations included, over one field or value that it does not know. Pure.
  */
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
@@ -32,7 +32,7 @@ const jwt = z
   })
   .refine(({ jwksUrl, secretName }) => !jwksUrl !== !secretName);
 
-/** What the operator gives those pods, as they check it. It describes a released program, so it never changes. */
+/** The spec as a pod of 0.1.0 checks it. It describes a released program, so it never changes. */
 const FIRST_RELEASE = fields({
   port: between(1, 65_535),
   hostnames: list(name, 32),
@@ -86,11 +86,11 @@ const FIRST_RELEASE = fields({
 });
 
 export interface SpecForms {
-  /** For every pod. */
-  first: MasqueProxySpec;
-  /** For the pods that understand it, unless it is the same. */
+  /** The spec less what 0.1.0 refuses, which a pod of any version can run. */
+  cutDown: MasqueProxySpec;
+  /** The spec as written, for the pods that understand it. Missing if `cutDown` says the same. */
   full?: MasqueProxySpec;
-  /** The fields that mean less, or nothing, to a pod that runs `first`. */
+  /** The fields that mean less, or nothing, to a pod that runs `cutDown`. */
   lost: string[];
 }
 
@@ -104,6 +104,7 @@ function remove(root: object, path: FieldPath): void {
   else Reflect.deleteProperty(Object(parent), step);
 }
 
+/** The paths of the fields and values that a pod of 0.1.0 would refuse. */
 function refusals(spec: object): FieldPath[] {
   return (FIRST_RELEASE.safeParse(spec).error?.issues ?? []).flatMap((issue) => {
     const path = issue.path.map((step) => (typeof step === 'number' ? step : String(step)));
@@ -115,7 +116,7 @@ function refusals(spec: object): FieldPath[] {
 function cut(spec: MasqueProxySpec, path: FieldPath): void {
   const entry = path.slice(0, path.findIndex((step) => typeof step === 'number') + 1);
   if (entry.length > 0) {
-    // A rule with a selector less matches more, which only a Deny may.
+    // Dropping a selector widens a rule, which is safe only in a Deny. Any other entry is dropped whole.
     const denies = at(spec, [...entry, 'action']) === 'Deny';
     remove(spec, denies ? path.slice(0, entry.length + 1) : entry);
   } else if (isDeepStrictEqual(path, ['targets'])) {
@@ -125,7 +126,7 @@ function cut(spec: MasqueProxySpec, path: FieldPath): void {
   }
 }
 
-/** Those pods take `*` in an identity, or inside a host name, for itself. */
+/** The rules with a `*` in an identity or inside a host name, which a pod of 0.1.0 reads as a literal. */
 function wildcards({ targets, priorities, limits }: MasqueProxySpec): FieldPath[] {
   const lists: [FieldPath, { identities?: string[]; hosts?: string[] }[] | undefined][] = [
     [['targets'], targets],
@@ -145,17 +146,18 @@ function wildcards({ targets, priorities, limits }: MasqueProxySpec): FieldPath[
 export function specForms(spec: MasqueProxySpec, schema: z.ZodType = masqueProxySpec): SpecForms {
   const plain = <T>(value: T): T => JSON.parse(JSON.stringify(value));
   let full = plain(spec);
-  // A newer field that has its default says nothing. Without it, pods older than that field take the full spec.
+  // Drop each newer field that has its default, so that pods older than that field can still
+  // run the full spec.
   for (const path of refusals(full).filter((each) => typeof each.at(-1) === 'string')) {
     const without = plain(full);
     remove(without, path);
     if (isDeepStrictEqual(plain(schema.safeParse(without).data ?? null), plain(spec))) full = without;
   }
-  const first = plain(full);
+  const cutDown = plain(full);
   const refused = refusals(full);
-  for (let [path] = refused; path; [path] = refusals(first)) cut(first, path);
-  const spelledOut = { ...first, targets: plain(firstReleaseTargets(first.targets)) };
+  for (let [path] = refused; path; [path] = refusals(cutDown)) cut(cutDown, path);
+  const spelledOut = { ...cutDown, targets: plain(firstReleaseTargets(cutDown.targets)) };
   const lost = [...refused, ...wildcards(spelledOut)].map((path) => formatPath(['spec', ...path]));
   const same = lost.length === 0 && isDeepStrictEqual(spelledOut, full);
-  return { first: spelledOut, full: same ? undefined : full, lost };
+  return { cutDown: spelledOut, full: same ? undefined : full, lost };
 }

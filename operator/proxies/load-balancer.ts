@@ -19,7 +19,10 @@ function portError({ status }: Service): string | undefined {
   return ports.length > 0 && missing ? `it lists no ${missing} port` : undefined;
 }
 
-/** `complaint` is the Service's latest Warning event, which is all that most balancers give. */
+/**
+ * `complaint` is the Service's latest Warning event, the only way in which most balancers report a
+ * failure.
+ */
 export function judgeExposure(
   spec: MasqueProxySpec | undefined,
   service: Service | undefined,

@@ -11,7 +11,7 @@ import { encode, type SecretData, type SecretStore } from '../kube/secret-store.
 import { Fault } from '../kube/status-writer.js';
 import type { Secret } from '../kube/trimmed.js';
 
-/** Shows that a field is no longer wanted, which comparing with the live object cannot. */
+/** A digest of what was last applied. It reveals that we dropped a field, which `contains` cannot see. */
 const APPLIED_ANNOTATION = `${GROUP}/applied`;
 
 export interface Desired {
@@ -60,7 +60,7 @@ export function contains(live: unknown, wanted: unknown): boolean {
   return Object.entries(wanted).every(([key, value]) => contains(Reflect.get(Object(live), key), value));
 }
 
-function claim(kind: Kind, live: NamespacedObject | undefined, { metadata }: Desired): void {
+function requireOurs(kind: Kind, live: NamespacedObject | undefined, { metadata }: Desired): void {
   if (!live || live.metadata.labels?.[PROXY_LABEL] === metadata.labels[PROXY_LABEL]) return;
   const remedy = 'Remove it, or give the MasqueProxy another name.';
   throw new Fault('NameTaken', `The ${kind.kind} ${metadata.name} exists and is not this proxy's. ${remedy}`);
@@ -77,7 +77,7 @@ async function explained<T>(kind: Kind, write: Promise<T>): Promise<T> {
 }
 
 export class OwnedObjects {
-  /** What our last apply left, so that a webhook that changes the object starts no fight. */
+  /** Objects as our last apply left them. If a webhook changed one, applying it again would loop for ever. */
   private readonly applied = new WeakSet<NamespacedObject>();
 
   constructor(
@@ -92,7 +92,7 @@ export class OwnedObjects {
     if (cached && contains(cached, this.applied.has(cached) ? { metadata: { annotations } } : desired))
       return;
     // The cache sees only what has our label.
-    claim(cache.kind, cached ?? (await this.client.get<T>(cache.kind, desired.metadata)), desired);
+    requireOurs(cache.kind, cached ?? (await this.client.get<T>(cache.kind, desired.metadata)), desired);
     const written = await explained(cache.kind, this.client.apply<T>(cache.kind, desired));
     await cache.sawWrite(written);
     const echoed = cache.get(desired.metadata);
@@ -110,7 +110,7 @@ export class OwnedObjects {
   async readSecret(proxy: MasqueProxy, name: string): Promise<Secret | undefined> {
     const metadata = ownedMetadata(proxy, name);
     const secret = await this.secrets.read(metadata);
-    claim(SECRET, secret, { metadata });
+    requireOurs(SECRET, secret, { metadata });
     return secret;
   }
 

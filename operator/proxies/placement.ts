@@ -13,7 +13,10 @@ export function nodeSelectorOf({ nodeSelector }: Placement): Record<string, stri
   return { 'kubernetes.io/os': 'linux', ...nodeSelector };
 }
 
-/** As the DaemonSet controller decides it, which tolerates the taints of a node's own conditions. */
+/**
+ * Whether the DaemonSet controller would put a pod there. It tolerates the taints of a node's own
+ * conditions.
+ */
 export function runsOn(placement: Placement, { metadata, spec }: Node): boolean {
   const tolerated = ({ key, value = '', effect }: Node['spec']['taints'][number]): boolean =>
     effect === 'PreferNoSchedule' ||
@@ -36,7 +39,7 @@ export function staysOn(placement: Placement, node: Node): boolean {
   return runsOn(placement, { ...node, spec: { taints } });
 }
 
-export interface Rival {
+export interface Workload {
   proxy: MasqueProxy;
   daemonSet?: DaemonSet;
 }
@@ -49,7 +52,7 @@ function wantedPorts({ spec }: MasqueProxy): [field: string, port: number][] {
 }
 
 /** Whether its DaemonSet, as it stands, uses the port on the node. */
-function occupies({ daemonSet }: Rival, port: number, node: Node): boolean {
+function occupies({ daemonSet }: Workload, port: number, node: Node): boolean {
   const template = daemonSet?.spec.template.spec;
   return (
     !!template &&
@@ -59,10 +62,10 @@ function occupies({ daemonSet }: Rival, port: number, node: Node): boolean {
 }
 
 /**
- * The proxy that already uses a port on a node keeps it; between equals, the older does. The other's
+ * The proxy that already uses a port on a node keeps it; if both or neither do, the older. The other's
  * DaemonSet is held back, or its waiting pods would seize the port during the first one's next rollout.
  */
-export function findPortClash(self: Rival, nodes: Node[], others: Rival[]): Verdict | undefined {
+export function findPortClash(self: Workload, nodes: Node[], others: Workload[]): Verdict | undefined {
   for (const [field, port] of wantedPorts(self.proxy)) {
     for (const other of others) {
       if (!wantedPorts(other.proxy).some(([, theirs]) => theirs === port)) continue;

@@ -9,8 +9,8 @@ import { isReady } from '../world/pod-facts.js';
 import { admits, type Pool } from '../world/pool-ranges.js';
 import { ledgerOf } from '../world/world.js';
 
-/** A scheduled pod that is not being deleted. */
-export interface Member extends Report {
+/** A scheduled pod that is not being deleted, with its last report. */
+export interface ReportedPod extends Report {
   pod: Pod;
 }
 
@@ -19,14 +19,14 @@ const NAMED_NODES = 3;
 /** A pod's warning about its node. With the kernel's defaults, every proxy without a pool has it. */
 const BUFFERS_CAPPED = 'SocketBuffersCapped';
 
-function nodesOf(members: Member[]): string {
-  const names = members.map(({ pod }) => pod.spec.nodeName);
+function nodesOf(reported: ReportedPod[]): string {
+  const names = reported.map(({ pod }) => pod.spec.nodeName);
   const more = names.length > NAMED_NODES ? ` and ${names.length - NAMED_NODES} more` : '';
   return names.slice(0, NAMED_NODES).join(', ') + more;
 }
 
-export function judgeDelivery(members: Member[], revision: string | undefined): Verdict {
-  const behind = members.filter(({ pod, status, error }) =>
+export function judgeDelivery(reported: ReportedPod[], revision: string | undefined): Verdict {
+  const behind = reported.filter(({ pod, status, error }) =>
     status ? readReportedRevision(status.configRevision).revision !== revision : isReady(pod) && !error,
   );
   const refusal = behind.find(({ status }) => status?.configError);
@@ -37,18 +37,18 @@ export function judgeDelivery(members: Member[], revision: string | undefined): 
     );
   }
   if (behind.length > 0) return fails('Propagating');
-  const keyless = podWarnings(members, (reason) => reason === JWKS_UNREACHABLE);
+  const keyless = podWarnings(reported, (reason) => reason === JWKS_UNREACHABLE);
   return keyless.length > 0 ? fails('JwksUnreachable', keyless.join(' ')) : holds('Applied');
 }
 
 /** Each message once, with the nodes that it comes from. */
-function podWarnings(members: Member[], wanted: (reason: string) => boolean): string[] {
-  const sources = new Map<string, Member[]>();
-  for (const member of members) {
-    for (const { reason, message } of member.status?.warnings ?? []) {
+function podWarnings(reported: ReportedPod[], wanted: (reason: string) => boolean): string[] {
+  const sources = new Map<string, ReportedPod[]>();
+  for (const reporter of reported) {
+    for (const { reason, message } of reporter.status?.warnings ?? []) {
       if (!wanted(reason)) continue;
       if (!sources.has(message)) sources.set(message, []);
-      sources.get(message)!.push(member);
+      sources.get(message)!.push(reporter);
     }
   }
   return [...sources].map(([message, where]) => `On ${nodesOf(where)}: ${sentence(message)}`);
@@ -60,13 +60,13 @@ function sentence(text: string): string {
 
 /** `lost` is what a pod follows only if it runs the full spec of `revision`. */
 export function judgeUnderstanding(
-  members: Member[],
+  reported: ReportedPod[],
   { warnings, lost, revision }: { warnings: string[]; lost: string[]; revision?: string },
 ): Verdict {
   const shownElsewhere = [JWKS_UNREACHABLE, BUFFERS_CAPPED];
-  const fromPods = podWarnings(members, (reason) => !shownElsewhere.includes(reason));
+  const fromPods = podWarnings(reported, (reason) => !shownElsewhere.includes(reason));
   const lines = [...warnings.map(sentence), ...fromPods];
-  const outdated = members.filter(({ status }) => {
+  const outdated = reported.filter(({ status }) => {
     const runs = status && readReportedRevision(status.configRevision);
     return lost.length > 0 && runs?.revision === revision && !runs?.full;
   });
@@ -89,7 +89,7 @@ function hasOpenBlock(blocks: AssignedBlock[] = [], version?: IpVersion): boolea
   );
 }
 
-export function judgeAddresses(namespace: string, named: PoolFacts[], members: Member[]): Verdict {
+export function judgeAddresses(namespace: string, named: PoolFacts[], reported: ReportedPod[]): Verdict {
   if (named.length === 0) return holds('NoPools');
   const pools: Pool[] = [];
   for (const { name, pool } of named) {
@@ -103,8 +103,8 @@ export function judgeAddresses(namespace: string, named: PoolFacts[], members: M
     pools.push(pool);
   }
   const offered = new Set(pools.flatMap(({ open }) => open.map(({ version }) => version)));
-  // One that cannot be asked has its own condition.
-  const asked = members.filter(({ pod, error }) => !(error && isReady(pod)));
+  // A pod that does not answer is reported by NodesCapable instead.
+  const asked = reported.filter(({ pod, error }) => !(error && isReady(pod)));
   if (
     offered.size === 0 &&
     !(asked.length > 0 && asked.every(({ status }) => hasOpenBlock(status?.blocks)))
@@ -128,23 +128,23 @@ export function judgeAddresses(namespace: string, named: PoolFacts[], members: M
 }
 
 /** `fatal` is whether the fault also makes the proxy not ready. */
-export function judgeNodes(members: Member[]): Verdict & { fatal: boolean } {
-  const affected = new Map<string, Member[]>();
-  const problems = members.flatMap(
-    (member) => member.status?.problems.map((problem) => ({ ...problem, member })) ?? [],
+export function judgeNodes(reported: ReportedPod[]): Verdict & { fatal: boolean } {
+  const affected = new Map<string, ReportedPod[]>();
+  const problems = reported.flatMap(
+    (reporter) => reporter.status?.problems.map((problem) => ({ ...problem, reporter })) ?? [],
   );
-  for (const { reason, message, member } of problems.sort((a, b) => Number(b.fatal) - Number(a.fatal))) {
+  for (const { reason, message, reporter } of problems.sort((a, b) => Number(b.fatal) - Number(a.fatal))) {
     const text = `${reason}: ${message}`;
-    affected.set(text, [...(affected.get(text) ?? []), member]);
+    affected.set(text, [...(affected.get(text) ?? []), reporter]);
   }
   const fatal = problems.some((problem) => problem.fatal);
-  const silent = members.filter(({ pod, error }) => error && isReady(pod));
+  const silent = reported.filter(({ pod, error }) => error && isReady(pod));
   if (silent.length > 0 && !fatal) {
     const message = `The operator cannot read the admin API of the pods on ${nodesOf(silent)}: ${silent[0]?.error}. Allow it to reach spec.admin.port on the nodes.`;
     return { ...fails('PodUnreachable', message), fatal: true };
   }
   // Small buffers cost only speed, so they are advice in the message and leave the condition true.
-  const advice = podWarnings(members, (reason) => reason === BUFFERS_CAPPED);
+  const advice = podWarnings(reported, (reason) => reason === BUFFERS_CAPPED);
   if (affected.size === 0) {
     const passed = holds('ChecksPassed');
     return { ...passed, message: [passed.message, ...advice].join(' '), fatal };
@@ -153,7 +153,10 @@ export function judgeNodes(members: Member[]): Verdict & { fatal: boolean } {
   return { ...fails('NodeProblem', [...lines, ...advice].join(' ')), fatal };
 }
 
-/** The cause that is nearest the root comes first, and any fault before what will pass by itself. */
+/**
+ * Ready repeats the first fault, or else the first transient reason. `inOrder` has causes before their
+ * effects.
+ */
 export function judgeReadiness(inOrder: Verdict[]): Verdict {
   return inOrder.find(isFault) ?? inOrder.find(({ ok }) => !ok) ?? holds('Serving');
 }

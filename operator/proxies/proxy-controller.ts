@@ -1,6 +1,9 @@
 /**
  * Reconciles one MasqueProxy: spec -> credentials -> configuration Secret -> running pods ->
  * DaemonSet, Service and PodMonitor -> status. A fault in one step leaves what runs as it is.
+ *
+ * `reconcile` calls `converge`, which makes the writes in that order and records how far it came in an
+ * Outcome. proxy-status.ts then turns the Outcome and the pods' reports into conditions.
  */
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { secretName, serviceHostname, workloadName } from '../../crds/names.js';
@@ -25,15 +28,18 @@ import { Credentials } from './credentials.js';
 import { renderDaemonSet, type PodSettings } from './daemon-set.js';
 import { certificateNames, isDialable } from './endpoints.js';
 import { ownedMetadata, OwnedObjects } from './owned-objects.js';
-import { findPortClash, runsOn, staysOn, type Rival } from './placement.js';
+import { findPortClash, runsOn, staysOn, type Workload } from './placement.js';
 import { renderPodMonitor } from './pod-monitor.js';
 import { observeProxy, type Outcome } from './proxy-status.js';
 import { renderService } from './service.js';
 
-/** Deadlines, expiries and a newly installed PodMonitor CRD announce themselves by no event. */
+/** A ready proxy is reconciled this often, since no watch reports a deadline, an expiry or a new CRD. */
 const SETTLED_RECHECK_MS = 60_000;
 
-/** In a larger cluster, a new node's public addresses reach the pods by the kubelet's own refresh, with no write. */
+/**
+ * In a larger cluster, a new node's public addresses reach the pods by the kubelet's own refresh, with
+ * no write.
+ */
 const MAX_NODES_TO_HURRY = 100;
 
 export interface ProxySettings {
@@ -189,7 +195,7 @@ export class ProxyController {
 
   private portClash(proxy: MasqueProxy, nodes: Node[]): Verdict | undefined {
     const { proxies, daemonSets } = this.uses.world;
-    const rival = (each: MasqueProxy): Rival => ({
+    const workloadOf = (each: MasqueProxy): Workload => ({
       proxy: each,
       daemonSet: daemonSets.get({
         namespace: each.metadata.namespace,
@@ -197,7 +203,7 @@ export class ProxyController {
       }),
     });
     const others = proxies.list().filter(({ metadata }) => metadata.uid !== proxy.metadata.uid);
-    return findPortClash(rival(proxy), nodes, others.map(rival));
+    return findPortClash(workloadOf(proxy), nodes, others.map(workloadOf));
   }
 }
 

@@ -26,16 +26,17 @@ import { judgeRollout } from './rollout.js';
 export interface Outcome {
   /** The spec in use, which is the last good one while the new one is invalid. */
   spec?: MasqueProxySpec;
-  /** Those that should run a pod, or keep the one that they have. */
+  /** The nodes that should run a pod, or keep the one that they have. */
   nodes: Node[];
-  /** Of the configuration that pods should run. */
+  /** The revision of the configuration that pods should run. */
   revision?: string;
   faults: Verdict[];
   warnings: string[];
   /** What pods of 0.1.0 do not follow. */
   lost: string[];
+  /** Set if another proxy has one of the ports, in which case the DaemonSet was not applied. */
   clash?: Verdict;
-  /** When the generated certificate is due, by Date.now(). */
+  /** When the generated certificate must be renewed, by Date.now(). */
   renewAt?: number;
   fields: MasqueProxyStatus;
 }
@@ -90,7 +91,7 @@ export async function observeProxy(
   const workload = { namespace, name: workloadName(name) };
   const daemonSet = world.daemonSets.get(workload);
   const pods = world.podsOf(proxy.metadata);
-  const members = pods
+  const reported = pods
     .filter((pod) => pod.spec.nodeName && !pod.metadata.deletionTimestamp)
     .map((pod) => ({ pod, status: reports.of(pod).status, error: reports.of(pod).error }));
   const counted = daemonSet?.status?.observedGeneration ? daemonSet.status : undefined;
@@ -111,14 +112,14 @@ export async function observeProxy(
   }));
   const Configured = faults[0]
     ? fails(faults[0].reason, faults.map(({ message }) => message).join(' '))
-    : judgeDelivery(members, outcome.revision);
-  const Addressed = judgeAddresses(namespace, pools, members);
+    : judgeDelivery(reported, outcome.revision);
+  const Addressed = judgeAddresses(namespace, pools, reported);
   const RolledOut =
     outcome.clash ??
     judgeRollout({ daemonSet, pods, desired, staying, rejection, now: Date.now(), progressDeadlineMs });
-  const NodesCapable = judgeNodes(members);
+  const NodesCapable = judgeNodes(reported);
   const Exposed = judgeExposure(spec, service, complaint?.message);
-  const Understood = judgeUnderstanding(members, outcome);
+  const Understood = judgeUnderstanding(reported, outcome);
   const Ready = judgeReadiness([
     Configured,
     ...(NodesCapable.fatal ? [NodesCapable] : []),

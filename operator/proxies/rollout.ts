@@ -16,9 +16,9 @@ export interface RolloutFacts {
   progressDeadlineMs: number;
 }
 
-const HOPELESS_WAITS = /^(ErrImage|ImagePull|InvalidImage|CreateContainer|RunContainer|CrashLoop)/;
+const FAILED_START_REASONS = /^(ErrImage|ImagePull|InvalidImage|CreateContainer|RunContainer|CrashLoop)/;
 
-function trouble(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict | undefined {
+function whyStuck(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict | undefined {
   const { name, creationTimestamp, deletionTimestamp } = pod.metadata;
   const subject = `The pod ${name}${pod.spec.nodeName ? ` on the node ${pod.spec.nodeName}` : ''}`;
   const overdue = (since: string): boolean => now - Date.parse(since) > progressDeadlineMs;
@@ -38,17 +38,17 @@ function trouble(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict |
   const container = pod.status.containerStatuses?.find((each) => each.name === CONTAINER);
   const waiting = container?.state?.waiting;
   const crash = container?.state?.terminated ?? container?.lastState?.terminated;
-  const lastWords = crash?.message?.trim().split('\n').at(-1) ?? '';
-  if (/already in use|EADDRINUSE/.test(lastWords))
-    return fails('PortClash', `${subject} cannot start: ${lastWords}`);
-  const hopeless = HOPELESS_WAITS.test(waiting?.reason ?? '');
-  if (crash?.exitCode && (hopeless || (container?.restartCount ?? 0) > 1)) {
+  const lastLogLine = crash?.message?.trim().split('\n').at(-1) ?? '';
+  if (/already in use|EADDRINUSE/.test(lastLogLine))
+    return fails('PortClash', `${subject} cannot start: ${lastLogLine}`);
+  const cannotStart = FAILED_START_REASONS.test(waiting?.reason ?? '');
+  if (crash?.exitCode && (cannotStart || (container?.restartCount ?? 0) > 1)) {
     return fails(
       'RolloutStuck',
-      `${subject} keeps ending with code ${crash.exitCode} (${crash.reason}). ${lastWords}`.trim(),
+      `${subject} keeps ending with code ${crash.exitCode} (${crash.reason}). ${lastLogLine}`.trim(),
     );
   }
-  if (hopeless)
+  if (cannotStart)
     return fails('RolloutStuck', `${subject} cannot start: ${waiting?.message ?? waiting?.reason}`);
   if (!overdue(condition('Ready')?.lastTransitionTime ?? creationTimestamp)) return undefined;
   const cause = unscheduled ?? `See \`kubectl -n ${pod.metadata.namespace} describe pod ${name}\`.`;
@@ -69,7 +69,7 @@ export function judgeRollout(facts: RolloutFacts): Verdict {
     return fails('PodRejected', remedy + rejection.replace(/pods "[^"]*" is/, 'the pod is'));
   }
   for (const pod of pods.filter((each) => !isReady(each))) {
-    const verdict = trouble(pod, facts);
+    const verdict = whyStuck(pod, facts);
     if (verdict) return verdict;
   }
   const { observedGeneration, updatedNumberScheduled = 0 } = daemonSet.status ?? {};

@@ -30,7 +30,7 @@ const PRIVATE = [
   'fc00::/7',
 ].map(parseCidr);
 
-/** Kubernetes stores a CIDR with host bits as it was written. */
+/** Clears host bits, which Kubernetes stores as they were written, and skips what is not an address. */
 function networksIn(texts: readonly string[]): Cidr[] {
   return texts.flatMap((text) => {
     const [host = '', prefix] = text.split('/');
@@ -68,7 +68,10 @@ function merged(cidrs: Cidr[]): Cidr[] {
   return spans.flatMap(([first, last]) => cidrsBetween(first, last));
 }
 
-/** What pods must be told. Private nodes and pods are left out, so their coming and going changes nothing. */
+/**
+ * The ranges that proxy pods must close. Private nodes and pods are left out, so adding one changes
+ * nothing.
+ */
 export function cidrsToClose(nodes: readonly Node[], ranges: readonly ClusterRange[]): string[] {
   const isPublic = (cidr: Cidr): boolean => !PRIVATE.some((range) => covers(range, cidr));
   const addresses = networksIn(nodes.flatMap(({ status }) => status.addresses.map(({ address }) => address)));

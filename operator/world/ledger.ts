@@ -1,6 +1,7 @@
 /**
- * A pod's ledger is its assignment, with what the operator must remember beside it. It lives in one
- * annotation and changes only by compare-and-swap, so a block moves through
+ * A pod's ledger is its assignment (the address blocks that it may lease from), with what the operator must
+ * remember beside it. It lives in one annotation of the pod and changes only by compare-and-swap, so a
+ * block moves through
  *
  *     not listed -> open <-> draining -> retired
  *
@@ -40,13 +41,13 @@ export function readLedger(annotation: string | undefined): Ledger {
   }
 }
 
-/** A scheduled pod that can forward IP packets. */
-export interface Holder extends Pick<AddressBlockSpec, 'node' | 'proxy' | 'pod'> {
+/** A scheduled pod that forwards IP packets, and so needs address blocks. */
+export interface ForwardingPod extends Pick<AddressBlockSpec, 'node' | 'proxy' | 'pod'> {
   resourceVersion: string;
   /** The names in its proxy's spec.addressPools. */
   pools: string[];
   ledger: Ledger;
   terminating: boolean;
-  /** Its kubelet has said that its process is over. */
+  /** Its kubelet has reported that its container has exited. */
   ended: boolean;
 }

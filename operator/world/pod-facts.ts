@@ -37,7 +37,7 @@ export function isReady({ metadata, status }: Pod): boolean {
 }
 
 /**
- * Only the kubelet knows that the process is over. The control plane also marks the pods of a deleted
+ * Only the kubelet knows that the container has exited. The control plane also marks the pods of a deleted
  * node as failed, but leaves their containers as they were last seen.
  */
 export function hasEnded({ status }: Pod): boolean {

@@ -30,7 +30,7 @@ export interface Pool {
   ranges: Cidr[];
   /** The ranges that give new blocks. */
   open: Cidr[];
-  /** What the ranges must not have held: older pools' ranges, and the cluster's own addresses. */
+  /** The ranges of older pools, and the cluster's own addresses, that overlap `ranges`. */
   conflicts: Cidr[];
   /** The first reason why a range is not open. */
   fault?: { reason: PoolReason; message: string };

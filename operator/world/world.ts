@@ -1,4 +1,10 @@
-/** Everything that the operator watches. A reconcile gets only a key, and reads the rest from here. */
+/**
+ * Everything that the operator watches. A reconcile gets only a key, and reads the rest from here.
+ *
+ * Start the `caches` and await `refresh` before reading. World writes nothing to the cluster. The other files
+ * of this folder derive facts from its caches: the cluster's own ranges, the usable ranges of each pool, and
+ * each pod's ledger of address blocks.
+ */
 import { isDeepStrictEqual } from 'node:util';
 import { parseAddress } from '../../crds/address.js';
 import { cidr } from '../../crds/fields.js';
@@ -16,7 +22,7 @@ import * as kinds from '../kube/kinds.js';
 import * as trimmed from '../kube/trimmed.js';
 import type { RestartCause } from '../kube/watch.js';
 import { cidrsToClose, clusterRanges, type ClusterRange } from './cluster-ranges.js';
-import { type Holder, readLedger } from './ledger.js';
+import { type ForwardingPod, readLedger } from './ledger.js';
 import { FORWARDS_IP_ANNOTATION, hasEnded, proxyOf } from './pod-facts.js';
 import { judgePools, type Pool } from './pool-ranges.js';
 
@@ -113,7 +119,10 @@ export class World {
     this.serviceCidrs.onChange(() => this.clusterChanged());
   }
 
-  /** For a change to a node or to the Service ranges. Unlike a cache's own listeners, not called for a heartbeat. */
+  /**
+   * For a change to a node or to the Service ranges. Unlike a cache's own listeners, not called for a
+   * heartbeat.
+   */
   onClusterChange(listener: () => void): void {
     this.clusterListeners.push(listener);
   }
@@ -124,7 +133,7 @@ export class World {
     this.clusterChanged();
   }
 
-  /** The cluster's own addresses, as pods are told them. */
+  /** The cluster's own addresses, which the pods' default policy must close. */
   closedCidrs(): string[] {
     return (this.closed ??= cidrsToClose(this.nodes.list(), this.clusterRanges()));
   }
@@ -155,12 +164,15 @@ export class World {
     return this.judged;
   }
 
-  /** One that somebody else wrote, with no CIDR in it, claims nothing. */
+  /**
+   * Leaves out an AddressBlock that was written by hand with an invalid CIDR, since it reserves no
+   * address.
+   */
   validBlocks(): AddressBlock[] {
     return this.blocks.list().filter(isValid);
   }
 
-  holders(): Holder[] {
+  forwardingPods(): ForwardingPod[] {
     return this.pods.list().flatMap((pod) => {
       const { name, uid, resourceVersion, annotations, deletionTimestamp } = pod.metadata;
       const { nodeName: node, terminationGracePeriodSeconds: gracePeriodSeconds = 0 } = pod.spec;

@@ -30,7 +30,7 @@ describe('the spec for pods of the first release', () => {
     const spec = masqueProxySpec.parse({
       targets: [{ action: 'Allow', hosts: ['*.example.test'], ports: [53] }],
     });
-    expect(specForms(spec)).toMatchObject({ first: { targets: spec.targets }, full: undefined, lost: [] });
+    expect(specForms(spec)).toMatchObject({ cutDown: { targets: spec.targets }, full: undefined, lost: [] });
   });
 
   test('loses an Allow with a newer selector, and widens such a Deny', () => {
@@ -40,15 +40,19 @@ describe('the spec for pods of the first release', () => {
       { action: 'Allow', protocols: ['GRE'] },
       { action: 'Allow', ports: [443] },
     ];
-    const { first, full, lost } = withNewer({ targets });
-    expect(first.targets).toEqual([{ action: 'Deny', ports: [25] }, targets[3]]);
+    const { cutDown, full, lost } = withNewer({ targets });
+    expect(cutDown.targets).toEqual([{ action: 'Deny', ports: [25] }, targets[3]]);
     expect(full?.targets).toEqual(targets);
     expect(lost).toEqual(['spec.targets[0].later', 'spec.targets[1].later', 'spec.targets[2].protocols[0]']);
   });
 
   test('loses newer fields and values anywhere, and is silent about one that has its default', () => {
-    const { first, lost } = withNewer({ later: 1, accessLog: 'Later', limits: { ...base.limits, later: 2 } });
-    expect(first).toEqual({ ...base, accessLog: undefined });
+    const { cutDown, lost } = withNewer({
+      later: 1,
+      accessLog: 'Later',
+      limits: { ...base.limits, later: 2 },
+    });
+    expect(cutDown).toEqual({ ...base, accessLog: undefined });
     expect(lost.sort()).toEqual(['spec.accessLog', 'spec.later', 'spec.limits.later']);
     const schema = masqueProxySpec.extend({ later: z.int().default(1) });
     expect(specForms(schema.parse({}), schema)).toMatchObject({ full: undefined, lost: [] });

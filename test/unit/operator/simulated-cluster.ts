@@ -7,7 +7,7 @@ import type { AddressBlock, AddressPool } from '../../../crds/objects.js';
 import type { PodStatus } from '../../../dataplane/contract/pod-contract.js';
 import { LeaseAllocator, type Lease } from '../../../dataplane/proxy/control/leases/lease-allocator.js';
 import { BlockPlanner, type Action } from '../../../operator/pools/block-planner.js';
-import { type Holder, EMPTY_LEDGER, type Ledger } from '../../../operator/world/ledger.js';
+import { type ForwardingPod, EMPTY_LEDGER, type Ledger } from '../../../operator/world/ledger.js';
 import { judgePools, type Pool } from '../../../operator/world/pool-ranges.js';
 
 export const COOL_DOWN_MS = 2000;
@@ -17,7 +17,7 @@ export const GRACE_SECONDS = 5;
 export interface Stored {
   version: number;
   blocks: AddressBlock[];
-  pods: Holder[];
+  pods: ForwardingPod[];
   pools: AddressPool[];
   nodes: string[];
   proxies: Record<string, string[]>;
@@ -72,7 +72,7 @@ export class Operator {
     const view = {
       blocks: blocks.blocks,
       blocksVersion: String(blocks.version),
-      holders: pods.pods.map((pod) => ({ ...pod, pools: proxies.proxies[pod.proxy.name] ?? [] })),
+      forwardingPods: pods.pods.map((pod) => ({ ...pod, pools: proxies.proxies[pod.proxy.name] ?? [] })),
       pools: this.judged.result,
       hasNode: (name: string) => nodes.nodes.includes(name),
       watches: () => true,
@@ -109,7 +109,7 @@ export class SimulatedCluster {
     };
   }
 
-  changePod(uid: string, change: Partial<Holder>): void {
+  changePod(uid: string, change: Partial<ForwardingPod>): void {
     this.write((resourceVersion) => ({
       pods: this.stored.pods.map((pod) =>
         pod.pod.uid === uid ? { ...pod, ...change, resourceVersion } : pod,
@@ -131,7 +131,10 @@ export class SimulatedCluster {
     });
   }
 
-  /** The one thing that the operator takes on trust: what Kubernetes has given up on stops within its grace period. */
+  /**
+   * The one thing that the operator takes on trust: what Kubernetes has given up on stops within its
+   * grace period.
+   */
   doom(uid: string): void {
     const process = this.processes.get(uid);
     if (process) process.killedAt = Math.min(process.killedAt, this.now + 1000 * GRACE_SECONDS);
@@ -157,16 +160,16 @@ export class SimulatedCluster {
         blocks: [...blocks, { metadata: this.metadata(action.name, version), spec: action.spec }],
       }));
     } else if (action.type === 'assign') {
-      if (!pods.some(({ resourceVersion }) => resourceVersion === action.holder.resourceVersion))
+      if (!pods.some(({ resourceVersion }) => resourceVersion === action.forwardingPod.resourceVersion))
         return this.count('conflict');
-      this.changePod(action.holder.pod.uid, { ledger: action.ledger });
+      this.changePod(action.forwardingPod.pod.uid, { ledger: action.ledger });
     } else {
       if (!blocks.includes(action.block)) return this.count('conflict');
       const { metadata, spec, status } = action.block;
       const changed = (resourceVersion: string): AddressBlock => ({
         metadata: { ...metadata, resourceVersion },
         spec: action.type === 'transfer' ? { ...spec, pod: action.pod } : spec,
-        status: action.type === 'show' ? { phase: action.phase } : status,
+        status: action.type === 'setPhase' ? { phase: action.phase } : status,
       });
       const others = blocks.filter((block) => block !== action.block);
       this.write((version) => ({
