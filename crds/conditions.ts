@@ -73,7 +73,7 @@ export const CONDITIONS = {
         NoWarnings: 'Nothing is in doubt.',
         Warnings:
           'Something has no plain meaning and is read so that it lets in the least, or a pod has a warning.',
-        PodsOutdated: 'A pod runs an image that is older than a field of the spec.',
+        PodsOutdated: 'A pod runs an image that is older than something in the spec or its Secrets.',
       },
     },
   },

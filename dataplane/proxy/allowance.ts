@@ -49,7 +49,19 @@ export function workerCount(
   return spec.workers ?? Math.min(wanted, cores, MAX_WORKERS);
 }
 
+/** Node opens a file to learn each of these. While no descriptor is free, the last reading stands. */
+const lastRead = { memoryLimit: Infinity, residentBytes: 0 };
+
 export function memoryLimit(spec: MasqueProxySpec): number {
-  const cgroupLimit = process.constrainedMemory() || Infinity;
-  return Math.min(cgroupLimit, os.totalmem(), quantity(spec.resources?.limits?.memory));
+  lastRead.memoryLimit = process.constrainedMemory() || lastRead.memoryLimit;
+  return Math.min(lastRead.memoryLimit, os.totalmem(), quantity(spec.resources?.limits?.memory));
+}
+
+/** Of the whole process. Never throws. */
+export function residentBytes(): number {
+  try {
+    return (lastRead.residentBytes = process.memoryUsage.rss());
+  } catch {
+    return lastRead.residentBytes;
+  }
 }

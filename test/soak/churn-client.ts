@@ -10,7 +10,7 @@ import { built, PROHIBITED, tunnelKinds, type Attempt } from './tunnel-kinds.js'
 
 const { connectHttp3 }: typeof import('../../dataplane/http/h3/client.js') = await built('http/h3/client');
 const { connectTls }: typeof import('../../dataplane/http/tcp/tls-client.js') =
-  await built('http/tls-client');
+  await built('http/tcp/tls-client');
 
 const CONNECTIONS_AT_ONCE = 6;
 const TUNNELS_AT_ONCE = 10;

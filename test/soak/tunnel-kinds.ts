@@ -13,7 +13,7 @@ export const built = (module: string) =>
   import(new URL(`../../dist/dataplane/${module}.js`, import.meta.url).href);
 
 const { openClientChannel, ecnRequestFields }: typeof import('../../dataplane/client/client-channel.js') =
-  await built('tunnels/client-channel');
+  await built('client/client-channel');
 
 export interface Events {
   onEcho(): void;

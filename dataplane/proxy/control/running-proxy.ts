@@ -14,7 +14,7 @@ import { reclaimMemory } from '../../io/reclaim.js';
 import { compileRules, TargetPolicy } from '../../policy/target-policy.js';
 import type { Log } from '../../telemetry/log.js';
 import type { Endpoint } from '../../wire/packet.js';
-import { memoryLimit, workerCount } from '../allowance.js';
+import { memoryLimit, residentBytes, workerCount } from '../allowance.js';
 import type { WorkerConfig } from '../messages.js';
 import { AccessLog } from './admission/access-log.js';
 import { Admission, compileAdmissionRules } from './admission/admission.js';
@@ -81,7 +81,7 @@ export class RunningProxy {
     this.registry = new Registry(this.supervisor.tunnelCounters);
     this.accessLog = new AccessLog(log, spec.accessLog);
     this.resolver = new NameResolver(spec.dns);
-    const usedBytes = (): number => process.memoryUsage.rss() + this.supervisor.memoryLedger.inKernel;
+    const usedBytes = (): number => residentBytes() + this.supervisor.memoryLedger.inKernel;
     this.pressure = new Pressure(memoryLimit(spec), this.descriptorLimit, () => this.reclaim(), usedBytes);
     const { registry, policy, accessLog, resolver, pressure, supervisor } = this;
     this.publisher = new PolicyPublisher(policy, (message) => supervisor.broadcast(message));

@@ -14,7 +14,7 @@ import { limitCounter } from '../../telemetry/counters.js';
 import { TunnelCounters } from '../../telemetry/tunnel-counters.js';
 import type { RequestHead } from '../../wire/http-message.js';
 import { refusalHead, type Refusal } from '../../wire/proxy-status.js';
-import { memoryLimit } from '../allowance.js';
+import { memoryLimit, residentBytes } from '../allowance.js';
 import type { Grant } from '../grant.js';
 import type { ToMain, TunnelOutcome, WorkerStart } from '../messages.js';
 import { type WorkerConnection, ConnectionTable } from './connection-table.js';
@@ -153,7 +153,7 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     const idleTimeout = milliseconds(this.spec.limits.idleTimeout);
     for (const tunnel of this.tunnels.values()) tunnel.sweep(elapsedMs, idleTimeout);
     this.connections.sweep();
-    this.budget.sweep(process.memoryUsage.rss());
+    this.budget.sweep(residentBytes());
   }
 
   private answer(id: number): { request: PendingRequest; record: WorkerConnection } {

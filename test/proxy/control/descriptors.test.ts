@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
 import net from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import tls from 'node:tls';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { tcpTarget, waitFor } from '../../lab/vitest.js';
@@ -66,6 +67,8 @@ describe.runIf(canRun('descriptors', 'go', 'python3'))('with 1,024 descriptors',
     await allow(3);
     proxy.rewrite({ tokens: {} });
     await logged(proxy, { msg: 'configuration refused; the previous one stays in use' });
+    // Long enough for each worker's sweep, once a second, to meet the shortage too.
+    await sleep(1500);
     await allow(LIMIT);
     await revoked.ended();
     await waitFor(

@@ -8,6 +8,7 @@ import { networkInterfaces } from 'node:os';
 import { type Address, parseAddress } from '../../../../crds/address.js';
 import { addon } from '../../../io/addon.js';
 import { unmap } from '../../../policy/wrapped-address.js';
+import { KINDS } from '../../tunnel-kinds.js';
 import type { Registry, TunnelRecord } from '../admission/registry.js';
 
 interface Destination {
@@ -50,7 +51,7 @@ function isFromThisNode(socket: Socket, dialled: Address | undefined): boolean {
 function tunnelsTo(registry: Registry, address: Address | undefined, port?: number): TunnelRecord[] {
   const found: TunnelRecord[] = [];
   for (const tunnel of registry.tunnels.values()) {
-    if (tunnel.target.port !== port || tunnel.kind !== 'tcp') continue;
+    if (tunnel.target.port !== port || KINDS[tunnel.kind].socket !== 'tcp') continue;
     if (tunnel.addresses.some((each) => same(each, address))) found.push(tunnel);
   }
   return found;

@@ -3,7 +3,9 @@ import { VERSION } from '../../../base/version.js';
 import { budgetFor } from '../../../memory/budget.js';
 import type { Sample } from '../../../telemetry/counter-totals.js';
 import { memoryLimit } from '../../allowance.js';
-import { HTTP_VERSIONS, TUNNEL_KINDS } from '../admission/access-log.js';
+import { residentBytes } from '../../allowance.js';
+import { TUNNEL_KINDS } from '../../tunnel-kinds.js';
+import { HTTP_VERSIONS } from '../admission/access-log.js';
 import { openDescriptors } from '../admission/pressure.js';
 import type { RunningProxy } from '../running-proxy.js';
 import { perItem, sample } from './metrics.js';
@@ -58,7 +60,7 @@ function processSamples(proxy: RunningProxy): Sample[] {
   return [
     sample('masque_build_info', 1, { version: VERSION, node_version: process.version }),
     sample('process_cpu_seconds_total', (user + system) / 1e6),
-    sample('process_resident_memory_bytes', process.memoryUsage.rss()),
+    sample('process_resident_memory_bytes', residentBytes()),
     sample('process_open_fds', openDescriptors()),
     sample('process_max_fds', proxy.descriptorLimit),
     sample('process_start_time_seconds', Math.round(performance.timeOrigin / 1000)),

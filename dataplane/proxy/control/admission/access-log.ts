@@ -9,7 +9,6 @@ import type { TunnelOutcome } from '../../messages.js';
 import { TUNNEL_KINDS } from '../../tunnel-kinds.js';
 import type { ConnectionRecord, TunnelRecord } from './registry.js';
 
-export { TUNNEL_KINDS };
 export const HTTP_VERSIONS = ['3', '2', '1.1'] as const;
 
 const openedCounter = (kind: string, version: string) =>
