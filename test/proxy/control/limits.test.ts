@@ -72,13 +72,20 @@ describe.runIf(canRun('limits', 'go', 'python3'))('limits', () => {
   });
 
   it('refuse with 503 near the limit on descriptors, and keep what is open', async () => {
-    const stage = await loopbackStage(testLab(), { under: ['prlimit', '--nofile=256'] });
+    const tokens = { second: '2', third: '3', fourth: '4' };
+    const stage = await loopbackStage(testLab(), { under: ['prlimit', '--nofile=256'], tokens });
     const { open, refusal } = await openUntilRefused(stage, 300);
-    expect(refusal).toMatch(/^503 .*file descriptors/);
+    expect(refusal).toMatch(/^503 .*its share of the proxy's file descriptors/);
+    expect(await exceeded(stage, 'identity_descriptors')).toBeGreaterThan(0);
+    // The first identity has left room for others, who in turn use it up.
+    await expectEcho((await openUntilRefused(stage, 100, bearer('2'))).open.at(-1)!);
+    await openUntilRefused(stage, 100, bearer('3'));
+    const last = await openUntilRefused(stage, 100, bearer('4'));
+    expect(last.refusal).toMatch(/^503 .*near its limit on file descriptors/);
     expect(await stage.proxy.metric('process_open_fds')).toBeGreaterThan(256 - RESERVED_DESCRIPTORS - 5);
     expect(await exceeded(stage, 'file_descriptors')).toBeGreaterThan(0);
     await expectEcho(open.at(-1)!);
-    await reconfigure(stage.proxy, { tokens: { bob: 'b' } });
+    await reconfigure(stage.proxy, { tokens: { ...tokens, bob: 'b' } });
     await open[0]!.connection.close();
     await waitFor('room again', () => stage.udp(bearer('b')));
   });

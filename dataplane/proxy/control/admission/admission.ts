@@ -156,7 +156,11 @@ export class Admission {
     if (connection.closed) throw unavailable('the connection closed before the answer');
     this.rules.entitlements.checkRoom(registry, principal, connection);
     const tcpConnections = connectionCounts.count('sockets');
-    pressure.check(registry.sockets.udp + registry.sockets.tcp + tcpConnections + resolver.inProgress);
+    const inUse = registry.sockets.udp + registry.sockets.tcp + tcpConnections + resolver.inProgress;
+    pressure.check(inUse);
+    const usage = registry.usageOf(principal.name);
+    // Its QUIC connections are counted too, though they take no descriptor. That only lowers its share a little.
+    if (usage) pressure.checkShare(inUse, usage.udp + usage.tcp + usage.connections);
   }
 
   private planSocket({ kind, host, port }: SocketIntent, principal: Principal): Plan {

@@ -10,7 +10,7 @@ const NODE_SHARE = 1 / 8;
 /** Covers the DNS lookups that the pod may have in progress. It never takes more than half of a small range. */
 const LEAST_NODE_RESERVE = 1280;
 /** An identity may hold this multiple of what is still free: seven eighths of what the others leave. */
-const HOLDING_MULTIPLE = 7;
+export const HOLDING_MULTIPLE = 7;
 
 const podRefusals = limitCounter('ports');
 const identityRefusals = limitCounter('identity_ports');

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { MEMORY_SHARE } from '../../../memory/budget.js';
 import { limitCounter } from '../../../telemetry/counters.js';
 import { unavailable } from '../requests/refusal.js';
+import { HOLDING_MULTIPLE } from './port-shares.js';
 
 /** For the admin API, for reloads, and to accept a connection and say 503 on it. */
 export const RESERVED_DESCRIPTORS = 64;
@@ -13,6 +14,7 @@ export const RECLAIM_MS = 15_000;
 
 const memoryRefusals = limitCounter('memory');
 const descriptorRefusals = limitCounter('file_descriptors');
+const identityRefusals = limitCounter('identity_descriptors');
 
 export function openDescriptors(): number {
   // Since Linux 6.2 the size is the count, which spares listing them all.
@@ -31,6 +33,13 @@ export class Pressure {
     private readonly reclaim: () => void,
     private readonly usedBytes: () => number,
   ) {}
+
+  /** Throws `Refused` if an identity that has `held` of the descriptors in use must leave the rest to others. */
+  checkShare(descriptorsInUse: number, held: number): void {
+    if (held < HOLDING_MULTIPLE * (this.descriptors - RESERVED_DESCRIPTORS - descriptorsInUse)) return;
+    identityRefusals.add();
+    throw unavailable("this identity has used its share of the proxy's file descriptors");
+  }
 
   /** Throws `Refused`. */
   check(descriptorsInUse: number, now = performance.now()): void {

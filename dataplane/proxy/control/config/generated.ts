@@ -7,11 +7,11 @@ import fs from 'node:fs';
 import { isIP } from 'node:net';
 import os from 'node:os';
 import path from 'node:path';
+import { DEFAULT_IDENTITY } from '../../../../crds/names.js';
 import { generateToken, type KeyPair, readKeyPair, readToken } from '../../../contract/keys/key-material.js';
 import { ConfigError } from './documents.js';
 import { type DeclaredConfig, hasCredentials, type ProxyConfig } from './proxy-config.js';
 
-export const GENERATED_IDENTITY = 'default';
 const RENEW_BEFORE_MS = 30 * 86_400_000;
 
 /** Where the user finds what was generated. */
@@ -107,7 +107,7 @@ export async function fillIn(
     const adminToken = declared.adminToken ?? tokenAt((files.adminTokenFile = `${folder()}/admin-token`));
     const tokens = hasCredentials(spec)
       ? declared.tokens
-      : new Map([[GENERATED_IDENTITY, tokenAt((files.tokenFile = `${folder()}/token`))]]);
+      : new Map([[DEFAULT_IDENTITY, tokenAt((files.tokenFile = `${folder()}/token`))]]);
     return { config: { ...declared, tls, adminToken, tokens }, files };
   } catch (error) {
     if (!(error instanceof Error && 'syscall' in error)) throw error;
