@@ -151,9 +151,13 @@ class TcpRelay implements ByteReceiver {
     return this.out.length + this.out.inFlight + (this.clientIsFull ? BATCHES.cost * this.largestRead : 0);
   }
 
-  /** Without it the kernel takes megabytes for a target that does not read. */
+  /**
+   * Without a limit the kernel takes megabytes for a target that does not read. A tunnel that the budget has let
+   * grow fully has none (0): its client's whole window would pile up here, where it costs far more CPU.
+   */
   private limitUnsent(): void {
-    if (!this.socket.destroyed) addon.limitUnsent(descriptorOf(this.socket), this.batch.size);
+    const { size } = this.batch;
+    if (!this.socket.destroyed) addon.limitUnsent(descriptorOf(this.socket), size < BATCHES.most ? size : 0);
   }
 
   /** Charges waiting bytes to the identity's memory budget. They cannot be dropped, so past it the tunnel ends. */
