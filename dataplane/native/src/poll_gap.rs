@@ -6,9 +6,9 @@
 
 use std::time::{Duration, Instant};
 
-/// The most that a packet waits for its poll. Half of the timer granularity that QUIC peers allow for.
-const GAP: Duration = Duration::from_micros(500);
-/// Packets a second. Below four to a gap, too few wake-ups are saved to be worth the delay.
+/// The most that a packet waits for its poll: the timer granularity that QUIC peers allow for (RFC 9002).
+const GAP: Duration = Duration::from_millis(1);
+/// Packets a second. Below eight to a gap, too few wake-ups are saved to be worth the delay.
 const BUSY_RATE: f64 = 8000.0;
 /// The thread is busy from when it is this many packets ahead of `BUSY_RATE` until it is no longer ahead.
 /// So one short burst does not start the gaps, and one short silence does not end them.
@@ -86,7 +86,7 @@ mod tests {
     #[test]
     fn many_slow_flows_share_their_wake_ups() {
         let (polls, longest) = Thread::new().carry(15_000, 1);
-        assert!((2000..2300).contains(&polls), "{polls}");
+        assert!((1000..1300).contains(&polls), "{polls}");
         assert!(longest <= GAP);
     }
 
@@ -100,7 +100,7 @@ mod tests {
         let mut thread = Thread::new();
         thread.carry(15_000, 1);
         let (polls, _) = thread.carry(1, 1);
-        assert!(polls <= 35, "{polls}");
+        assert!(polls <= 18, "{polls}");
         assert_eq!(thread.carry(250, 1), (250, Duration::ZERO));
     }
 
