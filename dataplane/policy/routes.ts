@@ -52,10 +52,12 @@ function computeRoutes(filter: TargetFilter, scope: Scope, versions: readonly Ip
   return coarsen(routesTo(all, scope.protocol ?? 0).filter(({ version }) => versions.includes(version)));
 }
 
+/** It keeps no `Route`: hundreds for each identity would lengthen every pause of the garbage collector. */
 export interface Advertisement {
-  /** In the order of RFC 9484 section 4.7.3, and with no overlap between protocol 0 and another. */
-  readonly routes: readonly Route[];
+  /** The routes in the order of RFC 9484 section 4.7.3, with no overlap between protocol 0 and another. */
   readonly capsule: Buffer;
+  /** The families that have a route. */
+  readonly versions: readonly IpVersion[];
 }
 
 /** Most tunnels have no target and the same rules. They share one advertisement, and the work of making it. */
@@ -70,7 +72,10 @@ export function advertisementFor(
   const key = `${scope.protocol} ${versions.includes(4)} ${versions.includes(6)}`;
   if (!known.has(key)) {
     const routes = computeRoutes(filter, scope, versions);
-    known.set(key, { routes, capsule: encodeRoutes(routes) });
+    known.set(key, {
+      capsule: encodeRoutes(routes),
+      versions: [...new Set(routes.map(({ version }) => version))],
+    });
     if (!scope.cidrs) unscoped.set(filter, known);
   }
   return known.get(key)!;

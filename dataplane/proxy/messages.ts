@@ -5,6 +5,7 @@
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { ContextPriority } from '../channel/tunnel-priorities.js';
 import type { DescriptorAllowance } from '../http/tcp/accepted-sockets.js';
+import type { PolicySnapshot } from '../policy/target-filter.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import type { CounterDescription } from '../telemetry/counters.js';
 import type { HttpVersion, RequestHead } from '../wire/http-message.js';
@@ -76,11 +77,17 @@ export type TunnelChange =
   /** A changed configuration gives an open tunnel other defaults, caps or bandwidth. */
   | { type: 'regrant'; tunnel: number; priority: PriorityPolicy; bandwidth?: SharedArrayBuffer };
 
+/** The rules can be a hundred times the size of the rest, and change far less often than a node's addresses. */
+export interface PolicyUpdate extends Omit<PolicySnapshot, 'rules'> {
+  /** From `v8.serialize`. Left out while they stay the same. */
+  readonly rules?: Uint8Array;
+}
+
 export type ToWorker =
   /** Answered by one `configured`. */
   | { type: 'config'; config: WorkerConfig }
-  /** A `PolicySnapshot` from `v8.serialize`: before the first grant, and on each change. */
-  | { type: 'policy'; serialized: Uint8Array }
+  /** Before the first grant, and on each change. */
+  | { type: 'policy'; update: PolicyUpdate }
   | { type: 'granted'; request: number; grant: Grant }
   | { type: 'refused'; request: number; refusal: Refusal }
   | TunnelChange

@@ -9,8 +9,8 @@ import type { WorkerHandle } from './supervisor/supervisor.js';
 
 export class PolicyPublisher {
   private retired: readonly Cidr[] = [];
-  private published?: PolicySnapshot;
-  private message!: ToWorker;
+  private published!: PolicySnapshot;
+  private rules?: Uint8Array;
 
   constructor(
     private readonly policy: TargetPolicy,
@@ -27,16 +27,18 @@ export class PolicyPublisher {
   }
 
   workerStarted(worker: WorkerHandle): void {
-    worker.post(this.message);
+    worker.post({ type: 'policy', update: { ...this.published, rules: this.rules } });
   }
 
   /** Each policy makes a worker revisit all its IP tunnels, so only a changed one is sent. */
   private publish(): void {
     const { snapshot } = this.policy;
     const next = { ...snapshot, clientCidrs: [...snapshot.clientCidrs, ...this.retired] };
-    if (isDeepStrictEqual(next, this.published)) return;
+    const previous: PolicySnapshot | undefined = this.published;
     this.published = next;
-    this.message = { type: 'policy', serialized: serialize(next) };
-    this.broadcast(this.message);
+    const sameRules = isDeepStrictEqual(next.rules, previous?.rules);
+    if (sameRules && isDeepStrictEqual(next, { ...previous, rules: next.rules })) return;
+    if (!sameRules) this.rules = serialize(next.rules);
+    this.broadcast({ type: 'policy', update: { ...next, rules: sameRules ? undefined : this.rules } });
   }
 }

@@ -85,7 +85,7 @@ function handle(message: ToWorker): void {
     case 'config':
       return configure(message.config);
     case 'policy':
-      return forwarding.policy.replace(message.serialized);
+      return forwarding.policy.update(message.update);
     case 'reclaim':
       return reclaimMemory();
     case 'drain':

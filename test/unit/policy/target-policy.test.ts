@@ -30,7 +30,7 @@ function policyOf(...rules: TargetRule[]) {
       ...target,
     });
   const routes = (scope: Scope = {}) =>
-    advertisementFor(policy.filterFor(principalOf('alice')), scope, [4, 6]).routes.map(
+    decodeRoutes(advertisementFor(policy.filterFor(principalOf('alice')), scope, [4, 6]).capsule).map(
       ({ version, first, last, protocol }) =>
         `${formatAddress({ version, value: first })}-${formatAddress({ version, value: last })} ${protocol}`,
     );

@@ -185,9 +185,9 @@ export class IpTunnels {
     filter: TargetFilter,
   ): Opened {
     const scope = { cidrs, protocol: request.protocol };
-    const { routes } = advertisementFor(filter, scope, request.version ? [request.version] : [4, 6]);
-    if (routes.length === 0) throw prohibited(request);
-    const versions = this.served(routes.map(({ version }) => version));
+    const routed = advertisementFor(filter, scope, request.version ? [request.version] : [4, 6]).versions;
+    if (routed.length === 0) throw prohibited(request);
+    const versions = this.served(routed);
     const addresses = new TunnelAddresses(this.book, holder, versions, request.source);
     this.add({ holder, mode: 'tunnel', addresses });
     const assigned = addresses.entries.map(({ cidr }) => cidr);
@@ -242,7 +242,7 @@ export class IpTunnels {
     };
   }
 
-  private served(wanted: IpVersion[]): IpVersion[] {
+  private served(wanted: readonly IpVersion[]): IpVersion[] {
     const distinct = [...new Set(wanted)];
     const versions = distinct.filter((version) => this.book.serves(version));
     if (versions.length > 0) return versions;

@@ -1,17 +1,20 @@
 /** A worker's one copy of the target policy, for any kind of tunnel that judges its own packets. */
 import { deserialize } from 'node:v8';
 import type { Principal } from '../../../policy/principal.js';
-import { type TargetFilter, TargetFilters } from '../../../policy/target-filter.js';
+import { type CompiledRule, type TargetFilter, TargetFilters } from '../../../policy/target-filter.js';
+import type { PolicyUpdate } from '../../messages.js';
 
-/** Reading a large policy holds up every packet of the worker, so it stays serialized until a tunnel asks. */
+/** Reading many rules holds up every packet of the worker, so they stay serialized until a tunnel asks. */
 export class WorkerPolicy {
-  private serialized?: Uint8Array;
+  private latest?: PolicyUpdate;
+  private serializedRules?: Uint8Array;
+  private rules?: readonly CompiledRule[];
   private filters?: TargetFilters;
   private readonly listeners: (() => void)[] = [];
 
-  /** Takes a `PolicySnapshot` from `v8.serialize`. */
-  replace(serialized: Uint8Array): void {
-    this.serialized = serialized;
+  update(update: PolicyUpdate): void {
+    this.latest = update;
+    if (update.rules) [this.serializedRules, this.rules] = [update.rules, undefined];
     this.filters = undefined;
     for (const listener of this.listeners) listener();
   }
@@ -24,7 +27,8 @@ export class WorkerPolicy {
   /** A filter keeps the rules that it was made from, so a tunnel can hold it until the next change. */
   filterFor(principal: Principal, host?: string): TargetFilter {
     // The main thread sends the policy before the first grant.
-    this.filters ??= new TargetFilters(deserialize(this.serialized!));
+    const rules: readonly CompiledRule[] = (this.rules ??= deserialize(this.serializedRules!));
+    this.filters ??= new TargetFilters({ ...this.latest!, rules });
     return this.filters.for(principal, host);
   }
 }

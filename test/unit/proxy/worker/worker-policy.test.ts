@@ -15,7 +15,7 @@ function newWorker() {
     index: 0,
     policy,
     post: (message: ToWorker) =>
-      void (message.type === 'policy' && policy.replace(structuredClone(message.serialized))),
+      void (message.type === 'policy' && policy.update(structuredClone(message.update))),
     allows: () => policy.filterFor(principalOf('ann')).allows(4, Buffer.from([10, 77, 0, 1]), 0, 17, 53),
   };
 }
@@ -43,8 +43,20 @@ it('guards a retired block for as long as it has leases', () => {
   expect(worker.allows()).toBe(true);
 });
 
+it('leaves the rules out when only an address has changed, and still applies them', () => {
+  const [policy, worker] = [new TargetPolicy(), newWorker()];
+  const post = vi.fn(worker.post);
+  new PolicyPublisher(policy, post);
+  policy.update(allowAll());
+  policy.update({ nodeCidrs: [parseCidr('10.77.0.1')] });
+  expect(post.mock.lastCall![0]).toMatchObject({ update: { rules: undefined } });
+  expect(worker.allows()).toBe(false);
+  policy.update({ nodeCidrs: [] });
+  expect(worker.allows()).toBe(true);
+});
+
 it('is not read until a tunnel asks, and then allows nothing if it is unreadable', () => {
   const worker = newWorker();
-  worker.policy.replace(Buffer.from('not a policy'));
+  worker.policy.update({ ...new TargetPolicy().snapshot, rules: Buffer.from('not a policy') });
   expect(worker.allows).toThrow('deserialize');
 });

@@ -124,7 +124,9 @@ export class Rig {
   setRules(rules: TargetRule[]): void {
     const nodeCidrs = ['198.51.100.1', '2001:db8:2::1'].map(parseCidr);
     this.policy.update({ rules: compileRules(rules), clientCidrs: this.pools.map(parseCidr), nodeCidrs });
-    for (const policy of this.workerPolicies) policy.replace(serialize(this.policy.snapshot));
+    const { snapshot } = this.policy;
+    for (const policy of this.workerPolicies)
+      policy.update({ ...snapshot, rules: serialize(snapshot.rules) });
   }
 
   /** A packet from the TUN. */
