@@ -7,12 +7,15 @@ import http from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { text } from 'node:stream/consumers';
+import { finished } from 'node:stream/promises';
 import tls from 'node:tls';
 import { z } from 'zod';
 import type { PortForward } from './port-forward.js';
 
 /** For one page. A node that is cut off answers nothing at all. */
 const REQUEST_TIMEOUT_MS = 20_000;
+/** A kubelet that cannot reach the port says so within a round trip. */
+const REFUSAL_TIMEOUT_MS = 5000;
 const PAGE_SIZE = 5000;
 
 export interface AdminAccess {
@@ -70,9 +73,26 @@ export class ForwardedAdmin {
           ? 'it refuses the admin token; if that has just changed, try again in a few seconds'
           : `it answered ${response.statusCode}`,
       );
+    } catch (error) {
+      const hungUp = error instanceof Error && 'code' in error && error.code === 'ECONNRESET';
+      throw (hungUp && (await this.refusal())) || error;
     } finally {
       pipe.destroy();
     }
+  }
+
+  /**
+   * A request that meets a closed connection makes each hop drop what it has not passed on, the kubelet's reason
+   * included. So this connects again and only listens.
+   */
+  private async refusal(): Promise<Error | undefined> {
+    const pipe = await this.forward.connect().catch(() => undefined);
+    if (!pipe) return undefined;
+    const signal = AbortSignal.timeout(REFUSAL_TIMEOUT_MS);
+    await finished(pipe.resume(), { writable: false, signal }).catch(() => {});
+    const { errored } = pipe;
+    pipe.destroy();
+    return errored ?? undefined;
   }
 
   private secure(socket: Duplex): Duplex {

@@ -27,7 +27,9 @@ const DATA_CHANNEL = 0;
 function streamOf(webSocket: WebSocket): Duplex {
   const stream = new Duplex({
     read() {},
-    write: (bytes: Buffer, _, done) => webSocket.send(Buffer.concat([Buffer.of(DATA_CHANNEL), bytes]), done),
+    // A write fails only on a connection that is ending, and the reader hears of that.
+    write: (bytes: Buffer, _, done) =>
+      webSocket.send(Buffer.concat([Buffer.of(DATA_CHANNEL), bytes]), () => done()),
     destroy(error, done) {
       webSocket.terminate();
       done(error);
