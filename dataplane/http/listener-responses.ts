@@ -1,7 +1,9 @@
 /** The responses and fields that a listener sends by itself, without asking the main thread. */
 import { limitCounter } from '../telemetry/counters.js';
 import type { Endpoint } from '../wire/packet.js';
-import type { Refusal } from '../wire/proxy-status.js';
+import type { ResponseHead } from '../wire/http-message.js';
+import { refusalHead, type Refusal } from '../wire/proxy-status.js';
+import type { HttpConnection, ServerEvents } from './request-stream.js';
 
 const largeHeaders = limitCounter('header_bytes');
 
@@ -10,6 +12,26 @@ const largeHeaders = limitCounter('header_bytes');
  */
 export function altSvc(local: Endpoint): string {
   return `h3=":${local.port}"; ma=86400`;
+}
+
+/** Reports a refusal that the listener makes by itself, and gives the response for it. */
+export function reject(
+  events: ServerEvents,
+  { remote, version }: HttpConnection,
+  refusal: Refusal,
+): ResponseHead {
+  events.onRejected?.({
+    remote,
+    version,
+    status: refusal.status,
+    error: refusal.error,
+    cause: refusal.details,
+  });
+  return refusalHead(refusal);
+}
+
+export function withLength({ status, fields }: ResponseHead, content: Buffer): ResponseHead {
+  return { status, fields: { ...fields, 'content-length': String(content.length) } };
 }
 
 export function malformedRequest(details: string): Refusal {

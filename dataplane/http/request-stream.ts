@@ -42,6 +42,11 @@ export interface RequestStream {
   readonly writable: boolean;
   /** Server only. A status other than 200 also ends the stream and stops reading it. */
   respond(head: ResponseHead): void;
+  /**
+   * Server only. A complete response of the proxy's own, with any status. It adds Content-Length, ends the
+   * stream and stops reading it. `content` is short, since it does not wait for the scheduler.
+   */
+  reply(head: ResponseHead, content: Buffer): void;
   /** Takes all of the content, copying it, and spends the link's credit. For the scheduler's queues. */
   write(bytes: Buffer, start: number, end: number): void;
   /** Finishes our direction after what has been written. */
@@ -81,6 +86,19 @@ export interface ServerConnection extends HttpConnection {
   goAway(): void;
 }
 
+/** A request or a handshake that a listener ended by itself, so that `onRequest` never saw it. */
+export interface Rejection {
+  readonly remote: Endpoint;
+  /** Left out for a handshake on TCP, which fails before the version is known. */
+  readonly version?: HttpVersion;
+  /** What the client was answered, or 0 for a failed handshake. */
+  readonly status: number;
+  /** The error type in `Proxy-Status`. For a handshake, `tls_certificate_error` or `tls_protocol_error`. */
+  readonly error: string;
+  /** In words. It may quote the name of a field, but never a value. */
+  readonly cause: string;
+}
+
 /** What a listener of any version reports to. */
 export interface ServerEvents {
   /** The handshake is complete. On false the listener closes the connection, and reports no more of it. */
@@ -88,6 +106,8 @@ export interface ServerEvents {
   onRequest(connection: ServerConnection, stream: RequestStream, head: RequestHead): void;
   /** Follows the `onClose` of each of its streams. */
   onConnectionClose(connection: ServerConnection): void;
+  /** Anyone can cause these, at any rate. */
+  onRejected?(rejection: Rejection): void;
   /** An exception has cost a connection. */
   onException?(error: Error): void;
 }

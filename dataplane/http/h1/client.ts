@@ -26,6 +26,10 @@ export class Http1Client extends Http1Connection implements ClientConnection {
     throw new Error('a client cannot respond');
   }
 
+  reply(): void {
+    this.respond();
+  }
+
   override onLinkClose(error?: Error): void {
     this.handler?.onError(error ?? new Error('the connection closed without a response'));
     this.handler = undefined;

@@ -38,6 +38,7 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   }
 
   abstract respond(head: ResponseHead): void;
+  abstract reply(head: ResponseHead, content: Buffer): void;
 
   /** TCP's flow control shows in the link's credit. */
   get writable(): boolean {

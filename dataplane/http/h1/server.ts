@@ -4,8 +4,8 @@ import type { Duplex } from 'node:stream';
 import type { Limits } from '../../../crds/limits.js';
 import type { ResponseHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
-import { refusalHead, type Refusal } from '../../wire/proxy-status.js';
-import { altSvc, headersTooLarge, malformedRequest } from '../listener-responses.js';
+import type { Refusal } from '../../wire/proxy-status.js';
+import { altSvc, headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import type { TlsLink } from '../tls/tls-link.js';
 import { Http1Connection } from './connection.js';
@@ -54,18 +54,28 @@ export class Http1Server extends Http1Connection implements ServerConnection {
    * A refusal closes the connection: what the client sent ahead for its tunnel must never be read as
    * another request.
    */
-  respond({ status, fields }: ResponseHead): void {
+  respond(head: ResponseHead): void {
+    this.answer(head, head.status === 200 ? undefined : Buffer.alloc(0));
+  }
+
+  reply(head: ResponseHead, content: Buffer): void {
+    this.answer(head, content);
+  }
+
+  private answer({ status, fields }: ResponseHead, content: Buffer | undefined): void {
     if (this.answered || this.link.closed) return;
     this.answered = true;
     const lines = Object.entries({ ...fields, 'alt-svc': altSvc(this.local) });
-    const code = status === 200 && this.protocol ? 101 : status;
+    const code = !content && this.protocol ? 101 : status;
     if (code === 101) lines.push(['connection', 'Upgrade'], ['upgrade', this.protocol!]);
-    if (status !== 200) lines.push(['connection', 'close'], ['content-length', '0']);
+    if (content) lines.push(['connection', 'close'], ['content-length', String(content.length)]);
 
     const text = lines.map(([name, value]) => `${name}: ${value.replace(/[\r\n\0]/g, ' ')}\r\n`).join('');
     const bytes = Buffer.from(`HTTP/1.1 ${code} ${http.STATUS_CODES[code] ?? ''}\r\n${text}\r\n`, 'latin1');
     this.write(bytes, 0, bytes.length);
-    if (status !== 200) this.finish();
+    if (!content) return;
+    this.write(content, 0, content.length);
+    this.finish();
   }
 
   /** `rest` is given if the parser has let go of the connection. */
@@ -93,6 +103,6 @@ export class Http1Server extends Http1Connection implements ServerConnection {
   }
 
   private refuse(refusal: Refusal): void {
-    this.respond(refusalHead(refusal));
+    this.respond(reject(this.events, this, refusal));
   }
 }

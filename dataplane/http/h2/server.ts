@@ -3,9 +3,8 @@ import type { Limits } from '../../../crds/limits.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
 import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
-import { refusalHead } from '../../wire/proxy-status.js';
 import type { FieldLine } from '../header-coding/field-line.js';
-import { altSvc, headersTooLarge, malformedRequest } from '../listener-responses.js';
+import { altSvc, headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
 import { readRequestHead } from '../message-head.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import type { ByteLink } from '../tls/tls-link.js';
@@ -102,10 +101,10 @@ export class Http2Server extends Http2Connection implements ServerConnection {
   private readRequest(stream: Http2Stream, fields: FieldLine[] | undefined): RequestHead | undefined {
     try {
       if (fields) return readRequestHead(fields);
-      stream.respond(refusalHead(headersTooLarge()));
+      stream.respond(reject(this.events, this, headersTooLarge()));
     } catch (error) {
       if (!(error instanceof MalformedError)) throw error;
-      stream.refuse(refusalHead(malformedRequest(error.message)), Code.PROTOCOL_ERROR);
+      stream.refuse(reject(this.events, this, malformedRequest(error.message)), Code.PROTOCOL_ERROR);
     }
     return undefined;
   }

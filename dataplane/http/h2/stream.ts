@@ -3,6 +3,7 @@ import type { Account } from '../../memory/budget.js';
 import { Window, type WindowKind } from '../../memory/window.js';
 import { Spool } from '../../scheduler/spool.js';
 import type { ResponseHead } from '../../wire/http-message.js';
+import { withLength } from '../listener-responses.js';
 import { responseLines } from '../message-head.js';
 import { IGNORE_STREAM, type AbortCause, type RequestStream } from '../request-stream.js';
 import type { Http2Connection } from './connection.js';
@@ -33,6 +34,8 @@ export class Http2Stream implements RequestStream {
 
   /** What `receiveWindow` is topped up to. A client has no budget, and takes the most. */
   private window?: Window;
+  /** The response is no tunnel, so its end is the end of the stream. */
+  private isMessage = false;
   private paused = false;
   private aborted = false;
   private ending = false;
@@ -56,6 +59,14 @@ export class Http2Stream implements RequestStream {
     this.answered = true;
     this.replenish();
     this.connection.sendResponse(this.id, responseLines(head), false);
+  }
+
+  reply(head: ResponseHead, content: Buffer): void {
+    if (this.closed || this.answered) return;
+    this.answered = this.isMessage = true;
+    this.connection.sendResponse(this.id, responseLines(withLength(head, content)), false);
+    this.write(content, 0, content.length);
+    this.end();
   }
 
   /** A complete response, then a reset that asks the client to stop sending (section 8.1). */
@@ -83,6 +94,7 @@ export class Http2Stream implements RequestStream {
     this.ended = true;
     this.connection.writer.endStream(this.id);
     if (this.peerEnded) this.close();
+    else if (this.isMessage) this.reset(Code.NO_ERROR);
   }
 
   abort(cause: AbortCause): void {

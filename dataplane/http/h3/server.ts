@@ -7,11 +7,10 @@ import { QuicListener } from '../../io/quic-listener.js';
 import { limitCounter } from '../../telemetry/counters.js';
 import type { RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
-import { refusalHead } from '../../wire/proxy-status.js';
 import { encodeVarints } from '../../wire/varint.js';
 import type { FieldLine } from '../header-coding/field-line.js';
 import type { ListenerOptions } from '../listener-options.js';
-import { headersTooLarge, malformedRequest } from '../listener-responses.js';
+import { headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
 import { readRequestHead } from '../message-head.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import { ALPN, ConnectionError, ERROR, FRAME, encodeFrame } from './codes.js';
@@ -81,15 +80,15 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
     if (this.streams.size > this.maxTunnels) {
       tooManyRequests.add();
       const details = `one connection may have ${this.maxTunnels} tunnels`;
-      stream.respond(refusalHead({ status: 429, error: 'connection_limit_reached', details }));
+      stream.respond(reject(this.events, this, { status: 429, error: 'connection_limit_reached', details }));
       return undefined;
     }
     try {
       if (lines) return readRequestHead(lines);
-      stream.respond(refusalHead(headersTooLarge()));
+      stream.respond(reject(this.events, this, headersTooLarge()));
     } catch (error) {
       if (!(error instanceof MalformedError)) throw error;
-      stream.respond(refusalHead(malformedRequest(error.message)));
+      stream.respond(reject(this.events, this, malformedRequest(error.message)));
     }
     return undefined;
   }

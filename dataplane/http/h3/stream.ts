@@ -12,6 +12,7 @@ import {
   decodeFieldSection,
   encodeFieldSection,
 } from '../header-coding/field-section.js';
+import { withLength } from '../listener-responses.js';
 import { responseLines } from '../message-head.js';
 import {
   type AbortCause,
@@ -77,6 +78,13 @@ export class Http3Stream implements RequestStream, TlvHandler {
   respond(response: ResponseHead): void {
     this.sendHead(responseLines(response));
     if (response.status === 200) return;
+    this.stopReceiving(ERROR.none);
+    this.end();
+  }
+
+  reply(response: ResponseHead, content: Buffer): void {
+    this.sendHead(responseLines(withLength(response, content)));
+    this.write(content, 0, content.length);
     this.stopReceiving(ERROR.none);
     this.end();
   }
