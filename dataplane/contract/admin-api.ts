@@ -5,7 +5,7 @@ const owner = { tunnel: z.number(), identity: z.string() };
 
 export const tunnelItem = z.object({
   id: z.number(),
-  kind: z.enum(['udp', 'ip', 'flow', 'tcp']),
+  kind: z.enum(['udp', 'ip', 'flow', 'tcp', 'http']),
   httpVersion: z.enum(['3', '2', '1.1']),
   identity: z.string(),
   client: z.string(),

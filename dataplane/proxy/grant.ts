@@ -50,6 +50,8 @@ export interface Destination {
 
 export interface SocketGrant extends Destination {
   readonly kind: SocketKind;
+  /** `spec.auth.header` in lower case. A kind that passes header fields on must leave this one out. */
+  readonly credentialHeader?: string;
 }
 
 export type Grant = GrantBase & (SocketGrant | IpGrant);

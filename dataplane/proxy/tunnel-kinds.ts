@@ -40,6 +40,7 @@ export const KINDS = {
     datagrams: { contexts: PAYLOAD_AND_ICMP, ecnContexts: true, draftMethod: 'CONNECT-IP' },
   },
   tcp: { socket: 'tcp', datagrams: undefined },
+  http: { socket: 'tcp', datagrams: undefined },
 } as const satisfies Record<TunnelKind, KindTraits>;
 
 // `Object.keys` forgets the type of the keys.

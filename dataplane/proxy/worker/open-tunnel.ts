@@ -1,6 +1,7 @@
 /** What opens each kind of tunnel. A row of tunnel-kinds.ts does not compile without its line here. */
 import type { Grant } from '../grant.js';
 import type { TunnelKind } from '../tunnel-kinds.js';
+import { openHttpExchange } from './http/http-exchange.js';
 import type { IpForwarder } from './ip/forwarder.js';
 import { openTcpTunnel } from './tcp/tcp-tunnel.js';
 import type { Dialer } from './tunnel/dialer.js';
@@ -22,6 +23,7 @@ const OPENERS: { [Kind in TunnelKind]: Opener<Kind> } = {
   ip: (tunnel, grant, { ip }) => ip.open(tunnel, grant),
   flow: (tunnel, grant, { ip }) => ip.open(tunnel, grant),
   tcp: (tunnel, grant, { dialer }) => openTcpTunnel(tunnel, grant, dialer),
+  http: (tunnel, grant, { dialer }) => openHttpExchange(tunnel, grant, dialer),
 };
 
 export function openTunnel<Kind extends TunnelKind>(

@@ -9,6 +9,7 @@ const PORTS: Record<TunnelKind, { udp: number; tcp: number }> = {
   ip: { udp: 0, tcp: 0 },
   flow: { udp: 0, tcp: 0 },
   tcp: { udp: 0, tcp: 1 },
+  http: { udp: 0, tcp: 1 },
 };
 
 it.each(Object.entries(PORTS))('a tunnel of kind %s holds the ports %j until it ends', (kind, ports) => {

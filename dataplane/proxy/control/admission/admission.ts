@@ -117,7 +117,10 @@ export class Admission {
     const { registry, resolver } = this.parts;
     const intent = parseIntent(request.head, rules.templates);
     const { fields } = request.head;
-    const credential = await rules.authenticator.authenticate(fields, request.connection.clientCertificates);
+    const chain = request.connection.clientCertificates;
+    const credential = await (intent.kind === 'http'
+      ? rules.authenticator.authenticateForwarded(fields, chain)
+      : rules.authenticator.authenticate(fields, chain));
     const { principal } = credential;
     attempt.identity = principal.name;
     const plan = isSocketIntent(intent)
@@ -179,7 +182,8 @@ export class Admission {
         registry.sockets[socket],
         registry.usageOf(principal.name)?.[socket] ?? 0,
       );
-      const grant = { kind, port, addresses: addresses.map(formatAddress) };
+      const credentialHeader = this.rules.authenticator.ownHeader;
+      const grant = { kind, port, addresses: addresses.map(formatAddress), credentialHeader };
       return { grant, addresses, target: { ...target, address: addresses[0] } };
     };
     return { label: formatEndpoint(host, port), host, open };

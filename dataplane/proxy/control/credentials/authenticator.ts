@@ -61,7 +61,8 @@ export class Authenticator {
   private readonly tokens = new Map<string, Credential>();
   private readonly hashes = new Map<string, Credential & { kind: 'password' }>();
   private readonly certificates?: CertificateVerifier;
-  private readonly ownHeader?: string;
+  /** `spec.auth.header`, in lower case. */
+  readonly ownHeader?: string;
   /** Empty where no credential travels in a header. */
   private readonly headers: string[];
 
@@ -104,6 +105,15 @@ export class Authenticator {
     if (verdict && 'principal' in verdict) return verdict;
     const wanted = this.headers.length > 0 ? 'credentials are' : 'a client certificate is';
     throw this.challenge(fields, verdict?.rejected ?? `${wanted} required`);
+  }
+
+  /** The same for a request that goes on to an origin, whose `Authorization` is meant for that origin. */
+  authenticateForwarded(fields: Fields, chain: readonly Uint8Array[]): Promise<Credential> {
+    const own = Object.entries(fields).filter(
+      ([name]) => name !== 'authorization' || name === this.ownHeader,
+    );
+    // With this field present, even empty, a challenge is a 407. A 401 would seem to come from the origin.
+    return this.authenticate({ 'proxy-authorization': '', ...Object.fromEntries(own) }, chain);
   }
 
   /** Whether this configuration accepts, with the same name and groups, what an earlier one did. */

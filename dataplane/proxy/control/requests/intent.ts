@@ -76,11 +76,27 @@ function parsePort(text: string): number {
   return port;
 }
 
+/**
+ * Firefox on HTTP/2, and httpx, leave out the brackets of an IPv6 address. The port is required here, so what
+ * follows the last colon can be nothing else.
+ */
 function targetInAuthority({ authority = '' }: RequestHead): Pick<SocketIntent, 'host' | 'port'> {
-  const [, host, port] = /^(\[[^\]]*\]|[^:]*):([^:]*)$/.exec(authority) ?? [];
-  if (host === undefined)
-    throw malformed('the authority must be host:port, with an IPv6 address in brackets');
+  const [, host, port] = /^(.*):([^:\]]*)$/.exec(authority) ?? [];
+  if (host === undefined) throw malformed('the authority must be host:port');
   return { host: parseHost(host), port: parsePort(port!) };
+}
+
+/**
+ * The port of a URL is optional, so an IPv6 address without brackets has two readings. httpx sends such URLs,
+ * with a `Host` that has the brackets and so tells which reading is meant.
+ */
+function parsePlainHttp({ authority = '', path, fields }: RequestHead): Intent {
+  if (!authority || !path) throw malformed('a request for an http:// URL needs a host and a path');
+  if (authority.includes('@')) throw malformed('an http:// URL must not hold a user name or password');
+  const bracketed = fields.host?.replace(/^\[(.*)\]/, '$1') === authority ? fields.host : authority;
+  const [, host, port] = /^(\[[^\]]*\]|[^:]*)(?::([^:]*))?$/.exec(bracketed) ?? [];
+  if (host === undefined) throw malformed('an IPv6 address in an http:// URL must be in brackets');
+  return { kind: 'http', draft: false, host: parseHost(host), port: port ? parsePort(port) : 80 };
 }
 
 function variablesInPath(head: RequestHead, kind: TemplateKind, templates: Templates): Variables {
@@ -130,11 +146,13 @@ function parseMethod(head: RequestHead, templates: Templates): Intent {
     if (head.scheme || head.path) throw malformed('a CONNECT without :protocol has no :scheme or :path');
     return { kind: 'tcp', draft: false, ...targetInAuthority(head) };
   }
+  if (head.scheme?.toLowerCase() === 'http') return parsePlainHttp(head);
   // An Upgrade that lacks a header field arrives as the GET that it is (RFC 9298 section 3.2).
   if (head.path?.startsWith('/.well-known/masque/')) {
     throw malformed('this path takes an Extended CONNECT, or on HTTP/1.1 a GET with Upgrade');
   }
-  throw new Refused(405, 'http_request_error', 'this proxy serves only tunnels', { allow: 'CONNECT' });
+  const details = 'this proxy serves tunnels and http:// URLs; an https:// URL takes a CONNECT';
+  throw new Refused(405, 'http_request_error', details, { allow: 'CONNECT' });
 }
 
 /** Throws `Refused`. */

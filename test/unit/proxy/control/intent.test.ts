@@ -14,6 +14,13 @@ const extended = (protocol: string, path: string, fields = {}) => ({
   ...{ protocol, path, fields },
 });
 const udp = (rest: string, fields = {}) => extended('connect-udp', `/.well-known/masque/udp/${rest}`, fields);
+const plain = (authority: string, fields = {}) => ({
+  method: 'GET',
+  scheme: 'http',
+  authority,
+  path: '/',
+  fields,
+});
 const draft = { method: 'CONNECT-UDP', scheme: 'masque', authority: 'a.test:53', path: '/' };
 
 function outcome(head: Partial<RequestHead>): string | number {
@@ -40,6 +47,17 @@ it.each<[Partial<RequestHead>, string | number]>([
   [extended('connect-ip', '/vpn'), 'ip {}'],
   [{ authority: 'a.test:443' }, 'tcp a.test:443'],
   [{ authority: '[::1]:443' }, 'tcp [::1]:443'],
+  [{ authority: '2001:db8:2::2:8443' }, 'tcp [2001:db8:2::2]:8443'],
+  [{ authority: '::1:443' }, 'tcp [::1]:443'],
+  [{ ...draft, authority: '2001:db8::2:53' }, 'draft udp [2001:db8::2]:53'],
+  [plain('A.test'), 'http a.test:80'],
+  [plain('a.test:'), 'http a.test:80'],
+  [{ ...plain('a.test:8080', { 'content-length': '5' }), method: 'POST' }, 'http a.test:8080'],
+  [{ ...plain('a.test'), path: '/.well-known/masque/udp/b.test/53/' }, 'http a.test:80'],
+  [plain('[2001:db8::2]'), 'http [2001:db8::2]:80'],
+  [plain('2001:db8::2:8080', { host: '[2001:db8::2]:8080' }), 'http [2001:db8::2]:8080'],
+  [plain('2001:db8::2:8080', { host: '[2001:db8::2:8080]' }), 'http [2001:db8::2:8080]:80'],
+  [plain('a.test', { host: 'b.test' }), 'http a.test:80'],
   [draft, 'draft udp a.test:53'],
   [{ ...draft, scheme: 'https' }, 'draft udp a.test:53'],
   [{ method: 'CONNECT-IP', authority: 'proxy.test' }, 'draft ip {}'],
@@ -55,7 +73,14 @@ it.each<[Partial<RequestHead>, string | number]>([
   [extended('connect-udp', '/masque'), 400],
   [extended('connect-udp', '/vpn'), 400],
   [{ authority: 'a.test' }, 400],
-  [{ authority: '::1:443' }, 400],
+  [{ authority: '[::1]' }, 400],
+  [{ authority: '2001:db8::2' }, 400],
+  [{ authority: 'a.test:1:443' }, 400],
+  [plain('2001:db8::2:8080'), 400],
+  [plain('user:secret@a.test'), 400],
+  [plain('a.test:0'), 400],
+  [plain(''), 400],
+  [{ ...plain('a.test'), scheme: 'https' }, 405],
   [{ authority: 'user@a.test:443' }, 400],
   [{ authority: 'a.test:443', path: '/' }, 400],
   [{ ...draft, path: '/other' }, 400],
