@@ -271,6 +271,11 @@ export interface Addon {
   mainRoutes(device: string, overlapping: Array<Prefix>): Promise<MainRoute[]>
   /** A stream socket that gets a byte whenever `localPrefixes` may have changed. */
   openAddressNotices(): number
+  /**
+   * Returns the source id of a socket on `port` that sends from, and receives at, one address of each family
+   * in `locals`. Each packet has its peer in front, as `udp/addressed.rs` describes.
+   */
+  openAddressedUdp(locals: Array<string>, port: number): number
   /** Returns the new bidirectional stream's id, or nothing while the peer allows no more. */
   openStream(connection: number): number | null
   /** One descriptor for each queue. The device vanishes with the last of them. */
@@ -290,6 +295,8 @@ export interface Addon {
   setReceiveBuffer(source: number, bytes: number): void
   /** Fills `out` by `SocketColumn`. */
   socketMemory(fd: number, out: Float64Array): void
+  /** The address that this machine would send from. Null if it has no route there. Nothing is sent. */
+  sourceToward(target: string): string | null
   /**
    * Starts this thread's engine. `time` is the caller's clock, in milliseconds. The event loop calls
    * `onReady` whenever there is something to poll.

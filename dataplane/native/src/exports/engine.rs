@@ -8,6 +8,7 @@ use crate::quic::config::{ClientOptions, ServerOptions};
 use crate::quic::endpoint::Endpoint;
 use crate::sys::{ask_for_short_slice, duplicate};
 use crate::tun::{TunQueue, mailbox};
+use crate::udp::addressed::LocalAddresses;
 use crate::udp::plain::PlainSocket;
 use crate::udp::socket::{self, Purpose};
 use napi::Env;
@@ -154,6 +155,19 @@ pub fn open_udp(address: String, port: u16, connect: bool) -> Result<u32> {
     } else {
         PlainSocket::bound(socket::bind(address).map_err(cannot(format_args!("bind UDP {address}")))?)
     };
+    with(|running| Ok(running.engine.add_udp(udp).map_err(cannot("watch a socket"))? as u32))
+}
+
+/// Returns the source id of a socket on `port` that sends from, and receives at, one address of each family
+/// in `locals`. Each packet has its peer in front, as `udp/addressed.rs` describes.
+#[napi]
+pub fn open_addressed_udp(locals: Vec<String>, port: u16) -> Result<u32> {
+    let locals: Vec<_> =
+        locals.iter().map(|local| Ok(socket_address(local, port)?.ip())).collect::<Result<_>>()?;
+    let any =
+        socket_address(if locals.iter().any(|local| local.is_ipv6()) { "::" } else { "0.0.0.0" }, port)?;
+    let socket = socket::bind(any).map_err(cannot(format_args!("bind UDP port {port}")))?;
+    let udp = PlainSocket::addressed(socket, LocalAddresses(locals));
     with(|running| Ok(running.engine.add_udp(udp).map_err(cannot("watch a socket"))? as u32))
 }
 

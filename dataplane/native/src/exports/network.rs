@@ -3,13 +3,15 @@
 
 use super::{Result, cannot};
 use crate::netlink::{conntrack, devices, listeners, notices, routes};
+use crate::udp::socket::local_address;
 use napi::bindgen_prelude::{AsyncTask, ToNapiValue, TypeName};
 use napi::{Env, JsError, Task};
 use napi_derive::napi;
 use netlink_packet_route::route::{RouteProtocol, RouteType};
+use socket2::{Domain, Socket, Type};
 use std::collections::{BTreeMap, HashMap};
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::IntoRawFd;
 
 #[napi(object)]
@@ -181,6 +183,20 @@ pub fn open_address_notices() -> Result<i32> {
 #[napi(ts_return_type = "Promise<number[]>")]
 pub fn listening_ports() -> AsyncTask<Job<Vec<u16>>> {
     later("list the listening sockets", listeners::ports)
+}
+
+/// The address that this machine would send from. Null if it has no route there. Nothing is sent.
+#[napi]
+pub fn source_toward(target: String) -> Result<Option<String>> {
+    now("find a route", || {
+        let target = SocketAddr::new(ip(&target)?, 9);
+        let socket = Socket::new(Domain::for_address(target), Type::DGRAM, None);
+        match socket.and_then(|socket| socket.connect(&target.into()).and_then(|()| local_address(&socket))) {
+            Ok(local) => Ok(Some(local.ip().to_string())),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => Err(error),
+            Err(_) => Ok(None),
+        }
+    })
 }
 
 /// For a packet that comes in by `device`. The source is masquerading's. Null if it is for this machine.

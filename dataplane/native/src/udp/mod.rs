@@ -1,6 +1,7 @@
 //! Batched UDP with the whole traffic class and the local address of each packet. quinn-udp has
 //! neither DSCP, nor sendmmsg, nor sending from scattered slices.
 
+pub mod addressed;
 pub mod plain;
 pub mod receive;
 pub mod send;

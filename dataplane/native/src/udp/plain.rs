@@ -1,13 +1,15 @@
-//! A UDP socket whose packets JavaScript sees: connected to a target, or bound for local senders.
+//! A UDP socket whose packets JavaScript sees: connected to a target, bound for local senders, or addressed.
 
 use super::Route;
-use super::receive::{MESSAGES, Receiver};
+use super::addressed::{LocalAddresses, peer_length, write_peer};
+use super::receive::{MESSAGES, Message, Receiver};
 use super::send::{Outcome, Sender, is_unreachable};
 use crate::batch::{Command, Event, Inbox};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use socket2::Socket;
 use std::io;
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 
 /// Senders that a bound socket tells apart. Packets of further ones are dropped until one is forgotten.
@@ -31,26 +33,35 @@ impl Senders {
     }
 }
 
+/// How the socket knows whom a packet is from or for.
+enum Peers {
+    Connected { ipv6: bool },
+    Numbered(Box<Senders>),
+    Addressed(LocalAddresses),
+}
+
 pub struct PlainSocket {
     pub socket: Socket,
-    ipv6: bool,
-    /// None on a connected socket.
-    senders: Option<Box<Senders>>,
+    peers: Peers,
     /// An error that sending met, for the next batch of events.
     pub error: Option<io::Error>,
 }
 
 impl PlainSocket {
     pub fn connected(socket: Socket, ipv6: bool) -> Self {
-        Self { socket, ipv6, senders: None, error: None }
+        Self { socket, peers: Peers::Connected { ipv6 }, error: None }
     }
 
     pub fn bound(socket: Socket) -> Self {
-        Self { socket, ipv6: false, senders: Some(Box::default()), error: None }
+        Self { socket, peers: Peers::Numbered(Box::default()), error: None }
+    }
+
+    pub fn addressed(socket: Socket, locals: LocalAddresses) -> Self {
+        Self { socket, peers: Peers::Addressed(locals), error: None }
     }
 
     pub fn forget(&mut self, sender: usize) {
-        if let Some(senders) = &mut self.senders
+        if let Peers::Numbered(senders) = &mut self.peers
             && let Some(route) = senders.routes.try_remove(sender)
         {
             senders.ids.remove(&route);
@@ -59,7 +70,9 @@ impl PlainSocket {
 
     /// Returns true if more may be waiting.
     pub fn read(&mut self, id: usize, receiver: &mut Receiver, inbox: &mut Inbox) -> bool {
-        let receive = || receiver.receive(self.socket.as_raw_fd(), Some(inbox.spare()));
+        // A packet that its peer must precede cannot be received in place.
+        let in_place = !matches!(self.peers, Peers::Addressed(_));
+        let receive = || receiver.receive(self.socket.as_raw_fd(), in_place.then(|| inbox.spare()));
         let result = self.error.take().map_or_else(receive, Err);
         let count = result.unwrap_or_else(|error| {
             if is_unreachable(&error) {
@@ -69,14 +82,22 @@ impl PlainSocket {
         });
         for index in 0..count {
             let message = receiver.message(index);
-            let Some(sender) = self.senders.as_mut().map_or(Some(0), |s| s.id(message.route)) else {
-                continue;
+            let sender = match &mut self.peers {
+                Peers::Connected { .. } => Some(0),
+                Peers::Numbered(senders) => senders.id(message.route),
+                Peers::Addressed(locals) => {
+                    if let Some(peer) = locals.sender(message.route) {
+                        push_addressed(inbox, id, peer, message, receiver.bytes(index));
+                    }
+                    continue;
+                }
             };
+            let Some(sender) = sender else { continue };
             if index > 0 {
                 inbox.spare()[..message.len].copy_from_slice(receiver.bytes(index));
             }
             let mut lengths = message.packet_lengths();
-            if self.senders.is_none() && message.len >= message.segment.max(1) {
+            if self.is_connected() && message.len >= message.segment.max(1) {
                 let count = message.len / message.segment;
                 inbox.reserve_run(id, message.tos, message.segment, count * message.segment);
                 lengths.nth(count - 1);
@@ -93,22 +114,37 @@ impl PlainSocket {
         let mut batch = sender.batch();
         for command in commands {
             let (tos, bytes) = (command.a as u8, &arena[command.bytes.clone()]);
-            match self.senders.as_ref().map(|senders| senders.routes.get(command.b as usize)) {
-                None => batch.push(None, self.ipv6, tos, bytes, bytes.len()),
-                Some(Some(&route)) => {
-                    batch.push(
-                        Some(route),
-                        route.remote.ip().to_canonical().is_ipv6(),
-                        tos,
-                        bytes,
-                        bytes.len(),
-                    );
+            let routed = match &self.peers {
+                Peers::Connected { ipv6 } => {
+                    batch.push(None, *ipv6, tos, bytes, bytes.len());
+                    continue;
                 }
-                Some(None) => {}
+                Peers::Numbered(senders) => {
+                    senders.routes.get(command.b as usize).map(|&route| (route, bytes))
+                }
+                Peers::Addressed(locals) => locals.route(bytes),
+            };
+            if let Some((route, payload)) = routed {
+                let ipv6 = route.remote.ip().to_canonical().is_ipv6();
+                batch.push(Some(route), ipv6, tos, payload, payload.len());
             }
         }
         let mut outcome = batch.send(self.socket.as_raw_fd());
-        self.error = outcome.unreachable.take().filter(|_| self.senders.is_none());
+        self.error = outcome.unreachable.take().filter(|_| self.is_connected());
         outcome
+    }
+
+    fn is_connected(&self) -> bool {
+        matches!(self.peers, Peers::Connected { .. })
+    }
+}
+
+fn push_addressed(inbox: &mut Inbox, id: usize, peer: SocketAddr, message: Message, mut bytes: &[u8]) {
+    let head = peer_length(peer);
+    for len in message.packet_lengths() {
+        let out = inbox.reserve(Event::Packet, id, i32::from(message.tos), head + len);
+        write_peer(peer, &mut out[..head]);
+        out[head..].copy_from_slice(&bytes[..len]);
+        bytes = &bytes[len..];
     }
 }
