@@ -13,7 +13,8 @@ import { BatchMemory, MAX_COMMANDS, OUTBOX_END, OUTBOX_START } from './batch.js'
 import { batchTime, now, releaseClock } from './clock.js';
 
 /** The events of a socket or a device. A listener also gets `Connected`, with the new connection's id as `a`. */
-export type SourceEvent = Event.Packet | Event.Run | Event.SocketError | Event.Connected;
+export type SourceEvent =
+  Event.Packet | Event.Run | Event.SocketError | Event.HandshakeFailed | Event.Connected;
 /** Every other event, so that a new one fails the type check until QuicConnection or the engine handles it. */
 export type ConnectionEvent = Exclude<Event, SourceEvent | Event.Count> | Event.Connected;
 
@@ -158,7 +159,12 @@ export class Engine extends BatchMemory {
       const a = events[row + EventColumn.A]!;
       const start = events[row + EventColumn.Start]!;
       const end = events[row + EventColumn.End]!;
-      if (event === Event.Packet || event === Event.Run || event === Event.SocketError) {
+      if (
+        event === Event.Packet ||
+        event === Event.Run ||
+        event === Event.SocketError ||
+        event === Event.HandshakeFailed
+      ) {
         deliver(this.sources.get(id), event, a, start, end);
       } else if (event === Event.Count) {
         const counted: Count = id;

@@ -1,11 +1,13 @@
 import { Awaited, CloseCause, Command, Event, LinkColumn } from '../native/boundary.js';
+import { DelayWindow } from '../scheduler/delay-window.js';
 import type { Link } from '../scheduler/scheduler.js';
 import type { Endpoint, HeadWriter } from '../wire/packet.js';
 import type { QuicClientOptions, QuicPeer } from './addon.js';
 import { MAX_HEAD } from './batch.js';
+import { now } from './clock.js';
 import type { ConnectionEvent, Engine, EventHandler } from './engine.js';
 
-const CLOSE_CAUSES = {
+export const CLOSE_CAUSES = {
   [CloseCause.Clean]: 'clean',
   [CloseCause.Unreachable]: 'unreachable',
   [CloseCause.Certificate]: 'certificate',
@@ -47,6 +49,9 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
   handler?: QuicHandler;
   closed = false;
   private readonly row: number;
+  private delayWindow: DelayWindow | undefined = undefined;
+  /** The last round trip that `delayWindow` was told of. */
+  private round = 0;
 
   constructor(
     private readonly engine: Engine,
@@ -78,9 +83,12 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
 
   credit(yielding: boolean): number {
     if (this.closed) return 0;
-    const credit = this.engine.links[this.row + (yielding ? LinkColumn.YieldingCredit : LinkColumn.Credit)]!;
+    const { links } = this.engine;
+    let credit = links[this.row + LinkColumn.Credit]!;
+    if (yielding)
+      credit = Math.min(credit, this.yieldingWindow() - links[this.row + LinkColumn.Outstanding]!);
     if (credit <= 0)
-      this.engine.links[this.row + LinkColumn.Awaited] = yielding ? Awaited.YieldingCredit : Awaited.Credit;
+      links[this.row + LinkColumn.Awaited] = yielding ? Awaited.YieldingCredit : Awaited.Credit;
     return credit;
   }
 
@@ -205,10 +213,26 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
     else this.dialling?.onFailed(cause, reason);
   }
 
+  private yieldingWindow(): number {
+    const { row } = this;
+    const { links } = this.engine;
+    const window = (this.delayWindow ??= new DelayWindow());
+    if (this.round !== links[row + LinkColumn.Round]) {
+      this.round = links[row + LinkColumn.Round]!;
+      window.onRound(now(), {
+        bytes: links[row + LinkColumn.RoundBytes]!,
+        lengthMs: links[row + LinkColumn.RoundLength]! / 1000,
+        rttMs: links[row + LinkColumn.RoundLeastRtt]! / 1000,
+        baseMs: links[row + LinkColumn.BaseRtt]! / 1000,
+      });
+    }
+    return (links[row + LinkColumn.YieldingWindow] = window.bytes);
+  }
+
   /** Keeps the credits right until the addon next writes them. */
   private spend(bytes: number): void {
     this.engine.links[this.row + LinkColumn.Credit]! -= bytes;
-    this.engine.links[this.row + LinkColumn.YieldingCredit]! -= bytes;
+    this.engine.links[this.row + LinkColumn.Outstanding]! += bytes;
   }
 
   private release(): void {

@@ -1,11 +1,14 @@
-import { Command } from '../native/boundary.js';
+import { type CloseCause, Command, Event } from '../native/boundary.js';
+import type { Endpoint } from '../wire/packet.js';
 import type { QuicServerOptions } from './addon.js';
 import type { Engine, EventHandler, SourceEvent } from './engine.js';
-import { QuicConnection } from './quic-connection.js';
+import { CLOSE_CAUSES, type CloseCauseName, QuicConnection } from './quic-connection.js';
 
 export interface QuicAcceptor {
   /** The handshake is complete. Give the connection a handler, or close it. */
   accept(connection: QuicConnection): void;
+  /** `reason` may quote the client. */
+  onHandshakeFailed?(remote: Endpoint, cause: CloseCauseName, reason: string): void;
   onException(error: Error): void;
 }
 
@@ -34,8 +37,17 @@ export class QuicListener implements EventHandler<SourceEvent> {
     this.engine.sources.remove(this.id);
   }
 
-  onEvent(_connected: SourceEvent, connection: number): void {
-    this.accepting = new QuicConnection(this.engine, connection);
+  onEvent(event: SourceEvent, a: number, start: number, end: number): void {
+    if (event === Event.HandshakeFailed) {
+      const cause: CloseCause = a;
+      const [address = '', port, ...words] = this.engine.arena.toString('utf8', start, end).split(' ');
+      return this.acceptor.onHandshakeFailed?.(
+        { address, port: Number(port) },
+        CLOSE_CAUSES[cause],
+        words.join(' '),
+      );
+    }
+    this.accepting = new QuicConnection(this.engine, a);
     this.acceptor.accept(this.accepting);
     this.accepting = undefined;
   }

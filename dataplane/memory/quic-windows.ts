@@ -5,12 +5,12 @@ import { Window, type WindowKind } from './window.js';
 const MIB = 1 << 20;
 
 /** QUIC fixes this at the handshake, so only the connection's window can follow the budget. */
-const STREAM_WINDOW = 2 * MIB;
+const STREAM_WINDOW = 4 * MIB;
 /**
  * The minimum is what an unauthenticated connection gets. At the maximum, fifteen stalled tunnels block no
  * other.
  */
-const RECEIVE: WindowKind = { least: MIB / 4, ample: MIB / 4 + STREAM_WINDOW, most: 32 * MIB };
+const RECEIVE: WindowKind = { least: MIB / 4, ample: 2.25 * MIB, most: 16 * STREAM_WINDOW };
 const SEND: WindowKind = { least: MIB / 4, ample: 2 * MIB, most: 16 * MIB };
 
 export interface QuicFlowControl {

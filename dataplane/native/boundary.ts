@@ -109,27 +109,33 @@ export enum Event {
   SocketError = 2,
   /** The handshake is complete. `a` is the source id of the connection's socket. */
   Connected = 3,
+  /**
+   * A handshake of the listener with this source id has failed.
+   * `a` is a `CloseCause`; the bytes are the client's address and
+   * port and a description, with a space after each of the first two.
+   */
+  HandshakeFailed = 4,
   /** `a` is a `CloseCause`, and the bytes are its description. */
-  Closed = 4,
+  Closed = 5,
   /** In place of `Closed`, when the peer's application closed it. `a` is its code, and the bytes are its reason. */
-  ClosedByPeer = 5,
-  Datagram = 6,
+  ClosedByPeer = 6,
+  Datagram = 7,
   /** `a` is the stream, here and in the other events of a stream. */
-  StreamData = 7,
-  StreamEnd = 8,
+  StreamData = 8,
+  StreamEnd = 9,
   /** RESET_STREAM. The column `Start` has its error code. */
-  StreamReset = 9,
+  StreamReset = 10,
   /** STOP_SENDING. The column `Start` has its error code. */
-  StreamStopped = 10,
+  StreamStopped = 11,
   /** Flow control has refused a write. The addon holds the bytes until `StreamWritable`. */
-  StreamBlocked = 11,
-  StreamWritable = 12,
+  StreamBlocked = 12,
+  StreamWritable = 13,
   /** The peer allows more streams. */
-  StreamsAvailable = 13,
+  StreamsAvailable = 14,
   /** The connection has the credit that `LinkColumn.Awaited` asked for. */
-  Credit = 14,
+  Credit = 15,
   /** The id is a `Count`, and `a` is what to add to it. */
-  Count = 15
+  Count = 16
 }
 
 /** A row of the table of events. `Start` and `End` bound the event's bytes in the arena. */
@@ -142,17 +148,31 @@ export enum EventColumn {
   Width = 5
 }
 
+export interface Identity {
+  cert: string
+  key: string
+}
+
 /** A QUIC connection's row in the table of links, by its id. */
 export enum LinkColumn {
   /** The bytes that the most urgent traffic may hand to the connection now. */
   Credit = 0,
-  /** The bytes that less urgent traffic may, while more urgent traffic flows. */
-  YieldingCredit = 1,
+  /** The bytes that are in flight, or wait in the connection to be sent. */
+  Outstanding = 1,
+  /** JavaScript writes here how many may be outstanding while traffic yields. */
+  YieldingWindow = 2,
   /** The largest QUIC datagram, or 0 if the peer takes none. */
-  MaxDatagram = 2,
+  MaxDatagram = 3,
   /** JavaScript writes an `Awaited` here, and the addon clears it when it reports `Event.Credit`. */
-  Awaited = 3,
-  Width = 4
+  Awaited = 4,
+  /** Changes at the end of each round trip, which the next columns describe. Times are in microseconds. */
+  Round = 5,
+  RoundLength = 6,
+  RoundBytes = 7,
+  RoundLeastRtt = 8,
+  /** The least round trip that this path has had. */
+  BaseRtt = 9,
+  Width = 10
 }
 
 export interface LocalPrefix {
@@ -194,6 +214,8 @@ export interface Prefix {
 export interface ServerOptions {
   cert: string
   key: string
+  /** For names that `cert` is not valid for. The first that is valid for a client's name is shown to it. */
+  alternates?: Array<Identity>
   clientCa?: string
   alpn: string
   /** Written to the first unidirectional stream, before the handshake is complete. */
@@ -223,7 +245,9 @@ export enum TcpColumn {
   CongestionWindow = 2,
   Rtt = 3,
   MinRtt = 4,
-  Width = 5
+  /** Since the connection began. */
+  Acked = 5,
+  Width = 6
 }
 
 export interface WayOut {

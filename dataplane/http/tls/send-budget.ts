@@ -3,6 +3,7 @@
  * scheduler have lost their priority, so they are kept to a few milliseconds' worth.
  */
 import { TcpColumn } from '../../native/boundary.js';
+import { DelayWindow, PAUSE_MS } from '../../scheduler/delay-window.js';
 
 /** A batch is about what the path carries in this time. */
 const BATCH_MICROSECONDS = 4000;
@@ -11,20 +12,20 @@ export const MIN_BATCH = 8 * 1024;
 /** Larger writes save no more CPU. A peer that stops reading can make us hold two batches. */
 export const MAX_BATCH = 512 * 1024;
 
-/** The queue that less urgent traffic may build on the path. It is above the noise of a quiet link. */
-const TARGET_QUEUE_MICROSECONDS = 5000;
-/** Enough segments that the peer acknowledges at once. A delayed acknowledgement would look like a queue. */
-export const MIN_YIELDING_WINDOW = 6 * 1500;
+/** The kernel's round trip is a moving average, which needs several acknowledgements to show a change. */
+const LEAST_ROUND_MS = 10;
 
 export class SendBudget {
   /** The most to gather for one write, and to leave unsent in the kernel. A power of two. */
   batch = MIN_BATCH;
-  /** Set by the owner when less urgent traffic has used all of its room. Only then does the room grow. */
+  /** Set by the owner when yielding traffic has used all of its room. */
   yielded = false;
 
-  /** A congestion window that follows delay, not loss: the most to have outstanding while yielding. */
-  private window = 0;
-  private adjustedAt = -Infinity;
+  private delayWindow?: DelayWindow;
+  /** The round trip that is being measured: when it began, the bytes acknowledged by then, and its least sample. */
+  private roundBegan = -Infinity;
+  private ackedBefore = 0;
+  private leastRttMs = Infinity;
 
   /**
    * The batch doubles only after a write has filled it, because an idle path's congestion window and
@@ -42,24 +43,23 @@ export class SendBudget {
     while (this.batch > MIN_BATCH && this.batch > most) this.batch /= 2;
   }
 
-  /** What less urgent traffic may add to the kernel's bytes. It may be negative. `now` is in ms. */
+  /** What yielding traffic may add to the kernel's bytes. It may be negative. `now` is in ms. */
   yieldingRoom(state: Float64Array, now: number): number {
     const outstanding = state[TcpColumn.Unsent]! + state[TcpColumn.Unacked]!;
-    const rtt = state[TcpColumn.Rtt]!;
-    if (this.window === 0) this.window = Math.max(MIN_YIELDING_WINDOW, outstanding);
-    if ((now - this.adjustedAt) * 1000 >= rtt) {
-      this.adjustedAt = now;
-      const queue = Math.max(0, rtt - state[TcpColumn.MinRtt]!);
-      if (queue > TARGET_QUEUE_MICROSECONDS) {
-        // Shrink in proportion to the excess delay, which keeps the link busy. Halve at most, since the
-        // smoothed round-trip time lags.
-        const share = Math.max(0.5, (state[TcpColumn.MinRtt]! + TARGET_QUEUE_MICROSECONDS) / rtt);
-        this.window = Math.max(MIN_YIELDING_WINDOW, share * Math.min(this.window, outstanding));
-      } else if (this.yielded) {
-        this.window *= 1 + (1 - queue / TARGET_QUEUE_MICROSECONDS) / 4;
-      }
-      this.yielded = false;
+    const rttMs = state[TcpColumn.Rtt]! / 1000;
+    const window = (this.delayWindow ??= new DelayWindow());
+    const lengthMs = now - this.roundBegan;
+    this.leastRttMs = Math.min(this.leastRttMs, rttMs);
+    if (lengthMs >= Math.max(rttMs, LEAST_ROUND_MS)) {
+      const baseMs = state[TcpColumn.MinRtt]! / 1000;
+      const bytes = state[TcpColumn.Acked]! - this.ackedBefore;
+      // After a pause nothing has been measured, and what is in flight stands for the last round trip.
+      if (lengthMs > PAUSE_MS + rttMs)
+        window.onRound(now, { bytes: outstanding, lengthMs: rttMs, rttMs, baseMs });
+      else window.onRound(now, { bytes, lengthMs, rttMs: this.leastRttMs, baseMs }, this.yielded);
+      [this.roundBegan, this.ackedBefore] = [now, state[TcpColumn.Acked]!];
+      [this.leastRttMs, this.yielded] = [Infinity, false];
     }
-    return Math.floor(this.window - outstanding);
+    return window.bytes - outstanding;
   }
 }

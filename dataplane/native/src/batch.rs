@@ -10,7 +10,8 @@ pub const COMMAND_WIDTH: usize = CommandColumn::Width as usize;
 pub const LINK_WIDTH: usize = LinkColumn::Width as usize;
 
 pub const CREDIT: usize = LinkColumn::Credit as usize;
-pub const YIELDING_CREDIT: usize = LinkColumn::YieldingCredit as usize;
+pub const OUTSTANDING: usize = LinkColumn::Outstanding as usize;
+pub const YIELDING_WINDOW: usize = LinkColumn::YieldingWindow as usize;
 pub const MAX_DATAGRAM: usize = LinkColumn::MaxDatagram as usize;
 pub const AWAITED: usize = LinkColumn::Awaited as usize;
 

@@ -38,6 +38,10 @@ pub enum Event {
     SocketError,
     /// The handshake is complete. `a` is the source id of the connection's socket.
     Connected,
+    /// A handshake of the listener with this source id has failed.
+    /// `a` is a `CloseCause`; the bytes are the client's address and
+    /// port and a description, with a space after each of the first two.
+    HandshakeFailed,
     /// `a` is a `CloseCause`, and the bytes are its description.
     Closed,
     /// In place of `Closed`, when the peer's application closed it. `a` is its code, and the bytes are its reason.
@@ -106,12 +110,21 @@ listed! {
 pub enum LinkColumn {
     /// The bytes that the most urgent traffic may hand to the connection now.
     Credit,
-    /// The bytes that less urgent traffic may, while more urgent traffic flows.
-    YieldingCredit,
+    /// The bytes that are in flight, or wait in the connection to be sent.
+    Outstanding,
+    /// JavaScript writes here how many may be outstanding while traffic yields.
+    YieldingWindow,
     /// The largest QUIC datagram, or 0 if the peer takes none.
     MaxDatagram,
     /// JavaScript writes an `Awaited` here, and the addon clears it when it reports `Event.Credit`.
     Awaited,
+    /// Changes at the end of each round trip, which the next columns describe. Times are in microseconds.
+    Round,
+    RoundLength,
+    RoundBytes,
+    RoundLeastRtt,
+    /// The least round trip that this path has had.
+    BaseRtt,
     Width,
 }
 
@@ -130,6 +143,8 @@ pub enum TcpColumn {
     CongestionWindow,
     Rtt,
     MinRtt,
+    /// Since the connection began.
+    Acked,
     Width,
 }
 

@@ -26,6 +26,7 @@ pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
     const UNACKED: usize = 6;
     const RTT: usize = 17;
     const CWND: usize = 20;
+    const BYTES_ACKED: usize = 30;
     const NOTSENT_BYTES: usize = 36;
     const MIN_RTT: usize = 37;
     let mut info = [0u32; MIN_RTT + 1];
@@ -41,5 +42,7 @@ pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
     state[TcpColumn::CongestionWindow as usize] = info[CWND] * info[MSS];
     state[TcpColumn::Rtt as usize] = info[RTT];
     state[TcpColumn::MinRtt as usize] = info[MIN_RTT];
+    // 64 bits, with the low word first on amd64 and arm64.
+    state[TcpColumn::Acked as usize] = info[BYTES_ACKED] + info[BYTES_ACKED + 1] * 2f64.powi(32);
     Ok(state)
 }

@@ -1,8 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { MAX_BATCH, MIN_BATCH, SendBudget } from '../../../dataplane/http/tls/send-budget.js';
 
-const state = ({ unacked = 0, cwnd = 0, rttMs = 1, minRttMs = 1 }) =>
-  Float64Array.of(0, unacked, cwnd, rttMs * 1000, minRttMs * 1000);
+const state = ({ unacked = 0, cwnd = 0, rttMs = 1, minRttMs = 1, acked = 0 }) =>
+  Float64Array.of(0, unacked, cwnd, rttMs * 1000, minRttMs * 1000, acked);
 
 describe('the batch', () => {
   it('grows only while it is filled, and shrinks at once on a slow path', () => {
@@ -22,15 +22,15 @@ describe('yielding traffic', () => {
     const budget = new SendBudget();
     const inTransit: number[] = Array(minRttMs).fill(0);
     let rttMs = minRttMs + queued / bytesPerMs;
-    let [delivered, longestQueueMs] = [0, 0];
+    let [acked, delivered, longestQueueMs] = [0, 0, 0];
     for (let now = -4000; now < 1000; now++) {
       const unacked = inTransit.reduce((sum, bytes) => sum + bytes, queued);
-      queued += Math.max(0, budget.yieldingRoom(state({ unacked, rttMs, minRttMs }), now));
+      queued += Math.max(0, budget.yieldingRoom(state({ unacked, rttMs, minRttMs, acked }), now));
       budget.yielded = true;
       const served = Math.min(queued, bytesPerMs);
       queued -= served;
       inTransit.push(served);
-      inTransit.shift();
+      acked += inTransit.shift()!;
       rttMs += (minRttMs + queued / bytesPerMs - rttMs) / 8;
       if (now >= 0)
         [delivered, longestQueueMs] = [delivered + served, Math.max(longestQueueMs, queued / bytesPerMs)];

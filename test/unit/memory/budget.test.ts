@@ -124,19 +124,19 @@ describe("a QUIC connection's windows", () => {
     return { ledger, budget: first, quic, windows: new QuicWindows(first.accountOf('alice'), quic) };
   }
 
-  it('grow to 32 MiB and 16 MiB with use', () => {
+  it('grow to 64 MiB and 16 MiB with use', () => {
     const { quic, windows } = connection();
-    for (let roundTrip = 0; roundTrip < 4; roundTrip++) {
+    for (let roundTrip = 0; roundTrip < 5; roundTrip++) {
       windows.onReceived(quic.receive, 16);
       windows.onSent(quic.send);
     }
-    expect([quic.receive, quic.send]).toEqual([32 * MIB, 16 * MIB]);
+    expect([quic.receive, quic.send]).toEqual([64 * MIB, 16 * MIB]);
   });
 
   it('stay open for other streams beside fifteen that are paused', () => {
     const { quic, windows } = connection();
     for (let stream = 0; stream < 15; stream++) windows.setPaused(4 * stream, true);
-    expect(quic.receive).toBeGreaterThan(15 * 2 * MIB);
+    expect(quic.receive).toBeGreaterThan(15 * 4 * MIB);
   });
 
   it('are charged after shrinking until the credit is used and the data acknowledged', () => {
@@ -163,7 +163,7 @@ it("a connection's packet queues hold what the budget allows", () => {
       undefined,
     );
     // With its record, each takes 1 KiB.
-    for (let n = 0; n < 1000; n++) queue.push(0, Buffer.alloc(1010), 0, 1010, 0);
+    for (let n = 0; n < 1000; n++) queue.push(0, Buffer.alloc(1005), 0, 1005, 0);
     return scheduler.queuedBytes;
   };
   expect([queued(0), queued(LIMIT)]).toEqual([MAX_QUEUE_BYTES, 32 * 1024]);

@@ -2,7 +2,8 @@
 //! it gets only what it will send within about one burst of its pacer.
 
 use super::config::DATAGRAM_SEND_BUFFER;
-use super::congestion::Yielding;
+use super::congestion::Congestion;
+use super::rounds::Round;
 use quinn_proto::Connection;
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ pub struct Backlog {
     sent_since_ack: u64,
     ack_serial: u64,
     in_flight: u64,
+    /// The last one, as of the last call to `credit`.
+    pub round: Round,
 }
 
 pub fn datagram_bytes(quic: &mut Connection) -> u64 {
@@ -66,12 +69,12 @@ impl Backlog {
         }
     }
 
-    /// The bytes that the most urgent traffic may hand over now, and those that yielding traffic may.
+    /// The bytes that the scheduler may hand over now.
     /// Called after every attempt to send, and after every acknowledgement.
-    pub fn credit(&mut self, quic: &mut Connection) -> (i32, i32) {
+    pub fn credit(&mut self, quic: &mut Connection) -> i32 {
         let controller = quic.congestion_state();
         let window = controller.window();
-        let path = controller.clone_box().into_any().downcast::<Yielding>().expect("our own controller");
+        let path = controller.clone_box().into_any().downcast::<Congestion>().expect("our own controller");
         if std::mem::replace(&mut self.ack_serial, path.acked.serial) != path.acked.serial {
             self.sent_since_ack = 0;
             // All older stream data has been sent. Dropping it from the estimate clears the rounding error,
@@ -80,14 +83,11 @@ impl Backlog {
                 self.stream_bytes = self.fresh_bytes;
             }
         }
-        let in_flight = path.acked.in_flight + self.sent_since_ack;
-        self.in_flight = in_flight;
+        self.in_flight = path.acked.in_flight + self.sent_since_ack;
+        self.round = path.last_round();
         let paced = (window as f64 * BURST.div_duration_f64(quic.rtt())) as u64;
         let burst = paced.min(window).clamp(2 * u64::from(quic.current_mtu()), MAX_CREDIT);
-        let waiting = self.waiting(quic);
-        let credit = burst.saturating_sub(waiting);
-        let yielding = path.yielding_window().saturating_sub(in_flight + waiting).min(credit);
-        (credit as i32, yielding as i32)
+        burst.saturating_sub(self.waiting(quic)) as i32
     }
 }
 
@@ -120,7 +120,7 @@ mod tests {
                 backlog.sent(&mut server.1, 0, transmit.size, transmit.size);
                 receive(&mut client, &std::mem::take(&mut packet), now);
             }
-            credit = backlog.credit(&mut server.1).0;
+            credit = backlog.credit(&mut server.1);
         }
         assert!(client.1.stats().udp_rx.bytes > 8 * MIB as u64);
         assert_eq!((backlog.waiting(&mut server.1), credit > 0), (0, true));

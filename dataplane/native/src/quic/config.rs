@@ -1,15 +1,13 @@
 //! The transport parameters of both ends.
 
-use super::congestion::YieldingFactory;
-use super::tls;
+use super::{congestion, tls};
+use aws_lc_rs::{hkdf, hmac, rand};
 use napi::bindgen_prelude::Uint8Array;
 use napi_derive::napi;
 use quinn_proto::{
     AckFrequencyConfig, ClientConfig, ConnectionId, ConnectionIdGenerator, EndpointConfig,
     MtuDiscoveryConfig, ServerConfig, TransportConfig, VarInt,
 };
-use ring::rand::{SecureRandom, SystemRandom};
-use ring::{hkdf, hmac};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,14 +18,26 @@ pub const INITIAL_MTU: u16 = 1350;
 pub const INITIAL_STREAMS: u32 = 100;
 /// Stream data that a peer may have unread on one connection: a client at first, and a server.
 const STRANGER_WINDOW: VarInt = VarInt::from_u32(256 << 10);
-const TRUSTED_WINDOW: VarInt = VarInt::from_u32(32 << 20);
+const TRUSTED_WINDOW: VarInt = VarInt::from_u32(64 << 20);
+/// As much as Linux lets a TCP socket have in flight. memory/quic-windows.ts has the same number.
+const STREAM_WINDOW: VarInt = VarInt::from_u32(4 << 20);
+/// A packet is lost after this many round trips, however many others have overtaken it, as in RFC 8985.
+const REORDERING_ALLOWANCE: f32 = 1.25;
 /// Above the largest credit, so that it never refuses what the scheduler hands over.
 pub const DATAGRAM_SEND_BUFFER: usize = 16 << 20;
+
+#[napi(object, object_to_js = false)]
+pub struct Identity {
+    pub cert: String,
+    pub key: String,
+}
 
 #[napi(object, object_to_js = false)]
 pub struct ServerOptions {
     pub cert: String,
     pub key: String,
+    /// For names that `cert` is not valid for. The first that is valid for a client's name is shown to it.
+    pub alternates: Option<Vec<Identity>>,
     pub client_ca: Option<String>,
     pub alpn: String,
     /// Written to the first unidirectional stream, before the handshake is complete.
@@ -55,7 +65,11 @@ pub struct ClientOptions {
 fn transport(streams: u32, keep_alive_seconds: u64, idle_seconds: u32) -> Arc<TransportConfig> {
     let mut discovery = MtuDiscoveryConfig::default();
     // After a black hole the MTU is 1200, which carries no tunnelled QUIC: search again soon, and closely.
-    discovery.black_hole_cooldown(Duration::from_secs(1)).minimum_change(8);
+    // Congestion can look like a black hole, and can cut a search short, so neither result stands for long.
+    discovery
+        .black_hole_cooldown(Duration::from_millis(200))
+        .interval(Duration::from_secs(60))
+        .minimum_change(8);
     // Peers that know the extension acknowledge less often, but never late enough to slow a small window.
     let mut acks = AckFrequencyConfig::default();
     acks.ack_eliciting_threshold(VarInt::from_u32(3));
@@ -67,14 +81,16 @@ fn transport(streams: u32, keep_alive_seconds: u64, idle_seconds: u32) -> Arc<Tr
         .initial_rtt(Duration::from_millis(100))
         .max_concurrent_bidi_streams(streams.into())
         .max_concurrent_uni_streams(VarInt::from_u32(16))
-        .stream_receive_window(VarInt::from_u32(2 << 20))
+        .packet_threshold(u32::MAX)
+        .time_threshold(REORDERING_ALLOWANCE)
+        .stream_receive_window(STREAM_WINDOW)
         .receive_window(if streams > 0 { STRANGER_WINDOW } else { TRUSTED_WINDOW })
         .send_window(16 << 20)
         .datagram_send_buffer_size(DATAGRAM_SEND_BUFFER)
         .datagram_receive_buffer_size(Some(4 << 20))
         .keep_alive_interval(Some(Duration::from_secs(keep_alive_seconds)))
         .max_idle_timeout(Some(VarInt::from_u32(idle_seconds * 1000).into()))
-        .congestion_controller_factory(Arc::new(YieldingFactory));
+        .congestion_controller_factory(Arc::new(congestion::Factory));
     Arc::new(config)
 }
 
@@ -118,7 +134,7 @@ impl Steering {
 impl ConnectionIdGenerator for Steering {
     fn generate_cid(&mut self) -> ConnectionId {
         let mut id = [0; 8];
-        SystemRandom::new().fill(&mut id).expect("the kernel has random bytes");
+        rand::fill(&mut id).expect("the kernel has random bytes");
         id[0] = (u32::from(id[0]) % (256 / self.workers) * self.workers + self.worker) as u8;
         ConnectionId::new(&id)
     }

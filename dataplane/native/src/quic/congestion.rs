@@ -1,33 +1,27 @@
-//! Congestion control with two windows. CUBIC's bounds all traffic, and fills the slowest link's queue. The
-//! yielding window is delay-based, and bounds less urgent traffic while more urgent traffic flows. The excess
-//! then queues in the scheduler, where urgent packets can pass it, and not in the network.
+//! Congestion control: the library's CUBIC, told only of the losses that congestion explains.
+//!
+//! A full queue shows in the round trip, or loses many packets. A radio link loses a few with no queue at
+//! all, and a narrow path loses those that are too large. Slowing down cures neither.
 
+use super::rounds::{Round, Rounds};
 use quinn_proto::RttEstimator;
-use quinn_proto::congestion::{Controller, ControllerFactory, Cubic, CubicConfig};
+use quinn_proto::congestion::{Controller, ControllerFactory, Cubic};
 use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// The queue that yielding traffic may keep on the path: enough to fill the link, too little to disturb a call.
-const TARGET_DELAY: Duration = Duration::from_millis(4);
-/// Jitter looks like a queue, but a smaller window does not cure it. So it raises the target, up to this.
-const MAX_TARGET_DELAY: Duration = Duration::from_millis(25);
-/// Peers acknowledge every second to fourth packet; a smaller window would wait for their timers.
-const MIN_PACKETS: u64 = 5;
-/// If the delay stays up this long at the least window, the path has changed or the queue is not ours.
-/// The current round trip then becomes the base.
-const RELEARN_AFTER: Duration = Duration::from_secs(3);
+/// A round trip this far above the least shows a queue. On a short path, half of the least does.
+const QUEUE_DELAY: Duration = Duration::from_millis(5);
+/// With no queue in sight, this share of the bytes may be lost. More means a shallow buffer or a policer.
+const TOLERATED_LOSS: f64 = 0.03;
+/// How many packets the losses may run ahead of that share, since random ones come in clusters.
+const TOLERATED_CLUSTER: f64 = 4.0;
 
-pub struct YieldingFactory;
+pub struct Factory;
 
-impl ControllerFactory for YieldingFactory {
+impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let cubic = Cubic::new(Arc::new(CubicConfig::default()), now, mtu);
-        Box::new(Yielding {
-            delay: DelayWindow::new(now, cubic.window(), mtu),
-            cubic,
-            acked: Acked::default(),
-        })
+        Box::new(Congestion::new(now, mtu))
     }
 }
 
@@ -42,39 +36,80 @@ pub struct Acked {
 }
 
 #[derive(Clone)]
-pub struct Yielding {
+pub struct Congestion {
     cubic: Cubic,
-    delay: DelayWindow,
+    rounds: Rounds,
+    mtu: u16,
+    /// The bytes lost beyond `TOLERATED_LOSS`.
+    excess_loss: f64,
+    /// When the MTU last fell. Packets from before that were lost for their size.
+    narrowed_at: Option<Instant>,
+    /// The MTU has fallen, and the library has yet to report the losses that made it so.
+    narrowing: bool,
     pub acked: Acked,
 }
 
-impl Yielding {
-    pub fn yielding_window(&self) -> u64 {
-        self.delay.window
+impl Congestion {
+    fn new(now: Instant, mtu: u16) -> Self {
+        Self {
+            cubic: Cubic::new(Default::default(), now, mtu),
+            rounds: Rounds::new(now),
+            mtu,
+            excess_loss: 0.0,
+            narrowed_at: None,
+            narrowing: false,
+            acked: Acked::default(),
+        }
+    }
+
+    pub fn last_round(&self) -> Round {
+        self.rounds.last
+    }
+
+    fn sees_a_queue(&self) -> bool {
+        let Round { least_rtt, base_rtt, .. } = self.rounds.last;
+        least_rtt - base_rtt > QUEUE_DELAY.min(base_rtt / 2)
+    }
+
+    /// Counts the loss, and returns whether there has been more of it than chance explains.
+    fn is_heavy(&mut self, lost_bytes: u64) -> bool {
+        let cluster = TOLERATED_CLUSTER * f64::from(self.mtu);
+        self.excess_loss = (self.excess_loss + lost_bytes as f64).min(2.0 * cluster);
+        self.excess_loss > cluster
     }
 }
 
-impl Controller for Yielding {
+impl Controller for Congestion {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
         self.cubic.on_ack(now, sent, bytes, app_limited, rtt);
-        self.delay.on_ack(now, sent, bytes);
+        self.rounds.on_ack(now, sent, bytes);
+        self.excess_loss = (self.excess_loss - TOLERATED_LOSS * bytes as f64).max(0.0);
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, _largest: Option<u64>) {
         self.acked = Acked { serial: self.acked.serial + 1, in_flight, drained: app_limited };
-        self.delay.on_end_acks(now);
+        self.rounds.on_end_acks(now);
     }
 
+    /// No bytes are lost when the event is an ECN mark, which always means congestion.
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost_bytes: u64) {
-        self.cubic.on_congestion_event(now, sent, persistent, lost_bytes);
         self.acked.in_flight = self.acked.in_flight.saturating_sub(lost_bytes);
-        // Leaves the most urgent traffic some of the smaller window.
-        self.delay.window = self.delay.window.min(self.cubic.window() * 7 / 8).max(self.delay.least());
+        if std::mem::take(&mut self.narrowing) && !self.sees_a_queue() {
+            // The losses on the way to finding this have shrunk the window to nothing.
+            (self.cubic, self.excess_loss) = (Cubic::new(Default::default(), now, self.mtu), 0.0);
+            self.narrowed_at = Some(now);
+        }
+        if self.narrowed_at.is_some_and(|narrowed| sent <= narrowed) {
+            return;
+        }
+        if self.is_heavy(lost_bytes) || persistent || lost_bytes == 0 || self.sees_a_queue() {
+            self.cubic.on_congestion_event(now, sent, persistent, lost_bytes);
+        }
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
+        self.narrowing = mtu < std::mem::replace(&mut self.mtu, mtu);
         self.cubic.on_mtu_update(mtu);
-        self.delay.mtu = mtu.into();
     }
 
     fn window(&self) -> u64 {
@@ -94,136 +129,50 @@ impl Controller for Yielding {
     }
 }
 
-/// Once in each round trip, compares the round's least sample, which a peer's delayed acknowledgements
-/// and a passing burst do not raise, with the least ever seen (`base`). The difference is the queue.
-#[derive(Clone, Copy)]
-struct DelayWindow {
-    window: u64,
-    mtu: u64,
-    base: Duration,
-    /// How much the least sample changes from one round to the next, on average.
-    jitter: Duration,
-    previous_least: Duration,
-    round_start: Instant,
-    round_least: Duration,
-    round_bytes: u64,
-    round_over: bool,
-    /// When the delay was last within the target, or the window could still shrink.
-    last_in_control: Instant,
-}
-
-impl DelayWindow {
-    fn new(now: Instant, window: u64, mtu: u16) -> Self {
-        let (base, round_least) = (Duration::MAX, Duration::MAX);
-        Self {
-            window,
-            mtu: mtu.into(),
-            base,
-            jitter: Duration::ZERO,
-            previous_least: Duration::ZERO,
-            round_start: now,
-            round_least,
-            round_bytes: 0,
-            round_over: false,
-            last_in_control: now,
-        }
-    }
-
-    fn least(&self) -> u64 {
-        MIN_PACKETS * self.mtu
-    }
-
-    fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64) {
-        self.round_least = self.round_least.min(now.saturating_duration_since(sent));
-        self.round_bytes += bytes;
-        self.round_over |= sent >= self.round_start;
-    }
-
-    fn on_end_acks(&mut self, now: Instant) {
-        if !std::mem::take(&mut self.round_over) {
-            return;
-        }
-        let rtt = std::mem::replace(&mut self.round_least, Duration::MAX);
-        let delivered = std::mem::take(&mut self.round_bytes);
-        self.round_start = now;
-        self.base = self.base.min(rtt);
-        let queue = rtt - self.base;
-        // A round that used little of the window says nothing about it.
-        let used = 2 * delivered >= self.window;
-        let target = (3 * self.jitter).clamp(TARGET_DELAY, MAX_TARGET_DELAY);
-        let change = std::mem::replace(&mut self.previous_least, rtt).abs_diff(rtt);
-        if used {
-            // The bound keeps a long queue that fills or drains from passing for jitter.
-            self.jitter = (7 * self.jitter + change.min(target)) / 8;
-        }
-        if queue > target && used {
-            // What this round's rate would have in flight with a queue at the target.
-            let at_target = delivered as f64 * (self.base + target).div_duration_f64(rtt);
-            self.window = (at_target as u64).max(self.least());
-        } else if used {
-            self.window += if queue < target / 4 { (self.window / 8).max(self.mtu) } else { self.mtu / 2 };
-        }
-        if queue <= target || self.window > self.least() {
-            self.last_in_control = now;
-        } else if used && now - self.last_in_control > RELEARN_AFTER {
-            self.base = rtt;
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// Keeps the window full over a link of 2500 bytes a millisecond. Returns the last queueing delay in
-    /// milliseconds and the share of the link that was used.
-    fn run(delay: &mut DelayWindow, now: &mut Instant, path_ms: f64, rounds: usize) -> (f64, f64) {
-        let mut result = (0.0, 0.0);
-        for _ in 0..rounds {
-            let rtt_ms = path_ms.max(delay.window as f64 / 2500.0);
-            result = (rtt_ms - path_ms, delay.window as f64 / rtt_ms / 2500.0);
-            let sent = *now;
-            *now += Duration::from_secs_f64(rtt_ms / 1000.0);
-            delay.on_ack(*now, sent, delay.window);
-            delay.on_end_acks(*now);
+    const MTU: u16 = 1350;
+    const PACKET: u64 = MTU as u64;
+
+    /// A path of 80 ms whose last round took `rtt_ms`, and the time at its end.
+    fn after_round(rtt_ms: u64) -> (Congestion, Instant) {
+        let mut now = Instant::now();
+        let mut path = Congestion::new(now, MTU);
+        for ms in [80, rtt_ms] {
+            let sent = now;
+            now += Duration::from_millis(ms);
+            path.rounds.on_ack(now, sent, PACKET);
+            path.on_end_acks(now, 0, false, None);
         }
-        result
+        (path, now)
+    }
+
+    fn slows_down(rtt_ms: u64, lost_bytes: u64) -> bool {
+        let (mut path, now) = after_round(rtt_ms);
+        path.on_congestion_event(now, now, false, lost_bytes);
+        path.window() < path.initial_window()
     }
 
     #[test]
-    fn fills_the_link_with_a_short_queue_even_after_the_path_grows() {
-        let mut now = Instant::now();
-        let mut delay = DelayWindow::new(now, 12_000, 1350);
-        for path_ms in [10.0, 40.0, 120.0] {
-            let (queue_ms, share) = run(&mut delay, &mut now, path_ms, 300);
-            assert!(queue_ms < 5.0 && share > 0.95, "{path_ms} ms: queue {queue_ms} ms, share {share}");
+    fn only_a_queue_heavy_loss_or_a_mark_slows_it_down() {
+        assert!(!slows_down(84, 4 * PACKET));
+        assert!(slows_down(86, PACKET));
+        assert!(slows_down(80, 5 * PACKET));
+        assert!(slows_down(80, 0));
+    }
+
+    #[test]
+    fn a_narrower_path_starts_afresh_unless_a_queue_explains_the_losses() {
+        for (rtt_ms, afresh) in [(80, true), (100, false)] {
+            let (mut path, sent) = after_round(rtt_ms);
+            let later = |ms| sent + Duration::from_millis(ms);
+            path.on_congestion_event(later(100), sent, false, 10 * PACKET);
+            path.on_mtu_update(1200);
+            path.on_congestion_event(later(300), later(200), false, 10 * PACKET);
+            path.on_congestion_event(later(350), later(250), false, 10 * PACKET);
+            assert_eq!(path.window() == path.initial_window(), afresh, "{rtt_ms} ms");
         }
-    }
-
-    #[test]
-    fn jitter_leaves_the_link_in_use_and_the_queue_is_short_again_after_it() {
-        let mut now = Instant::now();
-        let mut delay = DelayWindow::new(now, 12_000, 1350);
-        let extra_ms = [0.0, 14.0, 6.0, 19.0, 9.0, 3.0, 16.0, 7.0, 12.0];
-        let shares: Vec<_> = extra_ms
-            .iter()
-            .cycle()
-            .take(200)
-            .map(|extra| run(&mut delay, &mut now, 40.0 + extra, 1).1)
-            .collect();
-        let share = shares[100..].iter().sum::<f64>() / 100.0;
-        assert!(share > 0.9, "share {share}");
-        let (queue_ms, _) = run(&mut delay, &mut now, 40.0, 30);
-        assert!(queue_ms < 5.0, "queue {queue_ms} ms");
-    }
-
-    #[test]
-    fn a_long_queue_that_drains_is_not_taken_for_jitter() {
-        let mut now = Instant::now();
-        let mut delay = DelayWindow::new(now, 12_000, 1350);
-        run(&mut delay, &mut now, 10.0, 100);
-        delay.window = 500_000;
-        let (queue_ms, _) = run(&mut delay, &mut now, 10.0, 4);
-        assert!(queue_ms < 5.0, "queue {queue_ms} ms");
     }
 }

@@ -6,8 +6,9 @@ use super::streams::Streams;
 use super::timers::{Timer, Timers};
 use crate::batch::{
     AWAITED, Awaited, CREDIT, CloseCause, Command, CommandKind, Count, Counts, Event, Inbox, MAX_DATAGRAM,
-    YIELDING_CREDIT,
+    OUTSTANDING, YIELDING_WINDOW,
 };
+use crate::tables::LinkColumn;
 use bytes::{Bytes, BytesMut};
 use quinn_proto::{ConnectionError, ConnectionHandle, Dir, VarInt};
 use std::time::{Duration, Instant};
@@ -213,7 +214,18 @@ impl Connection {
     /// Writes the connection's row of the links.
     pub fn publish(&mut self, link: &mut [i32]) {
         if matches!(self.phase, Phase::Connected | Phase::Open) {
-            (link[CREDIT], link[YIELDING_CREDIT]) = self.backlog.credit(&mut self.quic);
+            link[CREDIT] = self.backlog.credit(&mut self.quic);
+            link[OUTSTANDING] = saturated(self.backlog.unacknowledged(&mut self.quic).into());
+            let round = self.backlog.round;
+            for (column, value) in [
+                (LinkColumn::Round, round.number as i32),
+                (LinkColumn::RoundLength, saturated(round.length.as_micros())),
+                (LinkColumn::RoundBytes, saturated(round.acked_bytes.into())),
+                (LinkColumn::RoundLeastRtt, saturated(round.least_rtt.as_micros())),
+                (LinkColumn::BaseRtt, saturated(round.base_rtt.as_micros())),
+            ] {
+                link[column as usize] = value;
+            }
             link[MAX_DATAGRAM] = self.quic.datagrams().max_size().unwrap_or(0) as i32;
         }
     }
@@ -254,6 +266,10 @@ impl Connection {
         if let Some((event, a, reason)) = self.ending.as_ref().filter(|_| !inbox.is_full()) {
             if self.is_known() {
                 inbox.push(*event, id, *a, reason.as_bytes());
+            } else if matches!(event, Event::Closed) {
+                let remote = self.quic.remote_address();
+                let text = format!("{} {} {reason}", remote.ip().to_canonical(), remote.port());
+                inbox.push(Event::HandshakeFailed, self.endpoint, *a, text.as_bytes());
             }
             self.phase = Phase::Over;
         }
@@ -262,8 +278,13 @@ impl Connection {
 }
 
 fn awaited(link: &[i32]) -> bool {
-    link[AWAITED] == Awaited::Credit as i32 && link[CREDIT] > 0
-        || link[AWAITED] == Awaited::YieldingCredit as i32 && link[YIELDING_CREDIT] > 0
+    link[CREDIT] > 0
+        && (link[AWAITED] == Awaited::Credit as i32
+            || link[AWAITED] == Awaited::YieldingCredit as i32 && link[OUTSTANDING] < link[YIELDING_WINDOW])
+}
+
+fn saturated(value: u128) -> i32 {
+    value.try_into().unwrap_or(i32::MAX)
 }
 
 fn describe(error: &ConnectionError) -> (Event, i32, String) {

@@ -72,20 +72,9 @@ impl Endpoint {
         let now = Instant::now();
         let made = endpoint.quic.connect(now, config::client(options)?, remote, &options.server_name);
         let greeting = Bytes::copy_from_slice(&options.greeting);
-        let mut connection = Connection::new(made.map_err(io::Error::other)?, id, greeting, 0, now);
-        endpoint.take_first_packet(&mut connection, now);
-        Ok((endpoint, connection))
-    }
-
-    /// Some servers send no datagram larger than the client's first, which quinn-proto makes 1200 bytes.
-    /// So a copy padded to our MTU goes ahead of it; on a narrow path, only the original arrives.
-    fn take_first_packet(&mut self, connection: &mut Connection, now: Instant) {
-        if !self.take_packets(connection, now, false) {
-            return;
-        }
-        self.buffers[1] = self.buffers[0].clone();
-        self.buffers[0].resize(config::INITIAL_MTU.into(), 0);
-        self.transmits.insert(0, Transmit { size: self.buffers[0].len(), ..self.transmits[0] });
+        // Some servers send no datagram larger than the client's first. With its post-quantum key share, the
+        // ClientHello fills that to our MTU.
+        Ok((endpoint, Connection::new(made.map_err(io::Error::other)?, id, greeting, 0, now)))
     }
 
     pub fn is_client(&self) -> bool {

@@ -50,7 +50,8 @@ fn a_connection_without_a_row_in_the_shared_table_is_dropped() {
     let mut context = Context { now: Instant::now(), links, sender: &mut sender, counts: &mut counts };
 
     let held = [(); 3].map(|()| {
-        let (mut client, _) = Endpoint::dial(1, remote, &client_options).unwrap();
+        let (mut client, mut connection) = Endpoint::dial(1, remote, &client_options).unwrap();
+        client.take_packets(&mut connection, context.now, false);
         client.flush(context.sender, context.counts);
         quic.read(0, &mut Receiver::new(), &mut context);
         (quic.endpoints[&0].handshakes, context.counts.any())

@@ -9,6 +9,7 @@ pub mod config;
 mod congestion;
 pub mod connection;
 pub mod endpoint;
+mod rounds;
 mod streams;
 mod timers;
 pub mod tls;

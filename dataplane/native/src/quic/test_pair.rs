@@ -13,6 +13,7 @@ pub fn options() -> (ServerOptions, ClientOptions) {
     let server = ServerOptions {
         cert: made.cert.pem(),
         key: made.signing_key.serialize_pem(),
+        alternates: None,
         client_ca: None,
         alpn: "test".into(),
         greeting: vec![0].into(),

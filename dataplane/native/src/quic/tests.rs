@@ -25,8 +25,12 @@ fn a_panic_costs_one_connection() {
         quic.insert(Box::new(connection))
     });
     let (mut sender, mut counts) = (Sender::default(), Counts::default());
-    let mut context =
-        Context { now: Instant::now(), links: &mut [0; 8], sender: &mut sender, counts: &mut counts };
+    let mut context = Context {
+        now: Instant::now(),
+        links: &mut [0; 2 * LINK_WIDTH],
+        sender: &mut sender,
+        counts: &mut counts,
+    };
 
     quic.transmit(&mut context);
     server.set_nonblocking(true).unwrap();

@@ -1,13 +1,15 @@
 //! rustls, configured from PEM.
 
+mod by_name;
 mod client_proof;
 
 use super::config::{ClientOptions, ServerOptions};
+use by_name::ByName;
 use client_proof::ProofOfKey;
 use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
-use rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{CryptoProvider, aws_lc_rs, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
@@ -17,13 +19,13 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, Sign
 use std::io;
 use std::sync::Arc;
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange")]
+/// Its key exchanges are X25519MLKEM768 and the classical ones.
 fn provider() -> Arc<CryptoProvider> {
-    use ring::cipher_suite::*;
+    use aws_lc_rs::cipher_suite::*;
     // AES-128 first: it is the cheapest for each packet.
     let cipher_suites =
         vec![TLS13_AES_128_GCM_SHA256, TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256];
-    Arc::new(CryptoProvider { cipher_suites, ..ring::default_provider() })
+    Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
 }
 
 fn certificates(pem: &str) -> io::Result<Vec<CertificateDer<'static>>> {
@@ -53,11 +55,15 @@ pub fn server(options: &ServerOptions) -> io::Result<QuicServerConfig> {
         }),
         None => WebPkiClientVerifier::no_client_auth(),
     };
+    let mut identities = vec![server_identity(&options.cert, &options.key)?];
+    for alternate in options.alternates.iter().flatten() {
+        identities.push(server_identity(&alternate.cert, &alternate.key)?);
+    }
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(io::Error::other)?
         .with_client_cert_verifier(verifier)
-        .with_cert_resolver(Arc::new(SingleCertAndKey::from(server_identity(&options.cert, &options.key)?)));
+        .with_cert_resolver(Arc::new(ByName(identities.into_iter().map(Arc::new).collect())));
     config.alpn_protocols = vec![options.alpn.clone().into_bytes()];
     // A resumed session would skip the check of a client certificate that has since expired.
     config.session_storage = Arc::new(NoServerSessionStorage {});

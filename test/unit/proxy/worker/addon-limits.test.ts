@@ -17,8 +17,8 @@ import { Inbox, serverCertificate, suiteLab, waitFor } from '../../../lab/vitest
 
 const MIB = 1 << 20;
 const STRANGER_WINDOW = MIB / 4;
-const STREAM_WINDOW = 2 * MIB;
-const TRUSTED_WINDOW = 32 * MIB;
+const STREAM_WINDOW = 4 * MIB;
+const TRUSTED_WINDOW = 64 * MIB;
 const HELD_BYTES = 8 * MIB;
 const ZEROS = Buffer.alloc(STREAM_WINDOW + HELD_BYTES + 1);
 

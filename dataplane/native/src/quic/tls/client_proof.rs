@@ -1,8 +1,6 @@
 //! Asks a client for a certificate, and checks only that the client holds its key. JavaScript decides
 //! whether the chain is trusted, with the same code for QUIC and for TCP.
 
-use p521::ecdsa::signature::Verifier;
-use p521::pkcs8::DecodePublicKey;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, UnixTime};
@@ -46,14 +44,6 @@ fn public_key(certificate: &[u8]) -> Option<&[u8]> {
     Some(split_element(fields)?.0)
 }
 
-fn verify_p521(message: &[u8], key: &[u8], signature: &[u8]) -> Result<HandshakeSignatureValid, Error> {
-    let key = p521::PublicKey::from_public_key_der(key).map_err(|_| CertificateError::BadEncoding)?;
-    p521::ecdsa::Signature::from_der(signature)
-        .and_then(|signature| p521::ecdsa::VerifyingKey::from(key).verify(message, &signature))
-        .map_err(|_| CertificateError::BadSignature)?;
-    Ok(HandshakeSignatureValid::assertion())
-}
-
 impl ClientCertVerifier for ProofOfKey {
     fn client_auth_mandatory(&self) -> bool {
         false
@@ -91,36 +81,10 @@ impl ClientCertVerifier for ProofOfKey {
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let key = public_key(leaf).ok_or(CertificateError::BadEncoding)?;
-        if signature.scheme == SignatureScheme::ECDSA_NISTP521_SHA512 {
-            return verify_p521(message, key, signature.signature());
-        }
         verify_tls13_signature_with_raw_key(message, &key.into(), signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        [self.algorithms.supported_schemes(), vec![SignatureScheme::ECDSA_NISTP521_SHA512]].concat()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use p521::ecdsa::signature::Signer;
-    use p521::ecdsa::{Signature, SigningKey};
-
-    /// What precedes the point in the SubjectPublicKeyInfo of a P-521 key (RFC 5480 section 2).
-    const KEY_INFO: &[u8] =
-        b"\x30\x81\x9b\x30\x10\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x05\x2b\x81\x04\x00\x23\x03\x81\x86\x00";
-
-    #[test]
-    fn a_p521_signature_holds_only_for_its_own_key_and_message() {
-        let [own, other] = [[1; 65], [2; 65]].map(|scalar| SigningKey::from_slice(&scalar).unwrap());
-        let info =
-            |key: &SigningKey| [KEY_INFO, key.verifying_key().to_sec1_point(false).as_bytes()].concat();
-        let signature: Signature = own.sign(b"transcript");
-        let signature = signature.to_der();
-        assert!(verify_p521(b"transcript", &info(&own), signature.as_bytes()).is_ok());
-        assert!(verify_p521(b"another", &info(&own), signature.as_bytes()).is_err());
-        assert!(verify_p521(b"transcript", &info(&other), signature.as_bytes()).is_err());
+        self.algorithms.supported_schemes()
     }
 }

@@ -1,0 +1,160 @@
+/**
+ * How many bytes a connection may have on its way while traffic yields, on QUIC and on TCP. The window follows
+ * the round trip, as in TCP Vegas, so the excess waits in the scheduler, where a call can pass it, and not in the
+ * slowest link's queue.
+ *
+ * Such a window alone would starve beside a flow that fills that queue. So, as in Copa, when the queue does not
+ * answer to it, it opens and leaves the transport's own congestion control to compete. From time to time it
+ * drains its share of the queue to see whether the other flow has gone.
+ */
+
+/** What the path did in about one round trip. */
+export interface Round {
+  /** Acknowledged in `lengthMs`. */
+  readonly bytes: number;
+  readonly lengthMs: number;
+  /** The least sample of the round, and the least that the path has ever had. */
+  readonly rttMs: number;
+  readonly baseMs: number;
+}
+
+const PACKET = 1400;
+/** Peers acknowledge every second to fourth packet; a smaller window would wait for their timers. */
+const LEAST_BYTES = 5 * PACKET;
+const FIRST_BYTES = 10 * PACKET;
+const MOST_BYTES = 2 ** 30;
+
+/** The queue to keep on the path: enough to fill the link, too little to disturb a call. */
+const TARGET_MS = 4;
+/** Jitter looks like a queue, but a smaller window does not cure it. So it raises the target, up to this. */
+const MAX_TARGET_MS = 25;
+const AIM = 0.75;
+/** A delay that passes within this time is no standing queue. */
+const PASSING_MS = 50;
+/** The share by which the window grows in a round with no queue. It doubles while such rounds go on. */
+const FIRST_GROWTH = 1 / 32;
+const MOST_GROWTH = 1 / 4;
+/** Until the first queue, when nothing is known of the link. */
+const STARTING_GROWTH = 1 / 2;
+/** With no round for this long, nothing has been yielding, and the window starts again from what flows. */
+export const PAUSE_MS = 1000;
+
+/** Yielding is costly when the rate falls below this share of what it was. */
+const KEPT_SHARE = 0.6;
+/** A queue that stays above the target for this many rounds, and this long, is another flow's. */
+const FOREIGN_ROUNDS = 4;
+const FOREIGN_MS = 1000;
+/** While yielding is not costly, the queue is more likely that of a very slow link. */
+const FOREIGN_AT_NO_COST_MS = 3000;
+/** How long it competes before it looks again. The time doubles while the other flow stays. */
+const FIRST_BOUT_MS = 2000;
+const LONGEST_BOUT_MS = 8000;
+/** If the rate has not risen by this much in this round of a bout, the link is ours alone, and the bout ends. */
+const LEAST_GAIN = 1.2;
+const TELLING_ROUND = 3;
+/** One round for the queue to drain, and one to measure the path without it. */
+const DRAIN_ROUNDS = 2;
+/** For this long after a drain, it competes again as soon as yielding proves costly. */
+const TRIAL_MS = 2000;
+
+export class DelayWindow {
+  bytes = FIRST_BYTES;
+  private state: 'yielding' | 'competing' | 'draining' = 'yielding';
+  /** When the state began, or while yielding when the queue was last within the target, and the rounds since. */
+  private since = 0;
+  private rounds = 0;
+  private lastRound = -Infinity;
+  /** The least round trip since the last drain, which is above the path's own if the route has changed. */
+  private relearntBaseMs = 0;
+  /** How much the round trip changes from one round to the next, on average. */
+  private jitterMs = 0;
+  private previousRttMs = 0;
+  private growth = STARTING_GROWTH;
+  private rateBeforeQueue = 0;
+  private rateBeforeBout = 0;
+  private boutMs = FIRST_BOUT_MS;
+  /** The bytes a millisecond of the last bout, and the end of the trial after it. */
+  private boutRate = 0;
+  private trialUntil = 0;
+
+  /** `filled` says whether traffic used the window. A round in which it did not says nothing of the window. */
+  onRound(now: number, round: Round, filled = 2 * round.bytes >= this.bytes): void {
+    const rttMs = Math.max(round.rttMs, 0.001);
+    const rate = round.bytes / Math.max(round.lengthMs, rttMs);
+    this.relearntBaseMs = Math.min(this.relearntBaseMs, rttMs);
+    const baseMs = Math.max(round.baseMs, this.relearntBaseMs);
+    this.rounds++;
+    if (now - this.lastRound > PAUSE_MS + rttMs) this.restart(now, rate, rttMs, baseMs);
+    else if (this.state === 'competing') this.compete(now, rate, rttMs, round.baseMs);
+    else if (this.state === 'draining') this.drain(now, rttMs);
+    else if (filled) this.follow(now, round.bytes, rate, rttMs, baseMs);
+    else this.enter('yielding', now);
+    this.lastRound = now;
+    this.previousRttMs = rttMs;
+  }
+
+  private restart(now: number, rate: number, rttMs: number, baseMs: number): void {
+    this.enter('yielding', now);
+    const queued = rttMs - baseMs > TARGET_MS;
+    this.growth = queued ? FIRST_GROWTH : STARTING_GROWTH;
+    this.resize(Math.max(FIRST_BYTES, rate * (queued ? baseMs + TARGET_MS : 2 * rttMs)));
+  }
+
+  private follow(now: number, bytes: number, rate: number, rttMs: number, baseMs: number): void {
+    const queueMs = rttMs - baseMs;
+    const targetMs = Math.min(Math.max(3 * this.jitterMs, TARGET_MS), MAX_TARGET_MS);
+    // The bound keeps a long queue that fills or drains from passing for jitter.
+    this.jitterMs += (Math.min(Math.abs(rttMs - this.previousRttMs), targetMs) - this.jitterMs) / 8;
+    // It aims below the target, so that a queue that is ours is soon seen to be.
+    const toAim = (baseMs + AIM * targetMs) / rttMs;
+    const empty = queueMs < targetMs / 4;
+    if (empty) this.resize(this.bytes + Math.max(this.bytes * this.growth, PACKET));
+    else if (queueMs <= targetMs)
+      this.resize(this.bytes + Math.max((this.bytes * (toAim - 1)) / 2, PACKET / 2));
+    else if (now - this.since >= PASSING_MS) this.resize(Math.min(this.bytes, bytes * toAim));
+    if (!empty) this.growth = FIRST_GROWTH;
+    else if (this.growth < MOST_GROWTH) this.growth *= 2;
+
+    const starved = now < this.trialUntil && !empty && rate < KEPT_SHARE * this.boutRate;
+    if (queueMs <= targetMs && !starved) return this.enter('yielding', now);
+    if (this.rounds === 1) this.rateBeforeQueue = rate;
+    const patienceMs = rate < KEPT_SHARE * this.rateBeforeQueue ? FOREIGN_MS : FOREIGN_AT_NO_COST_MS;
+    if (this.rounds >= FOREIGN_ROUNDS && (starved || now - this.since >= patienceMs))
+      this.beginBout(now, rate, rttMs);
+  }
+
+  private beginBout(now: number, rate: number, rttMs: number): void {
+    this.rateBeforeBout = rate;
+    const again = now < this.trialUntil + LONGEST_BOUT_MS;
+    this.boutMs = again ? Math.min(2 * this.boutMs, LONGEST_BOUT_MS) : FIRST_BOUT_MS;
+    this.enter('competing', now);
+    this.resize(Math.max(2 * this.bytes, again ? this.boutRate * rttMs : 0));
+  }
+
+  private compete(now: number, rate: number, rttMs: number, baseMs: number): void {
+    this.boutRate += (rate - this.boutRate) / Math.min(this.rounds, 4);
+    const futile = this.rounds === TELLING_ROUND && rate < LEAST_GAIN * this.rateBeforeBout;
+    if (now - this.since < this.boutMs && !futile) return this.resize(Math.max(this.bytes, 2 * rate * rttMs));
+    this.enter('draining', now);
+    this.relearntBaseMs = rttMs;
+    this.resize((this.boutRate * baseMs) / 2);
+  }
+
+  private drain(now: number, rttMs: number): void {
+    if (this.rounds < DRAIN_ROUNDS) return;
+    this.enter('yielding', now);
+    this.trialUntil = now + TRIAL_MS;
+    this.growth = FIRST_GROWTH;
+    this.resize(this.boutRate * rttMs);
+  }
+
+  private enter(state: DelayWindow['state'], now: number): void {
+    this.state = state;
+    this.since = now;
+    this.rounds = 0;
+  }
+
+  private resize(bytes: number): void {
+    this.bytes = Math.round(Math.min(Math.max(bytes, LEAST_BYTES), MOST_BYTES));
+  }
+}
