@@ -61,10 +61,15 @@ const IPV4_SUBNETS = ['192.0.2', '198.51.100', '203.0.113'];
  * Each end is named after the host that it leads to.
  */
 export async function link(a: NamespaceHost, b: NamespaceHost, subnet: 1 | 2 | 3): Promise<Link> {
+  await a.sh(`ip link add to-${b.name} type veth peer name to-${a.name} netns ${b.pid}`);
+  return addressLink(a, b, subnet);
+}
+
+/** As `link`, for devices that exist. */
+export async function addressLink(a: NamespaceHost, b: NamespaceHost, subnet: 1 | 2 | 3): Promise<Link> {
   const end = (host: NamespaceHost, peer: NamespaceHost, n: number) =>
     new Interface(host, `to-${peer.name}`, `${IPV4_SUBNETS[subnet - 1]}.${n}`, `2001:db8:${subnet}::${n}`);
   const ends = [end(a, b, 1), end(b, a, 2)] as const;
-  await a.sh(`ip link add ${ends[0].device} type veth peer name ${ends[1].device} netns ${b.pid}`);
   await Promise.all(
     ends.map(({ host, device, ipv4, ipv6 }) =>
       host.sh(`
