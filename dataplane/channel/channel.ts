@@ -19,8 +19,19 @@ export interface ChannelReceiver extends PayloadReceiver {
 export interface Channel {
   /**
    * Sends or queues `count` payloads of one size. False means only that they are larger than `maxPayload`.
+   * Only a whole IP packet has a `flow`, from ip-link.ts.
    */
-  send(context: number, bytes: Buffer, start: number, end: number, tos: number, count?: number): boolean;
+  send(
+    context: number,
+    bytes: Buffer,
+    start: number,
+    end: number,
+    tos: number,
+    count?: number,
+    flow?: number,
+  ): boolean;
+  /** Sends or queues one payload of any size, as a capsule. */
+  sendOnStream(context: number, bytes: Buffer, start: number, end: number, tos: number, flow?: number): void;
   /** Reliable, and ahead of queued datagrams. */
   sendCapsule(type: number, value: Uint8Array): void;
   /**
@@ -34,4 +45,6 @@ export interface Channel {
   maxPayload(context: number): number;
   /** Whether an ECN extension was negotiated. */
   readonly ecn: boolean;
+  /** Whether that extension covers this context. */
+  carriesEcn(context: number): boolean;
 }

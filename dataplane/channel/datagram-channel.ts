@@ -72,7 +72,15 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     this.options.stream.connection.scheduler.expect(urgency);
   }
 
-  send(context: number, bytes: Buffer, start: number, end: number, tos: number, count = 1): boolean {
+  send(
+    context: number,
+    bytes: Buffer,
+    start: number,
+    end: number,
+    tos: number,
+    count = 1,
+    flow?: number,
+  ): boolean {
     const contextId = this.framing.contextId(context, tos);
     if (this.closed || contextId < 0) return true;
     const table = this.datagramsInUse();
@@ -80,8 +88,18 @@ export class DatagramChannel implements Channel, DatagramSink, TlvHandler {
     // The exact header size is worked out only for a packet near the limit.
     if (size + scratch.length > (table?.quic.maxDatagram ?? MAX_PAYLOAD) && size > this.fit(context, tos))
       return false;
-    this.lanes.queue(contextId, table).push(context, bytes, start, end, tos, count);
+    this.lanes.queue(contextId, table).push(context, bytes, start, end, tos, count, flow);
     return true;
+  }
+
+  sendOnStream(context: number, bytes: Buffer, start: number, end: number, tos: number, flow?: number): void {
+    const contextId = this.framing.contextId(context, tos);
+    if (this.closed || contextId < 0) return;
+    this.lanes.queue(contextId, undefined).push(context, bytes, start, end, tos, 1, flow);
+  }
+
+  carriesEcn(context: number): boolean {
+    return this.framing.carriesEcn?.(context) ?? this.ecn;
   }
 
   addContext(context: number): boolean {

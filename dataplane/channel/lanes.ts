@@ -99,8 +99,9 @@ export class Lanes {
     const byKey = new Map<string, Lane>();
     this.lanes = this.framing.contextIds.map((id) => {
       const priority = priorities.of(id);
-      // Each context of the proxy's own, whose IDs are odd, has a lane to itself.
-      const key = [id % 2 && id, priority.urgency, priority.incremental, priority.datagramUrgency].join();
+      // Unless the framing knows better, only the proxy's own contexts, whose IDs are odd, have lanes apart.
+      const flow = this.framing.flowOf?.(id) ?? (id % 2 && id);
+      const key = [flow, priority.urgency, priority.incremental, priority.datagramUrgency].join();
       const old = this.lanes[this.contextIds.indexOf(id)];
       const lane = byKey.get(key) ?? (old && unused.delete(old) ? old : new Lane(priority));
       lane.priority = priority;

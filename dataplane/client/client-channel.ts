@@ -61,7 +61,9 @@ export function openClientChannel(
   queueMicrotask(() => channel.start());
   return {
     ecn: channel.ecn,
-    send: (context, bytes, start, end, tos) => channel.send(context, bytes, start, end, tos),
+    carriesEcn: (context) => channel.carriesEcn(context),
+    send: channel.send.bind(channel),
+    sendOnStream: channel.sendOnStream.bind(channel),
     sendCapsule: (type, value) => channel.sendCapsule(type, value),
     addContext: (context) => channel.addContext(context),
     removeContext: (context) => channel.removeContext(context),

@@ -1,11 +1,13 @@
 /** A packet's way is TUN -> the current lease's channel -> proxy, and back. The device outlives each tunnel. */
 import { cidrAround, formatCidr, parseAddress, type Address, type Cidr } from '../../crds/address.js';
+import { mtuToReport, passageOf, sendIpPacket } from '../channel/ip-link.js';
 import type { TunReceiver } from '../io/tun-queue.js';
 import { buildIcmpError } from '../wire/ip/icmp.js';
 import { IpPacket, IPV6_MIN_MTU } from '../wire/ip/ip-packet.js';
 import { ClientError, messageOf } from './client-error.js';
 import { resolveProxy } from './dial.js';
 import { IpLease } from './ip-lease.js';
+import { LinkProbe } from './link-probe.js';
 import type { ProxyLink } from './proxy-link.js';
 import { cidrsOfRange } from './route-plan.js';
 import { runSession, type SessionUser } from './session.js';
@@ -22,8 +24,6 @@ export interface IpOptions {
 
 /** QUIC finds the path's MTU within a few round trips of the start, and may lose it again at any time. */
 const MTU_CHECK_INTERVAL_MS = 250;
-/** A burst of loss also lowers the MTU, and QUIC looks for the true one a second later. */
-const NARROW_CHECKS = 2500 / MTU_CHECK_INTERVAL_MS;
 /** The whole internet less its special ranges takes a few hundred; one range can take 254. */
 export const MAX_ROUTES = 10_000;
 
@@ -40,10 +40,9 @@ class IpTunnel implements TunReceiver, SessionUser {
   private lease?: IpLease;
   private previous: readonly Cidr[] = [];
   private mtu = IPV6_MIN_MTU;
-  /** MTU checks since an IPv6 packet of the least MTU found the datagrams too small, while they stay so. */
-  private narrowChecks?: number;
+  private probe?: LinkProbe;
   private readonly proxies = new Map<string, Address>();
-  private readonly oversized = new IpPacket();
+  private readonly packet = new IpPacket();
   private readonly icmp = Buffer.alloc(IPV6_MIN_MTU);
 
   constructor(
@@ -61,15 +60,14 @@ class IpTunnel implements TunReceiver, SessionUser {
 
   onPacket(bytes: Buffer, start: number, end: number): void {
     const channel = this.lease?.channel;
-    if (!channel || channel.send(0, bytes, start, end, 0)) return;
-    if (!this.oversized.parse(bytes, start, end)) return;
-    if (this.oversized.version === 6 && end - start <= IPV6_MIN_MTU) {
-      // No ICMP error could make the sender go lower.
-      this.narrowChecks ??= 0;
-      return;
-    }
-    // The path has shrunk and the device has yet to follow (RFC 9484 section 10.1).
-    const length = buildIcmpError(this.oversized, 'too-big', this.icmp, channel.maxPayload(0));
+    const { packet } = this;
+    if (!channel || !packet.parse(bytes, start, end)) return;
+    const mtu = channel.maxPayload(0);
+    const passage = passageOf(packet, mtu);
+    if (passage !== 'none') sendIpPacket(channel, packet, passage, mtu);
+    // The path has shrunk and the device has yet to follow, or cannot (RFC 9484 section 10.1).
+    const reported = mtuToReport(packet, passage, mtu);
+    const length = reported && buildIcmpError(packet, 'too-big', this.icmp, reported);
     if (length > 0) this.device.queue.send(this.icmp, 0, length);
   }
 
@@ -89,14 +87,16 @@ class IpTunnel implements TunReceiver, SessionUser {
 
   async attach(link: ProxyLink): Promise<void> {
     const { queue } = this.device;
+    // Capsules carry any size.
+    const probe = link.hasDatagrams && !this.options.capsulesOnly ? new LinkProbe() : undefined;
     const lease: IpLease = new IpLease({
-      onPacket: (bytes, start, end) => queue.send(bytes, start, end),
+      onPacket: (bytes, start, end) => {
+        if (!probe?.onPacket(bytes, start, end)) queue.send(bytes, start, end);
+      },
       onChange: () => lease === this.lease && this.configureLater(),
       onClose: (error) => link.end(error ? messageOf(error) : 'it closed the tunnel'),
     });
-    // Capsules carry any size. The tunnel after this one tries datagrams again.
-    const tooNarrow = this.narrowChecks !== undefined;
-    const capsulesOnly = this.options.capsulesOnly || tooNarrow;
+    const { capsulesOnly } = this.options;
     try {
       await lease.open(link, this.settings, { capsulesOnly, previous: this.previous });
     } finally {
@@ -105,11 +105,7 @@ class IpTunnel implements TunReceiver, SessionUser {
     }
     const before = this.lease && String(this.previous.map(formatCidr));
     this.lease = lease;
-    this.narrowChecks = undefined;
-    if (tooNarrow)
-      this.settings.reporter.event(
-        'The path is too narrow for IPv6 in QUIC datagrams, so packets now go as capsules.',
-      );
+    this.probe = probe;
     await this.configure();
     if (before !== undefined && before !== String(lease.addresses.map(formatCidr))) {
       this.settings.reporter.event(
@@ -127,12 +123,7 @@ class IpTunnel implements TunReceiver, SessionUser {
     const channel = this.lease?.channel;
     if (!channel) return;
     if (this.fittingMtu() !== this.mtu) this.configureLater();
-    const carried = channel.maxPayload(0);
-    if (carried >= IPV6_MIN_MTU) this.narrowChecks = undefined;
-    if (this.narrowChecks !== undefined && ++this.narrowChecks >= NARROW_CHECKS) {
-      // RFC 9484 section 7.2.
-      channel.abort(`datagrams of ${carried} bytes cannot carry IPv6`, 'connect-error');
-    }
+    this.probe?.tick(channel, this.mtu);
   }
 
   private fittingMtu(): number {

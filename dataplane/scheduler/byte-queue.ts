@@ -1,4 +1,5 @@
-import { type Scheduler, Source } from './scheduler.js';
+import type { Scheduler } from './scheduler.js';
+import { Source } from './source.js';
 import { Spool } from './spool.js';
 import { statistics } from './statistics.js';
 
@@ -34,9 +35,10 @@ export class ByteQueue extends Source {
   push(bytes: Buffer, start: number, end: number): boolean {
     const { scheduler, spool } = this;
     while (start < end) {
-      const room = Math.min(scheduler.room(this.urgency), end - start);
+      const room = Math.min(scheduler.room(this), end - start);
       if (room <= 0 || spool.length > 0 || !this.outlet.writable) break;
       statistics[this.urgency]!.sent(room, 0);
+      scheduler.charge(this, room);
       this.outlet.write(bytes, start, (start += room));
     }
     if (start === end) return true;

@@ -43,8 +43,14 @@ export function parsePriority(field: string): PrioritySignal | undefined {
   };
 }
 
+/** Browsers send no signal on CONNECT, and their tunnels must share (RFC 9218 sections 10 and 11). */
+function unsignalled({ incremental = true }: PriorityPolicy): PrioritySignal {
+  return { incremental };
+}
+
 /** Merges the client's signal with the proxy's defaults and cap (RFC 9218 section 8). */
-export function resolvePriority(signal: PrioritySignal = {}, policy: PriorityPolicy = {}): Priority {
+export function resolvePriority(given?: PrioritySignal, policy: PriorityPolicy = {}): Priority {
+  const signal = given ?? unsignalled(policy);
   const cap = policy.mostUrgent ?? 0;
   const urgency = signal.urgency ?? policy.urgency ?? DEFAULT_URGENCY;
   const datagramUrgency = signal.datagramUrgency ?? signal.urgency ?? policy.datagramUrgency ?? urgency;

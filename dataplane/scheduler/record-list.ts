@@ -4,9 +4,9 @@
  * nothing.
  */
 
-/** Most lists hold a packet or two, so the first block is small. */
-const FIRST_BYTES = 4 * 1024;
-const FURTHER_BYTES = 16 * 1024;
+/** Most lists hold a packet or two, so blocks are small until half of a large one would be filled. */
+export const SMALL_BLOCK_BYTES = 4 * 1024;
+const LARGE_BLOCK_BYTES = 16 * 1024;
 /** The most free blocks of each size that the pool keeps. */
 const MAX_SPARE_BLOCKS = 256;
 
@@ -22,11 +22,11 @@ class Block {
   }
 }
 
-const spareFirst: Block[] = [];
-const spareFurther: Block[] = [];
+const spareSmall: Block[] = [];
+const spareLarge: Block[] = [];
 
 function sparesOf(size: number): Block[] | undefined {
-  return size === FIRST_BYTES ? spareFirst : size === FURTHER_BYTES ? spareFurther : undefined;
+  return size === SMALL_BLOCK_BYTES ? spareSmall : size === LARGE_BLOCK_BYTES ? spareLarge : undefined;
 }
 
 export class RecordList {
@@ -40,7 +40,10 @@ export class RecordList {
   append(length: number): Block {
     let block = this.last;
     if (!block || block.end + length > block.bytes.length) {
-      const size = Math.max(length, block ? FURTHER_BYTES : FIRST_BYTES);
+      const size = Math.max(
+        length,
+        2 * this.length >= LARGE_BLOCK_BYTES ? LARGE_BLOCK_BYTES : SMALL_BLOCK_BYTES,
+      );
       block = sparesOf(size)?.pop() ?? new Block(size);
       if (this.last) this.last.next = block;
       else this.first = block;

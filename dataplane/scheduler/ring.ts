@@ -7,6 +7,8 @@ export class RingSlot<Member> {
   previous: RingSlot<Member> = this;
   /** The bytes that the member may still send in this turn. Negative if it has sent too much. */
   deficit = 0;
+  /** Which of a `FairRing`'s two rings it is in. */
+  sparse = false;
 
   constructor(readonly member: Member) {}
 }
@@ -47,5 +49,40 @@ export class Ring<Member> {
   /** Passes over the slot whose turn it is, at no cost to it. */
   skip(): void {
     this.head = this.head?.next;
+  }
+}
+
+/** Two rings, as in fq_codel (RFC 8290): the members that are sparse take their turns before the others. */
+export class FairRing<Member> {
+  private readonly sparse = new Ring<Member>();
+  private readonly bulk = new Ring<Member>();
+
+  get size(): number {
+    return this.sparse.size + this.bulk.size;
+  }
+
+  get hasSparse(): boolean {
+    return this.sparse.size > 0;
+  }
+
+  add(slot: RingSlot<Member>, sparse: boolean): void {
+    slot.sparse = sparse;
+    (sparse ? this.sparse : this.bulk).add(slot);
+  }
+
+  remove(slot: RingSlot<Member>): void {
+    (slot.sparse ? this.sparse : this.bulk).remove(slot);
+    slot.sparse = false;
+  }
+
+  /** For a member that is no longer sparse. */
+  demote(slot: RingSlot<Member>): void {
+    if (!slot.sparse) return;
+    this.remove(slot);
+    this.add(slot, false);
+  }
+
+  turn(): RingSlot<Member> {
+    return (this.sparse.size > 0 ? this.sparse : this.bulk).turn();
   }
 }

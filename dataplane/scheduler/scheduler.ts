@@ -3,22 +3,28 @@
  * is given. docs/priorities.md states the rules.
  *
  * Each connection has one `Scheduler`, on the connection's thread. Its sources are `PacketQueue`s and
- * `ByteQueue`s. A queue asks `room` and, if there is some, sends at once. Otherwise it keeps the data and
- * calls `update`. The connection calls `run` when its link has credit again, and `run` calls the sources'
+ * `ByteQueue`s. A queue asks `room` and, if there is some, sends at once and calls `charge`. Otherwise it keeps
+ * the data and calls `update`. The connection calls `run` when its link has credit again, and `run` calls the sources'
  * `sendNext`, most urgent first.
  *
  * So that strict priority starves nobody, a small share of the bytes, the floor, goes to the sources that
  * were passed over.
+ *
+ * Traffic yields, which keeps the path's own queue short, to more urgent traffic and to sparse flows of its own
+ * urgency.
  */
 import type { Account } from '../memory/budget.js';
 import { Window, type WindowKind } from '../memory/window.js';
+import { Level } from './level.js';
 import { URGENCIES } from './priority.js';
-import { QUANTUM, Ring, RingSlot } from './ring.js';
+import { QUANTUM, Ring, type RingSlot } from './ring.js';
+import type { Source } from './source.js';
+import { VirtualClock } from './virtual-clock.js';
 
 export interface Link {
   /**
    * The bytes that the link takes now; the last write may exceed them. `yielding` asks on behalf of traffic
-   * that must give way to more urgent traffic: the answer is then 0 while the network path's queue grows.
+   * that must give way to other traffic: the answer is then 0 while the network path's queue grows.
    * After answering 0, the link's owner must call `run` when there is credit again.
    */
   credit(yielding: boolean): number;
@@ -29,7 +35,7 @@ export interface Shares {
   readonly datagramPercent: number;
 }
 
-/** An urgency counts as active for this long after its last packet. */
+/** An urgency, or a sparse flow, counts as active for this long after its last packet. */
 const ACTIVE_MS = 1000;
 /** What a stream may send in one turn when others wait. */
 export const STREAM_TURN = 4 * QUANTUM;
@@ -38,63 +44,10 @@ export const STREAM_TURN = 4 * QUANTUM;
 export const MAX_CONNECTION_BYTES = 4 * 1024 * 1024;
 const PACKET_QUEUES: WindowKind = { least: 32 * 1024, most: MAX_CONNECTION_BYTES };
 
-/** A queue, as the scheduler sees it. */
-export abstract class Source {
-  urgency = 0;
-  incremental = false;
-  /** Whether the source is in the scheduler's rings, waiting to send. */
-  listed = false;
-  readonly slot: RingSlot<Source> = new RingSlot(this);
-  readonly floorSlot: RingSlot<Source> = new RingSlot(this);
-
-  /** `streamId` is undefined for QUIC datagrams. */
-  constructor(readonly streamId: number | undefined) {}
-
-  /** Whether it has something that it could send. */
-  abstract get ready(): boolean;
-
-  /** Sends one packet, or at most `limit` bytes of a stream. Returns the bytes sent. */
-  abstract sendNext(time: number, limit: number): number;
-}
-
-/** The waiting sources of one urgency. */
-class Level {
-  size = 0;
-  readonly datagrams = new Ring<Source>();
-  /** The incremental streams, and the first of the non-incremental ones. */
-  readonly streams = new Ring<Source>();
-  /** The non-incremental streams, in stream order. */
-  readonly sequential: Source[] = [];
-  /** Above zero, datagrams have had more than their share. */
-  balance = 0;
-
-  add(source: Source): void {
-    this.size++;
-    const id = source.streamId;
-    if (id === undefined) return this.datagrams.add(source.slot);
-    if (source.incremental) return this.streams.add(source.slot);
-    const place = this.sequential.findLastIndex((other) => other.streamId! <= id) + 1;
-    this.sequential.splice(place, 0, source);
-    if (place > 0) return;
-    if (this.sequential[1]) this.streams.remove(this.sequential[1].slot);
-    this.streams.add(source.slot);
-  }
-
-  remove(source: Source): void {
-    this.size--;
-    if (source.streamId === undefined) return this.datagrams.remove(source.slot);
-    if (source.incremental) return this.streams.remove(source.slot);
-    const place = this.sequential.indexOf(source);
-    this.sequential.splice(place, 1);
-    if (place > 0) return;
-    this.streams.remove(source.slot);
-    if (this.sequential[0]) this.streams.add(this.sequential[0].slot);
-  }
-
-  /** Whether the source waits behind an earlier non-incremental stream. */
-  holdsBack(source: Source): boolean {
-    return source.streamId !== undefined && !source.incremental && this.sequential[0] !== source;
-  }
+/** The traffic of one urgency, whether it waits or not. */
+class Activity extends VirtualClock {
+  /** Until then a sparse flow is active, and bulk flows yield. */
+  sparseUntil = 0;
 }
 
 export class Scheduler {
@@ -102,6 +55,7 @@ export class Scheduler {
   /** The bytes in all of the connection's packet queues. */
   queuedBytes = 0;
   private readonly levels: (Level | undefined)[] = [];
+  private readonly activities: (Activity | undefined)[] = [];
   /** Bit n is set while urgency n has a waiting source. */
   private waiting = 0;
   /** Every waiting source, of any urgency. They take turns at the floor share. */
@@ -144,10 +98,25 @@ export class Scheduler {
     this.activeUntil = time + ACTIVE_MS;
   }
 
-  /** The bytes that new traffic may send without queueing: none while anything waits. */
-  room(urgency: number): number {
+  /**
+   * The bytes that the source may send without queueing: none while anything waits. `sparseFlow` says that
+   * they belong to a sparse flow inside it.
+   */
+  room(source: Source, sparseFlow = false): number {
+    const { urgency } = source;
     this.expect(urgency);
-    return this.waiting === 0 ? this.link.credit(urgency > this.activeUrgency) : 0;
+    if (this.waiting !== 0) return 0;
+    return this.link.credit(urgency > this.activeUrgency || (!sparseFlow && this.yieldsToSparse(source)));
+  }
+
+  /** Counts what the source has sent without queueing. */
+  charge(source: Source, bytes: number): void {
+    if (this.activityOf(source).charge(source, bytes, this.clock())) this.onSparseFlow(source);
+  }
+
+  /** A sparse flow of this source runs beside a bulk flow. */
+  onSparseFlow(source: Source): void {
+    this.activityOf(source).sparseUntil = this.clock() + ACTIVE_MS;
   }
 
   /** To be called whenever a source's `ready` may have changed. */
@@ -159,6 +128,7 @@ export class Scheduler {
   setPriority(source: Source, urgency: number, incremental: boolean): void {
     if (source.urgency === urgency && source.incremental === incremental) return;
     this.list(source, false);
+    if (source.urgency !== urgency) source.finish = 0;
     source.urgency = urgency;
     source.incremental = incremental;
     this.update(source);
@@ -201,12 +171,12 @@ export class Scheduler {
     const { floorPercent, datagramPercent } = this.shares;
     const contested = level.datagrams.size > 0 && level.streams.size > 0;
     const datagrams = contested ? level.balance <= 0 : level.datagrams.size > 0;
+    const slot = (datagrams ? level.datagrams : level.streams).turn();
+    // A sparse flow inside a source skips the wait for credit, but never that source's wait for its turn.
+    if (!slot.member.hasSparseFlow && this.yieldsToSparse(slot.member)) credit = this.link.credit(true);
+    if (credit <= 0) return false;
     const limit = this.floor.size > 1 ? Math.min(credit, STREAM_TURN) : credit;
-    const sent = this.serve(
-      (datagrams ? level.datagrams : level.streams).turn(),
-      time,
-      Math.max(limit, QUANTUM),
-    );
+    const sent = this.serve(slot, time, Math.max(limit, QUANTUM));
     if (contested) level.balance += sent * (datagrams ? 100 - datagramPercent : -datagramPercent);
     if (passedOver) this.floorCredit += (sent * floorPercent) / (100 - floorPercent);
     return true;
@@ -216,8 +186,20 @@ export class Scheduler {
     const source = slot.member;
     const sent = source.sendNext(time, limit);
     slot.deficit -= sent;
+    this.charge(source, sent);
     this.list(source, source.ready);
+    if (source.listed && !this.activityOf(source).isSparse(source))
+      this.levels[source.urgency]!.demote(source);
     return sent;
+  }
+
+  private activityOf({ urgency }: Source): Activity {
+    return (this.activities[urgency] ??= new Activity());
+  }
+
+  private yieldsToSparse(source: Source): boolean {
+    const activity = this.activityOf(source);
+    return this.clock() < activity.sparseUntil && !activity.isSparse(source);
   }
 
   private list(source: Source, listed: boolean): void {
@@ -225,7 +207,7 @@ export class Scheduler {
     source.listed = listed;
     const level = (this.levels[source.urgency] ??= new Level());
     if (listed) {
-      level.add(source);
+      level.add(source, this.activityOf(source).isSparse(source));
       this.floor.add(source.floorSlot);
       this.waiting |= 1 << source.urgency;
     } else {

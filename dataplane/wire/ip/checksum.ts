@@ -1,5 +1,6 @@
 /** The Internet checksum (RFC 1071), and the writing of the headers that it covers. */
 import type { IpVersion } from '../../../crds/address.js';
+import { CE } from '../packet.js';
 import { DONT_FRAGMENT, ICMPV6, IPV4_HEADER, IPV6_HEADER, TCP, UDP, type IpPacket } from './ip-packet.js';
 
 /** Data longer than this, which no header is, is summed four bytes at a time. */
@@ -105,4 +106,11 @@ export function rewriteTos(packet: IpPacket, tos: number): void {
     bytes[start + 1] = tos;
     sealIpv4Header(bytes, start);
   }
+}
+
+/** Sets CE in the header of a packet that has been parsed before. */
+export function markCongested(bytes: Buffer, start: number): void {
+  const isIpv6 = bytes[start]! >> 4 === 6;
+  bytes[start + 1]! |= isIpv6 ? CE << 4 : CE;
+  if (!isIpv6) sealIpv4Header(bytes, start);
 }

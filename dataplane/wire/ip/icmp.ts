@@ -23,6 +23,12 @@ export type IcmpError = keyof typeof ERRORS;
 const NOT_ONE_HOST = AddressSet.parse('0.0.0.0/8', '224.0.0.0/3', '::', 'ff00::/8');
 const ALL_NODES = AddressSet.parse('ff02::1');
 const OUR_LINK_ADDRESS = Buffer.from('fe800000000000000000000000000001', 'hex');
+/** A probe's source and destination. The client may have no IPv6 address, so the source is of the link. */
+const PROBE_ADDRESSES = Buffer.from(
+  'fe800000000000000000000000000002ff020000000000000000000000000001',
+  'hex',
+);
+const PROBER = AddressSet.parse('fe80::2');
 
 const built = new IpPacket();
 
@@ -113,4 +119,19 @@ export function buildProbeReply(probe: IpPacket, out: Buffer): number {
   const length = probe.bytes.copy(out, headerLength(6), probe.payload, probe.end);
   out[headerLength(6)] = ECHO_REPLY_V6;
   return addressReply(probe, out, length, OUR_LINK_ADDRESS, 0);
+}
+
+/** Writes a probe of `length` bytes to `out`, and returns that length. */
+export function buildProbe(length: number, out: Buffer): number {
+  const header = headerLength(6);
+  out.fill(0, 0, length).set(PROBE_ADDRESSES, header - PROBE_ADDRESSES.length);
+  out[header] = ECHO_REQUEST_V6;
+  built.parse(out, 0, writeHeader(out, 6, ICMPV6, length - header) + length - header);
+  sealPayload(built, 2);
+  return length;
+}
+
+export function isProbeReply(packet: IpPacket): boolean {
+  const { version, bytes, destination } = packet;
+  return version === 6 && icmpType(packet) === ECHO_REPLY_V6 && PROBER.has(6, bytes, destination);
 }

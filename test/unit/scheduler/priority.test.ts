@@ -19,6 +19,12 @@ describe('priority signals', () => {
     expect(effective(field)).toBe(result);
   });
 
+  it('makes a tunnel with no signal at all incremental, unless a rule says otherwise', () => {
+    expect(formatPriority(resolvePriority(undefined))).toBe('u=3, i, du=3');
+    expect(formatPriority(resolvePriority(undefined, { urgency: 5 }))).toBe('u=5, i, du=5');
+    expect(formatPriority(resolvePriority(undefined, { incremental: false }))).toBe('u=3, i=?0, du=3');
+  });
+
   it('tells a field that does not parse from one that says nothing', () => {
     expect(parsePriority('u=1,,')).toBeUndefined();
     expect(parsePriority('x')).toEqual({});

@@ -8,7 +8,7 @@ import { CE, ECT_0, NOT_ECT } from '../../../dataplane/wire/packet.js';
 import { VirtualLink } from './virtual-link.js';
 
 /** A packet of this size takes 1024 bytes of a queue. */
-const SIZE = 1010;
+const SIZE = 1005;
 
 describe('a packet queue', () => {
   it('holds its limit in bytes, and past it drops the oldest', () => {
@@ -74,7 +74,7 @@ describe('a packet queue', () => {
       flow.offer(1000, tos);
       link.grant(980);
     }
-    const backlog = link.scheduler.queuedBytes / 1014;
+    const backlog = link.scheduler.queuedBytes / 1019;
     link.grant(1e9);
     return {
       backlog,

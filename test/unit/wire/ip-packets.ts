@@ -22,8 +22,19 @@ export const udp = (from: number, to: number, data: Bytes = '') =>
 export const SYN = 0x02;
 export const ACK = 0x10;
 
-export const tcp = (from: number, to: number, { flags = SYN, seq = 1, ack = 0, data = '' } = {}) =>
-  join(u16(from, to), u32(seq), u32(ack), u16(0x5000 | flags, 65_535, 0, 0), data);
+export const tcp = (
+  from: number,
+  to: number,
+  { flags = SYN, seq = 1, ack = 0, data = '', options = [] as number[] } = {},
+) =>
+  join(
+    u16(from, to),
+    u32(seq),
+    u32(ack),
+    u16(((5 + options.length / 4) << 12) | flags, 65_535, 0, 0),
+    Buffer.from(options),
+    data,
+  );
 
 export const icmp = (type: number, code: number, rest: number, data: Bytes = '') =>
   join(Buffer.of(type, code, 0, 0), u32(rest), data);

@@ -1,10 +1,12 @@
 /** Flow forwarding: the client sends and gets payloads, and we are the IP layer (CONNECT-IP draft 5.3). */
 import { randomInt } from 'node:crypto';
 import { addressToBytes } from '../../../../crds/address.js';
+import { isIpv6Minimum, mtuToReport } from '../../../channel/ip-link.js';
 import type { TargetFilter } from '../../../policy/target-filter.js';
 import { completeChecksum, sealIpv4Header, writeHeader } from '../../../wire/ip/checksum.js';
 import { isIcmpError } from '../../../wire/ip/icmp.js';
 import { headerLength, IpPacket, MAX_PACKET } from '../../../wire/ip/ip-packet.js';
+import { clampMss, isTcpSyn } from '../../../wire/ip/tcp-size.js';
 import type { FlowSelector } from '../../flow-selector.js';
 import { selectsPorts } from '../../flow-table.js';
 import type { FlowGrant } from '../../grant.js';
@@ -52,6 +54,7 @@ export class FlowSession extends Session {
     if (isIcmpError(packet) || !this.mayReach(packet, packet.destination, packet.destinationPort)) {
       return toTargetDrops.prohibited.add();
     }
+    if (isTcpSyn(packet)) clampMss(packet, this.channel.maxPayload(PAYLOAD_CONTEXT) + header);
     if (this.tunnel.admitToTarget(end - start, packet.tos)) this.egress.send(scratch, 0, length);
   }
 
@@ -60,12 +63,17 @@ export class FlowSession extends Session {
     // The payload format has no way to say that it is a part.
     if (packet.fragment !== 'none') return toClientDrops.fragment.add();
     if (!this.mayReach(packet, packet.source, packet.sourcePort)) return toClientDrops.prohibited.add();
-    const room = this.channel.maxPayload(PAYLOAD_CONTEXT);
-    if (end - payload > room) return this.refuseTooBig(packet, room + payload - packet.start);
-    const marks = this.channel.ecn ? tos : 0;
-    if (this.tunnel.admitToClient(end - payload, marks)) {
-      this.channel.send(PAYLOAD_CONTEXT, bytes, payload, end, marks);
+    const mtu = this.channel.maxPayload(PAYLOAD_CONTEXT) + payload - packet.start;
+    const fits = packet.length <= mtu;
+    if (!fits && !isIpv6Minimum(packet)) {
+      toClientDrops.tooBig.add();
+      return this.reportTooBig(packet, mtuToReport(packet, 'none', mtu));
     }
+    const marks = this.channel.ecn ? tos : 0;
+    if (!this.tunnel.admitToClient(end - payload, marks)) return;
+    if (isTcpSyn(packet)) clampMss(packet, mtu);
+    if (fits) this.channel.send(PAYLOAD_CONTEXT, bytes, payload, end, marks);
+    else this.channel.sendOnStream(PAYLOAD_CONTEXT, bytes, payload, end, marks);
   }
 
   /** The message alone (section 2.2.4). Its client checks no checksum, so a long quote can be cut to fit. */

@@ -1,7 +1,5 @@
+import { wordAt } from '../../../wire/ip/flow-hash.js';
 import type { IpPacket } from '../../../wire/ip/ip-packet.js';
-
-const wordAt = (bytes: Buffer, at: number): number =>
-  (bytes[at]! << 24) | (bytes[at + 1]! << 16) | (bytes[at + 2]! << 8) | bytes[at + 3]!;
 
 /** Remembers one address, protocol and port: all that the policy reads of a packet. Packets come in runs. */
 export class RemoteEnd {

@@ -122,9 +122,8 @@ export abstract class Session implements ChannelReceiver {
     return false;
   }
 
-  /** Drops a target's packet, and tells the target what size would have fitted. */
-  protected refuseTooBig(packet: IpPacket, mtu: number): void {
-    toClientDrops.tooBig.add();
+  /** Tells a packet's sender what size would have fitted. */
+  protected reportTooBig(packet: IpPacket, mtu: number): void {
     const length = buildIcmpError(packet, 'too-big', scratch, mtu);
     if (length > 0 && this.maySendIcmp()) this.egress.send(scratch, 0, length);
   }

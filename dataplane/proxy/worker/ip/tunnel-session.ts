@@ -1,12 +1,12 @@
 /** Tunnel mode: whole IP packets, between the addresses of a client and those that it may reach. */
 import type { Cidr } from '../../../../crds/address.js';
 import { AddressSet } from '../../../base/address-set.js';
+import { mtuToReport, passageOf, sendIpPacket } from '../../../channel/ip-link.js';
 import { type Scope, advertisementFor, NEVER_FORWARDED } from '../../../policy/routes.js';
 import type { TargetFilter } from '../../../policy/target-filter.js';
 import type { Counter } from '../../../telemetry/counters.js';
 import { ROUTE_ADVERTISEMENT, type AddressEntry } from '../../../wire/ip/capsules.js';
 import { checksum, rewriteTos } from '../../../wire/ip/checksum.js';
-import { IPV4_MIN_MTU, writeFragment } from '../../../wire/ip/fragments.js';
 import {
   buildIcmpError,
   buildProbeReply,
@@ -16,7 +16,8 @@ import {
   sameAddress,
   type IcmpError,
 } from '../../../wire/ip/icmp.js';
-import { IpPacket, IPV4_HEADER, IPV6_MIN_MTU } from '../../../wire/ip/ip-packet.js';
+import { IpPacket } from '../../../wire/ip/ip-packet.js';
+import { clampMss, isTcpSyn } from '../../../wire/ip/tcp-size.js';
 import type { TunnelModeGrant } from '../../grant.js';
 import type { Tunnel } from '../tunnel/tunnel.js';
 import { RemoteEnd } from './remote-end.js';
@@ -24,6 +25,7 @@ import { scratch, Session, toClientDrops, toTargetDrops, type Egress } from './s
 
 const outgoing = new IpPacket();
 const quote = new IpPacket();
+const reply = new IpPacket();
 
 export class TunnelSession extends Session {
   private readonly scope: Scope;
@@ -71,6 +73,7 @@ export class TunnelSession extends Session {
     if (!this.maySend(packet)) return this.refuse(packet, 'prohibited', toTargetDrops.prohibited);
     const tos = this.egress.permittedTos(packet.tos);
     if (tos !== packet.tos) rewriteTos(packet, tos);
+    if (isTcpSyn(packet)) clampMss(packet, this.channel.maxPayload(0));
     this.active = true;
     if (this.tunnel.admitToTarget(end - start, tos)) this.egress.send(bytes, start, end);
   }
@@ -116,27 +119,13 @@ export class TunnelSession extends Session {
   }
 
   private forward(packet: IpPacket): void {
-    const { bytes, start, end, tos } = packet;
     const mtu = this.channel.maxPayload(0);
-    if (end - start <= mtu) {
-      if (this.tunnel.admitToClient(end - start, tos)) this.channel.send(0, bytes, start, end, tos);
-    } else if (packet.mayFragment && mtu >= IPV4_MIN_MTU) {
-      if (this.tunnel.admitToClient(end - start, tos)) this.forwardInFragments(packet, mtu);
-    } else if (packet.version === 6 && end - start <= IPV6_MIN_MTU) {
-      // RFC 9484 section 7.2. No ICMP error could make the sender go lower.
-      toClientDrops.tooBig.add();
-      this.tunnel.close(`datagrams of ${mtu} bytes cannot carry IPv6`, 'connect-error');
-    } else {
-      this.refuseTooBig(packet, packet.version === 6 ? Math.max(mtu, IPV6_MIN_MTU) : mtu);
-    }
-  }
-
-  private forwardInFragments(packet: IpPacket, mtu: number): void {
-    for (let offset = 0; packet.payload + offset < packet.end;) {
-      const length = writeFragment(packet, offset, mtu, scratch);
-      this.channel.send(0, scratch, 0, length, packet.tos);
-      offset += length - IPV4_HEADER;
-    }
+    const passage = passageOf(packet, mtu);
+    const reported = mtuToReport(packet, passage, mtu);
+    if (reported > 0) this.reportTooBig(packet, reported);
+    if (passage === 'none') return toClientDrops.tooBig.add();
+    if (this.tunnel.admitToClient(packet.length, packet.tos))
+      sendIpPacket(this.channel, packet, passage, mtu);
   }
 
   private refuse(packet: IpPacket, error: IcmpError, drops: Counter): void {
@@ -146,7 +135,10 @@ export class TunnelSession extends Session {
 
   /** Sends the client the ICMP packet in `scratch`. */
   private answer(length: number): void {
-    if (length > 0 && this.maySendIcmp()) this.channel.send(0, scratch, 0, length, 0);
+    if (length === 0 || !this.maySendIcmp() || !reply.parse(scratch, 0, length)) return;
+    const mtu = this.channel.maxPayload(0);
+    const passage = passageOf(reply, mtu);
+    if (passage !== 'none') sendIpPacket(this.channel, reply, passage, mtu);
   }
 
   /** Sends the routes if they have changed. */

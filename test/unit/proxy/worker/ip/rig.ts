@@ -35,6 +35,8 @@ export interface OpenOptions {
 export class Client {
   readonly received: { context: number; payload: Buffer; tos: number }[] = [];
   readonly capsules: { type: number; value: Buffer }[] = [];
+  /** Payloads that went as capsules, whatever the carrier. */
+  readonly onStream: Buffer[] = [];
   fields: Fields = {};
   room = 1300;
   ecn = false;
@@ -176,6 +178,8 @@ export class Rig {
           send: (context: number, bytes: Buffer, start: number, end: number, tos: number) =>
             end - start <= client.room &&
             client.received.push({ context, payload: Buffer.from(bytes.subarray(start, end)), tos }) > 0,
+          sendOnStream: (_context: number, bytes: Buffer, start: number, end: number) =>
+            client.onStream.push(Buffer.from(bytes.subarray(start, end))),
           sendCapsule: (type: number, value: Buffer) => client.capsules.push({ type, value }),
         };
       },

@@ -201,14 +201,6 @@ describe('the link', () => {
     expect(Buffer.concat(parts.map(({ payload }) => payload))).toEqual(read(whole).payload);
   });
 
-  it('aborts a tunnel whose datagrams cannot carry an IPv6 packet of 1280 bytes', () => {
-    const rig = new Rig();
-    const client = rig.open();
-    client.room = 1279;
-    rig.arrive(ip(V6.target, V6.own, 253, Buffer.alloc(1240)));
-    expect(client.closed).toMatchObject({ cause: 'connect-error' });
-  });
-
   it('answers an echo request to all nodes, and forwards nothing', () => {
     const rig = new Rig();
     const client = rig.open();
