@@ -2,7 +2,7 @@
  * Converts between request or response heads and the field lines of HTTP/2 and /3, whose rules agree (RFC
  * 9113 section 8, RFC 9114 section 4).
  */
-import type { Fields, RequestHead, ResponseHead } from '../wire/http-message.js';
+import { addField, type Fields, type RequestHead, type ResponseHead } from '../wire/http-message.js';
 import { MalformedError } from '../wire/malformed.js';
 import type { FieldLine } from './header-coding/field-line.js';
 
@@ -53,13 +53,20 @@ export function readResponseHead(lines: readonly FieldLine[]): ResponseHead {
   return { status: Number(pseudo.status), fields };
 }
 
+/** RFC 9113 section 8.3. curl breaks this rule on CONNECT-UDP, so its users are told the way around. */
+function misplaced(name: string, regular: string): string {
+  const advice =
+    name === ':protocol' ? '; with curl, send credentials by --proxy-header, not --proxy-user' : '';
+  return `follows ${JSON.stringify(regular.slice(0, 64))}, but pseudo-header fields must come first${advice}`;
+}
+
 function sortLines(
   lines: readonly FieldLine[],
   pseudoNames: readonly string[],
 ): { pseudo: Partial<Fields>; fields: Fields } {
   const pseudo: Partial<Fields> = {};
   const fields: Fields = Object.create(null);
-  let pastPseudo = false;
+  let lastRegular: string | undefined;
   for (const [name, value] of lines) {
     // An error never quotes the value, which may be a credential.
     const fault = (text: string): MalformedError =>
@@ -67,15 +74,16 @@ function sortLines(
     if (BAD_VALUE.test(value)) throw fault('has a control character, or a space at one end');
     if (name.startsWith(':')) {
       if (!pseudoNames.includes(name.slice(1))) throw fault('is not known here');
-      if (pastPseudo || name.slice(1) in pseudo) throw fault('is repeated, or follows a regular field');
+      if (name.slice(1) in pseudo) throw fault('is repeated');
+      if (lastRegular !== undefined) throw fault(misplaced(name, lastRegular));
       pseudo[name.slice(1)] = value;
       continue;
     }
-    pastPseudo = true;
+    lastRegular = name;
     if (!NAME.test(name)) throw fault('is not named by a token in lower case');
     if (CONNECTION_SPECIFIC.has(name) || (name === 'te' && value !== 'trailers'))
       throw fault('belongs to HTTP/1.1');
-    fields[name] = name in fields ? `${fields[name]}, ${value}` : value;
+    addField(fields, name, value);
   }
   return { pseudo, fields };
 }

@@ -16,6 +16,7 @@ import type { Scheduler } from '../scheduler/scheduler.js';
 import type { HttpVersion, RequestHead, ResponseHead } from '../wire/http-message.js';
 import type { Endpoint } from '../wire/packet.js';
 import type { DatagramTable } from './datagram-table.js';
+import type { FieldLine } from './header-coding/field-line.js';
 
 /** Each HTTP version has its own error code for these. */
 export type AbortCause = 'malformed' | 'cancelled' | 'connect-error' | 'excessive-load' | 'internal';
@@ -47,6 +48,12 @@ export interface RequestStream {
    * stream and stops reading it. `content` is short, since it does not wait for the scheduler.
    */
   reply(head: ResponseHead, content: Buffer): void;
+  /**
+   * Server only, for a request that `isForwarded`: the head of an origin's response, with its lines as they are
+   * to be sent. Interim ones (1xx) may come first. After the final one, `write` and `end` carry its content, and
+   * `end` also stops reading the request.
+   */
+  relayHead?(status: number, lines: readonly FieldLine[]): void;
   /** Takes all of the content, copying it, and spends the link's credit. For the scheduler's queues. */
   write(bytes: Buffer, start: number, end: number): void;
   /** Finishes our direction after what has been written. */

@@ -10,7 +10,8 @@ import {
 } from 'structured-headers';
 import type { ResponseHead, Fields } from './http-message.js';
 
-const PROXY_NAME = new Token('masque-operator');
+export const PROXY_NAME = 'masque-operator';
+const PROXY_TOKEN = new Token(PROXY_NAME);
 
 /** `details` may quote a request, so it is cut to this length: enough for a sentence and a host name. */
 const MAX_TEXT_LENGTH = 400;
@@ -33,12 +34,12 @@ export function refusalHead({ status, error, details, fields }: Refusal): Respon
   const parameters = new Map<string, BareItem>();
   parameters.set('error', new Token(isValidTokenStr(error) ? error : 'proxy_internal_error'));
   if (details) parameters.set('details', printable(details));
-  return { status, fields: { ...fields, 'proxy-status': serializeItem(PROXY_NAME, parameters) } };
+  return { status, fields: { ...fields, 'proxy-status': serializeItem(PROXY_TOKEN, parameters) } };
 }
 
 /** The value for a response that opens a tunnel. `nextHop` is the `host:port` that was dialled. */
 export function nextHopStatus(nextHop?: string): string {
-  return serializeItem(PROXY_NAME, new Map(nextHop ? [['next-hop', printable(nextHop)]] : []));
+  return serializeItem(PROXY_TOKEN, new Map(nextHop ? [['next-hop', printable(nextHop)]] : []));
 }
 
 /** The member that reports an error, or else the one nearest the target. Undefined if there is none. */

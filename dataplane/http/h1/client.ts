@@ -71,4 +71,11 @@ export class Http1Client extends Http1Connection implements ClientConnection {
     this.link.guard(() => handler?.onResponse(this, { status, fields: fieldsOf(response.rawHeaders) }));
     if (!isTunnel) this.finish();
   }
+
+  /** Takes the socket over from Node's parser. `rest` is what the parser read past the head. */
+  private startContent(rest: Buffer): void {
+    if (rest.length > 0) this.link.socket.unshift(rest);
+    this.link.read();
+    this.resume();
+  }
 }

@@ -1,13 +1,13 @@
 /**
- * An HTTP/1.1 connection carries one request, and after a successful response it is that request's stream.
+ * An HTTP/1.1 connection carries at most one tunnel, and is itself that tunnel's stream.
  *
- * It runs on the thread that owns the socket. In server.ts and client.ts, Node's parser reads the head.
- * `startContent` then takes the socket over, and bytes pass unframed through `onBytes` and `write`.
+ * It runs on the thread that owns the socket. In server.ts and client.ts, Node's parser reads the head. After
+ * that, bytes pass unframed through `onBytes` and `write`.
  */
 import { now } from '../../io/clock.js';
 import type { Account } from '../../memory/budget.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
-import type { Fields, ResponseHead } from '../../wire/http-message.js';
+import { addField, type Fields, type ResponseHead } from '../../wire/http-message.js';
 import type { Endpoint } from '../../wire/packet.js';
 import {
   IGNORE_STREAM,
@@ -30,11 +30,15 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
   private ended = false;
   private peerEnded = false;
 
-  constructor(protected readonly link: TlsLink) {
+  /** With `reading` false, someone else reads the socket for now. */
+  constructor(
+    protected readonly link: TlsLink,
+    reading = false,
+  ) {
     this.remote = link.remote;
     this.local = link.local;
     this.scheduler = new Scheduler(link, now);
-    link.start(this, false);
+    link.start(this, reading);
   }
 
   abstract respond(head: ResponseHead): void;
@@ -97,14 +101,7 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
     );
   }
 
-  /** Takes the socket over from Node's parser. `rest` is what the parser read past the head. */
-  protected startContent(rest: Buffer): void {
-    if (rest.length > 0) this.link.socket.unshift(rest);
-    this.link.read();
-    this.resume();
-  }
-
-  /** Ends a request that was refused. */
+  /** Closes a connection that has no tunnel. */
   protected finish(): void {
     this.ended = this.peerEnded = true;
     this.close();
@@ -114,9 +111,7 @@ export abstract class Http1Connection implements HttpConnection, RequestStream, 
 /** From Node's `rawHeaders`, since its `headers` silently drops some repeated fields. */
 export function fieldsOf(rawHeaders: readonly string[]): Fields {
   const fields: Fields = Object.create(null);
-  for (let i = 0; i < rawHeaders.length; i += 2) {
-    const name = rawHeaders[i]!.toLowerCase();
-    fields[name] = name in fields ? `${fields[name]}, ${rawHeaders[i + 1]}` : rawHeaders[i + 1]!;
-  }
+  for (let i = 0; i < rawHeaders.length; i += 2)
+    addField(fields, rawHeaders[i]!.toLowerCase(), rawHeaders[i + 1]!);
   return fields;
 }

@@ -1,7 +1,7 @@
 /** The proxy's end of an HTTP/2 connection: requests and their priority signals. */
 import type { Limits } from '../../../crds/limits.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
-import type { RequestHead } from '../../wire/http-message.js';
+import { isForwarded, type RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import type { FieldLine } from '../header-coding/field-line.js';
 import { altSvc, headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
@@ -53,17 +53,14 @@ export class Http2Server extends Http2Connection implements ServerConnection {
 
   override sendResponse(id: number, fields: FieldLine[], endStream: boolean): void {
     if (!endStream) this.wastedStreams.earn(1);
-    super.sendResponse(id, [...fields, ['alt-svc', altSvc(this.local)]], endStream);
+    // The client of an http:// URL would take our Alt-Svc for the origin's.
+    const own: FieldLine[] = this.streams.get(id)?.forwarded ? [] : [['alt-svc', altSvc(this.local)]];
+    super.sendResponse(id, [...fields, ...own], endStream);
   }
 
   protected override onHeaders(id: number, fields: FieldLine[] | undefined, endStream: boolean): void {
     if (id % 2 === 0) throw protocolError(`a client cannot open stream ${id}`);
-    if (id <= this.lastStream) {
-      // A tunnel has no trailers (section 8.5), and no other request stays open.
-      const stream = this.streams.get(id);
-      if (stream) this.failStream(stream, Code.PROTOCOL_ERROR, 'HEADERS came on an open stream');
-      return;
-    }
+    if (id <= this.lastStream) return this.onLaterHeaders(id, fields, endStream);
 
     this.lastStream = id;
     const priority = this.takeEarlyPriority(id);
@@ -75,6 +72,7 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     const stream = this.open(id);
     const head = this.readRequest(stream, fields);
     if (!head) return this.countWastedStream();
+    stream.forwarded = isForwarded(head);
     this.events.onRequest(this, stream, head);
     if (priority !== undefined && !stream.closed) stream.receiver.onPriorityUpdate?.(priority);
     if (endStream) stream.onPeerEnd();
@@ -96,6 +94,19 @@ export class Http2Server extends Http2Connection implements ServerConnection {
   /** A client's reset of an accepted tunnel is not counted as waste: that is how Chromium closes one. */
   protected override onStreamFailure(stream: Http2Stream, ours: boolean): void {
     if (ours || !stream.answered) this.countWastedStream();
+  }
+
+  /** HEADERS on a stream that is not new. Only a request for a URL may end in trailers, which are dropped. */
+  private onLaterHeaders(id: number, fields: FieldLine[] | undefined, endStream: boolean): void {
+    const stream = this.streams.get(id);
+    const isRequest = fields?.some(([name]) => name.startsWith(':'));
+    if (!stream) {
+      // Trailers may have crossed our reset, but a request must take a higher ID than any before (section 5.1.1).
+      if (isRequest) throw protocolError(`a request came on stream ${id}, which is closed`);
+    } else if (stream.peerEnded) {
+      this.failStream(stream, Code.STREAM_CLOSED, 'HEADERS followed the end of the stream');
+    } else if (stream.forwarded && endStream && !isRequest) stream.onPeerEnd();
+    else this.failStream(stream, Code.PROTOCOL_ERROR, 'HEADERS came on an open stream');
   }
 
   private readRequest(stream: Http2Stream, fields: FieldLine[] | undefined): RequestHead | undefined {

@@ -3,6 +3,7 @@ import type { Account } from '../../memory/budget.js';
 import { Window, type WindowKind } from '../../memory/window.js';
 import { Spool } from '../../scheduler/spool.js';
 import type { ResponseHead } from '../../wire/http-message.js';
+import type { FieldLine } from '../header-coding/field-line.js';
 import { withLength } from '../listener-responses.js';
 import { responseLines } from '../message-head.js';
 import { IGNORE_STREAM, type AbortCause, type RequestStream } from '../request-stream.js';
@@ -26,6 +27,8 @@ export class Http2Stream implements RequestStream {
   receiver = IGNORE_STREAM;
   /** The final response has been sent or received. */
   answered = false;
+  /** The request is for an http:// URL. */
+  forwarded = false;
   peerEnded = false;
   closed = false;
   receiveWindow = INITIAL_WINDOW;
@@ -62,11 +65,16 @@ export class Http2Stream implements RequestStream {
   }
 
   reply(head: ResponseHead, content: Buffer): void {
-    if (this.closed || this.answered) return;
-    this.answered = this.isMessage = true;
-    this.connection.sendResponse(this.id, responseLines(withLength(head, content)), false);
+    if (this.answered) return;
+    this.relayHead(head.status, Object.entries(withLength(head, content).fields));
     this.write(content, 0, content.length);
     this.end();
+  }
+
+  relayHead(status: number, lines: readonly FieldLine[]): void {
+    if (this.closed || this.answered) return;
+    this.answered = this.isMessage = status >= 200;
+    this.connection.sendResponse(this.id, [[':status', String(status)], ...lines], false);
   }
 
   /** A complete response, then a reset that asks the client to stop sending (section 8.1). */
@@ -133,13 +141,14 @@ export class Http2Stream implements RequestStream {
   }
 
   /**
-   * Tops up the receive window. Only an accepted stream gets more than the initial window, which bounds what
+   * Tops up the receive window. Only a stream that is granted or answered gets more than the initial window, which bounds what
    * an unauthenticated client can make us buffer.
    */
   replenish(): void {
     const size = this.window?.size ?? STREAM_WINDOW;
     const increment = size - this.receiveWindow;
-    if (increment < size * MIN_UPDATE_SHARE || this.paused || !this.answered || this.peerEnded || this.closed)
+    const admitted = this.answered || (this.forwarded && this.window !== undefined);
+    if (increment < size * MIN_UPDATE_SHARE || this.paused || !admitted || this.peerEnded || this.closed)
       return;
     this.receiveWindow = size;
     this.connection.writer.windowUpdate(this.id, increment);

@@ -5,7 +5,7 @@ import type { Engine } from '../../io/engine.js';
 import type { QuicConnection } from '../../io/quic-connection.js';
 import { QuicListener } from '../../io/quic-listener.js';
 import { limitCounter } from '../../telemetry/counters.js';
-import type { RequestHead } from '../../wire/http-message.js';
+import { isForwarded, type RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { encodeVarints } from '../../wire/varint.js';
 import type { FieldLine } from '../header-coding/field-line.js';
@@ -71,6 +71,7 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
     this.earlyPriorities.delete(stream.id);
     const head = this.readHead(stream, lines);
     if (!head) return true;
+    stream.forwarded = isForwarded(head);
     this.events.onRequest(this, stream, head);
     if (priority !== undefined) stream.receiver.onPriorityUpdate?.(priority);
     return true;

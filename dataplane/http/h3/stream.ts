@@ -34,6 +34,12 @@ const ABORT_CODES: Record<AbortCause, number> = {
 /** The largest IP packet, with its capsule type and context. A larger CAPSULE frame is skipped. */
 const MAX_CAPSULE_FRAME = 65_535 + 16;
 
+/**
+ * How long after a complete response the client is asked to stop sending (RFC 9114 section 4.1). Firefox never
+ * reads a response that arrives together with STOP_SENDING.
+ */
+export const STOP_SENDING_DELAY_MS = 500;
+
 const largeCapsules = limitCounter('capsule_bytes');
 const head = Buffer.alloc(32);
 
@@ -59,6 +65,10 @@ export class Http3Stream implements RequestStream, TlvHandler {
   answered = false;
   /** Whether the peer's head has come. */
   hasHead = false;
+  /** The request is for an http:// URL, so it may end in trailers, which are dropped. */
+  forwarded = false;
+  /** The response is no tunnel, so its end is the end of the stream. */
+  private isMessage = false;
   private readonly frames = new TlvReader(this);
   private contentFrame: number = FRAME.data;
   private receiving = true;
@@ -77,16 +87,19 @@ export class Http3Stream implements RequestStream, TlvHandler {
 
   respond(response: ResponseHead): void {
     this.sendHead(responseLines(response));
-    if (response.status === 200) return;
-    this.stopReceiving(ERROR.none);
-    this.end();
+    this.isMessage = response.status !== 200;
+    if (this.isMessage) this.end();
   }
 
   reply(response: ResponseHead, content: Buffer): void {
-    this.sendHead(responseLines(withLength(response, content)));
+    this.relayHead(response.status, Object.entries(withLength(response, content).fields));
     this.write(content, 0, content.length);
-    this.stopReceiving(ERROR.none);
     this.end();
+  }
+
+  relayHead(status: number, lines: readonly FieldLine[]): void {
+    this.sendHead([[':status', String(status)], ...lines]);
+    this.isMessage = status >= 200;
   }
 
   write(bytes: Buffer, start: number, end: number): void {
@@ -112,6 +125,7 @@ export class Http3Stream implements RequestStream, TlvHandler {
     if (!this.sending) return;
     this.sending = false;
     this.connection.quic.finish(this.id);
+    if (this.isMessage) this.stopReceivingSoon();
     if (!this.receiving) this.close();
   }
 
@@ -176,6 +190,7 @@ export class Http3Stream implements RequestStream, TlvHandler {
       this.takeHead(undefined);
       return 'skip';
     }
+    if (type === FRAME.headers && this.forwarded) return 'skip';
     if (type === FRAME.data && this.hasHead && this.contentFrame === type) return 'pieces';
     // To a client that uses no draft, this is an unknown frame like any other.
     if (type === FRAME.capsule && this.contentFrame !== type) return 'skip';
@@ -223,6 +238,18 @@ export class Http3Stream implements RequestStream, TlvHandler {
   private setPaused(paused: boolean): void {
     if (this.receiving) this.connection.quic.setPaused(this.id, paused);
     this.connection.windows?.setPaused(this.id, paused && this.receiving);
+  }
+
+  /** Whatever arrives meanwhile is read and dropped, since the connection forgets the stream at once. */
+  private stopReceivingSoon(): void {
+    const { id } = this;
+    const { quic } = this.connection;
+    if (this.receiving) {
+      this.setPaused(false);
+      setTimeout(() => quic.stop(id, ERROR.none), STOP_SENDING_DELAY_MS).unref();
+    }
+    this.receiving = false;
+    this.frames.stop();
   }
 
   private stopReceiving(code: number): void {

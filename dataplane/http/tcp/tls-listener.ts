@@ -1,21 +1,28 @@
 /**
- * Accepts TCP connections, completes their TLS handshakes, and hands them to HTTP/2 or /1.1 by ALPN.
+ * Accepts TCP connections, completes their TLS handshakes, and hands them to HTTP/2 or /1.1.
  *
  * Each worker has one on the shared listening socket. `accept` starts the handshake, `onSecure` wraps the
  * socket in a `TlsLink` and reports the connection, and `sweep` closes slow handshakes and stalled readers.
+ *
+ * ALPN gives a connection its version, so that the limits on connections apply to a silent one too. But Go's client
+ * offers h2 to a proxy and speaks HTTP/1.1, and others do the reverse. If the first bytes disagree with ALPN, the
+ * connection is reported closed, and reported anew with the version that it speaks.
  */
-import { constants } from 'node:crypto';
 import net from 'node:net';
-import tls from 'node:tls';
+import type tls from 'node:tls';
+import { isDeepStrictEqual } from 'node:util';
 import { milliseconds } from '../../../crds/duration.js';
 import { addon } from '../../io/addon.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
+import type { Endpoint } from '../../wire/packet.js';
 import { Http1Server } from '../h1/server.js';
+import { PREFACE } from '../h2/frames.js';
 import { Http2Server } from '../h2/server.js';
 import type { ListenerOptions } from '../listener-options.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
-import { TlsLink } from '../tls/tls-link.js';
+import { endpoint, type LinkReceiver, TlsLink } from '../tls/tls-link.js';
 import type { AcceptedSockets } from './accepted-sockets.js';
+import { type HandshakeEvents, type HandshakeFailure, Handshaker } from './handshaker.js';
 
 /** Several round trips of a bad link, with retransmissions. */
 export const HANDSHAKE_TIMEOUT_MS = 10_000;
@@ -24,17 +31,8 @@ export const SWEEP_INTERVAL_MS = 1000;
 const KEEP_ALIVE_MS = 30_000;
 const BACKLOG = 4096;
 const MAX_CHAIN_LENGTH = 8;
-
-/** The cheapest first. For TLS 1.2, only those that RFC 9113 section 9.2.2 allows. */
-const CIPHERS = [
-  'TLS_AES_128_GCM_SHA256',
-  'TLS_AES_256_GCM_SHA384',
-  'TLS_CHACHA20_POLY1305_SHA256',
-  'ECDHE+AES128+AESGCM',
-  'ECDHE+AESGCM',
-  'ECDHE+CHACHA20',
-];
-const TLS_OPTIONS = constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_PRIORITIZE_CHACHA;
+/** "PRI ", which no HTTP/1.1 request begins with (RFC 9113 section 3.4). */
+const HTTP2_METHOD = PREFACE.subarray(0, 4);
 
 const tooManyHandshakes = limitCounter('handshakes');
 const slowHandshakes = limitCounter('handshake_timeout');
@@ -44,7 +42,13 @@ const failedHandshakes = counter('masque_connection_errors_total', { cause: 'han
 export class TlsListener {
   private readonly listener: net.Server;
   private options: ListenerOptions;
-  private handshaker: tls.Server;
+  private handshaker: Handshaker;
+  private readonly handshakeEvents: HandshakeEvents = {
+    onSecure: (socket) => this.onSecure(socket),
+    onFailure: (tcp, failure) => this.onFailure(tcp, failure),
+  };
+  /** A socket forgets its peer when it closes. */
+  private readonly remoteOf = new WeakMap<net.Socket, Endpoint>();
   /** Oldest first, by the two ends' addresses: Node does not say which TLS socket wraps which TCP socket. */
   private readonly handshakes = new Map<string, { tcp: net.Socket; startedAt: number }>();
   private readonly connections = new Map<TlsLink, ServerConnection>();
@@ -60,7 +64,7 @@ export class TlsListener {
     private readonly sockets?: AcceptedSockets,
   ) {
     this.options = options;
-    this.handshaker = this.createHandshaker(options.tls);
+    this.handshaker = new Handshaker(options.tls, this.handshakeEvents);
     const socketOptions = {
       allowHalfOpen: true,
       noDelay: true,
@@ -78,9 +82,8 @@ export class TlsListener {
    * nothing.
    */
   reconfigure(options: ListenerOptions): void {
-    const [before, after] = [this.options.tls, options.tls];
-    if (before.cert !== after.cert || before.key !== after.key || before.clientCa !== after.clientCa) {
-      this.handshaker = this.createHandshaker(after);
+    if (!isDeepStrictEqual(this.options.tls, options.tls)) {
+      this.handshaker = new Handshaker(options.tls, this.handshakeEvents);
     }
     this.options = options;
   }
@@ -99,33 +102,6 @@ export class TlsListener {
     for (const connection of this.connections.values()) connection.close();
   }
 
-  private createHandshaker({ cert, key, clientCa }: ListenerOptions['tls']): tls.Server {
-    // A client without a good certificate may still have a token, so TLS rejects nobody. Session tickets are
-    // off because a resumed session presents no chain.
-    const clientAuthentication = clientCa && {
-      ca: clientCa,
-      allowPartialTrustChain: true,
-      requestCert: true,
-      rejectUnauthorized: false,
-    };
-    const server = tls.createServer({
-      cert,
-      key,
-      ALPNProtocols: ['h2', 'http/1.1'],
-      minVersion: 'TLSv1.2',
-      ciphers: CIPHERS.join(':'),
-      secureOptions: TLS_OPTIONS | (clientCa ? constants.SSL_OP_NO_TICKET : 0),
-      ...clientAuthentication,
-    });
-    server.on('secureConnection', (socket) => this.onSecure(socket));
-    server.on('tlsClientError', (error: NodeJS.ErrnoException, socket) => {
-      // Load balancers and probes connect and hang up all day.
-      if (error.code !== 'ECONNRESET') failedHandshakes.add();
-      socket.destroy();
-    });
-    return server;
-  }
-
   private accept(tcp: net.Socket): void {
     if (!tcp.remoteAddress) return void tcp.destroy();
     this.sockets?.add(tcp);
@@ -141,7 +117,8 @@ export class TlsListener {
     const key = keyOf(tcp);
     this.handshakes.set(key, { tcp, startedAt: performance.now() });
     tcp.once('close', () => this.handshakes.get(key)?.tcp === tcp && this.handshakes.delete(key));
-    this.handshaker.emit('connection', tcp);
+    this.remoteOf.set(tcp, endpoint(tcp.remoteAddress, tcp.remotePort));
+    this.handshaker.begin(tcp);
   }
 
   private onSecure(socket: tls.TLSSocket): void {
@@ -153,16 +130,45 @@ export class TlsListener {
     const link = new TlsLink(socket, tcp);
     link.onException = (error) => this.events.onException?.(error);
     link.guard(() => {
-      const Server = socket.alpnProtocol === 'h2' ? Http2Server : Http1Server;
-      const connection = new Server(link, presentedChain(socket), this.options.limits, this.events);
-      if (!this.events.onConnection(connection)) return connection.close();
-      this.connections.set(link, connection);
-      this.socketOf.set(connection, tcp);
-      link.onClose = () => {
-        this.connections.delete(link);
-        this.events.onConnectionClose(connection);
-      };
+      const agreed = socket.alpnProtocol === 'h2' ? Http2Server : Http1Server;
+      // Our SETTINGS must not reach a client that turns out to speak HTTP/1.1.
+      link.out.hold();
+      const first = this.serve(link, tcp, agreed);
+      link.inspect(HTTP2_METHOD.length, (bytes) => {
+        const spoken = HTTP2_METHOD.equals(bytes) ? Http2Server : Http1Server;
+        link.out.release(spoken === agreed);
+        if (spoken === agreed) return;
+        first.onLinkClose();
+        link.onClose?.();
+        this.serve(link, tcp, spoken);
+      });
     });
+  }
+
+  private serve(
+    link: TlsLink,
+    tcp: net.Socket,
+    Server: typeof Http1Server | typeof Http2Server,
+  ): LinkReceiver {
+    const connection = new Server(link, presentedChain(link.socket), this.options.limits, this.events);
+    link.onClose = undefined;
+    if (!this.events.onConnection(connection)) {
+      connection.close();
+      return connection;
+    }
+    this.connections.set(link, connection);
+    this.socketOf.set(connection, tcp);
+    link.onClose = () => {
+      this.connections.delete(link);
+      this.events.onConnectionClose(connection);
+    };
+    return connection;
+  }
+
+  private onFailure(tcp: net.Socket | undefined, failure: HandshakeFailure): void {
+    failedHandshakes.add();
+    const remote = (tcp && this.remoteOf.get(tcp)) ?? endpoint();
+    this.events.onRejected?.({ remote, status: 0, ...failure });
   }
 
   private sweep(): void {

@@ -5,6 +5,7 @@
 import type { TLSSocket } from 'node:tls';
 
 interface Internals {
+  isPaused(): boolean;
   [field: symbol]: unknown;
   _handle?: { useUserBuffer?(buffer: Buffer): void };
 }
@@ -31,6 +32,10 @@ function bypassStream(socket: Internals, onBytes: (bytes: Buffer) => void): void
   );
   if (!buffer || !callback || !socket._handle?.useUserBuffer) return;
   socket[buffer] = shared;
-  socket[callback] = (size: number) => onBytes(size === shared.length ? shared : shared.subarray(0, size));
+  socket[callback] = (size: number): boolean => {
+    onBytes(size === shared.length ? shared : shared.subarray(0, size));
+    // Node reads ahead once more after the last `data` event, which undoes a pause. False stops it again.
+    return !socket.isPaused();
+  };
   socket._handle.useUserBuffer(shared);
 }

@@ -85,6 +85,8 @@ export class TlsLink implements ByteLink {
   private readonly budget = new SendBudget();
   private batchWindow?: Window;
   private buffers?: TcpBuffers;
+  private reading = false;
+  private inspection: { size: number; bytes: Buffer; look: (bytes: Buffer) => void } | undefined;
   private reviewedAt = 0;
   /** The room for yielding traffic when the kernel was last asked. Undefined if that is out of date. */
   private room: number | undefined;
@@ -110,14 +112,20 @@ export class TlsLink implements ByteLink {
   /** The receiver hears of credit and of the end. With `reading` false, someone else reads for now. */
   start(receiver: LinkReceiver, reading = true): void {
     this.receiver = receiver;
-    if (reading) this.read();
+    if (reading && !this.reading) this.read();
   }
 
   read(): void {
+    this.reading = true;
     readLent(this.socket, (bytes) => {
       if (!this.closed) this.guard(() => this.onRead(bytes));
     });
     this.socket.on('end', () => this.closed || this.guard(() => this.receiver?.onPeerEnd()));
+  }
+
+  /** Shows `look` the first `size` bytes before the receiver gets any. It may start another receiver. */
+  inspect(size: number, look: (bytes: Buffer) => void): void {
+    this.inspection = { size, bytes: Buffer.alloc(0), look };
   }
 
   drawOn(account: Account): void {
@@ -202,6 +210,13 @@ export class TlsLink implements ByteLink {
   }
 
   private onRead(bytes: Buffer): void {
+    const { inspection } = this;
+    if (inspection) {
+      bytes = inspection.bytes = Buffer.concat([inspection.bytes, bytes]);
+      if (bytes.length < inspection.size) return;
+      this.inspection = undefined;
+      inspection.look(bytes.subarray(0, inspection.size));
+    }
     this.buffers?.onRead(bytes.length);
     this.receiver?.onBytes(bytes);
     if (this.out.length <= MAX_UNREAD_BYTES) return;
@@ -242,6 +257,6 @@ export class TlsLink implements ByteLink {
 }
 
 /** A dual-stack socket shows an IPv4 peer as an IPv4-mapped address. */
-function endpoint(address = '', port = 0): Endpoint {
+export function endpoint(address = '', port = 0): Endpoint {
   return { address: address.replace(/^::ffff:(?=\d+\.)/, ''), port };
 }

@@ -46,6 +46,7 @@ export class WriteBatch {
   /** The next write is likely to be as large as the last, so it need not grow by copying. */
   private expected = 1;
   private finished = false;
+  private held = false;
 
   constructor(
     private readonly sink: ByteSink,
@@ -74,7 +75,19 @@ export class WriteBatch {
   /** Writes now, unless the socket is busy; then it follows the write in flight. */
   flush(): void {
     due.delete(this);
-    if (this.inFlight === 0) this.write();
+    if (this.inFlight === 0 && !this.held) this.write();
+  }
+
+  /** Writes nothing until `release` or `finish`. */
+  hold(): void {
+    this.held = true;
+  }
+
+  /** Unless `keep` is true, what was gathered is dropped. */
+  release(keep: boolean): void {
+    this.held = false;
+    if (keep) this.schedule();
+    else this.length = 0;
   }
 
   /** Gives the socket what is gathered, so that it can be ended. Whatever is appended later is dropped. */

@@ -57,6 +57,16 @@ describe('an HTTP/1.1 request', () => {
   });
 
   it.each([
+    ['CONNECT 2001:db8:2::2:8443', { authority: '2001:db8:2::2:8443' }],
+    ['GET http://2001:db8:2::2:8080/', { scheme: 'http', authority: '2001:db8:2::2:8080', path: '/' }],
+    ['OPTIONS HTTP://a.test', { scheme: 'http', authority: 'a.test', path: '*' }],
+  ])('to %s has its target passed on for admission to judge', async (line, head) => {
+    const server = await listen();
+    await exchange(server, message(`${line} HTTP/1.1`));
+    expect(server.heads.items).toMatchObject([head]);
+  });
+
+  it.each([
     ['POST', message('POST / HTTP/1.1', ...UPGRADE)],
     ['HTTP/1.0', message('GET / HTTP/1.0', ...UPGRADE)],
     ['no Host', message('GET / HTTP/1.1', ...UPGRADE.slice(1))],
@@ -71,6 +81,9 @@ describe('an HTTP/1.1 request', () => {
       /^HTTP\/1.1 400 .*\r\nproxy-status: .*error=http_request_error;details=/,
     );
     expect(server.heads.items).toEqual([]);
+    expect(server.rejections.items).toMatchObject([
+      { version: '1.1', status: 400, remote: { address: '127.0.0.1' } },
+    ]);
   });
 
   it('that is refused is the last of its connection', async () => {

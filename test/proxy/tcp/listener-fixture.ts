@@ -4,7 +4,7 @@ import { type AddressInfo, createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 import type { z } from 'zod';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
-import type { RequestStream, ServerConnection } from '../../../dataplane/http/request-stream.js';
+import type { Rejection, RequestStream, ServerConnection } from '../../../dataplane/http/request-stream.js';
 import { TlsListener } from '../../../dataplane/http/tcp/tls-listener.js';
 import { addon } from '../../../dataplane/io/addon.js';
 import type { RequestHead } from '../../../dataplane/wire/http-message.js';
@@ -45,11 +45,13 @@ export async function listen(limits: z.input<typeof masqueProxySpec>['limits'] =
     heads: new Inbox<RequestHead>(),
     streams: new Inbox<RequestStream>(),
     echoed: { bytes: 0 },
+    rejections: new Inbox<Rejection>(),
     exceptions: new Inbox<Error>(),
   };
   const listener = new TlsListener(fd!, config, {
     onConnection: (connection) => (seen.connections.push(connection), true),
     onConnectionClose: (connection) => seen.closed.push(connection),
+    onRejected: (rejection) => seen.rejections.push(rejection),
     onException: (error) => seen.exceptions.push(error),
     onRequest(_, stream, head) {
       seen.heads.push(head);

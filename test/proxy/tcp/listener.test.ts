@@ -44,6 +44,31 @@ describe('the TLS listener', () => {
     await server.closed.take('its close');
   });
 
+  it('serves HTTP/1.1 to a client that agreed on h2, however its first bytes are split', async () => {
+    const server = await listen();
+    const socket = await dialTls(server, { ALPNProtocols: ['h2', 'http/1.1'] });
+    for (const piece of ['C', 'ON', 'NECT a:1 HTTP/1.1\r\n\r\n'])
+      await new Promise((sent) => socket.write(piece, sent));
+    expect(String((await once(socket, 'data'))[0])).toMatch(/^HTTP\/1.1 200 /);
+    expect(await echoes(socket)).toBe(true);
+    expect(server.connections.items.map(({ version }) => version)).toEqual(['2', '1.1']);
+    expect(server.closed.items).toEqual([server.connections.items[0]]);
+  });
+
+  it.each([[['http/1.1']], [undefined]])(
+    'serves HTTP/2 to a client that offered %j',
+    async (ALPNProtocols) => {
+      const server = await listen();
+      const session = await dialHttp2(server, { ALPNProtocols });
+      expect(
+        await echoes(session.request({ ':method': 'CONNECT', ':authority': 'a:1' }).on('error', () => {})),
+      ).toBe(true);
+      session.destroy();
+      await waitFor('both to be reported closed', () => server.closed.items.length === 2);
+      expect(server.closed.items.map(({ version }) => version)).toEqual(['1.1', '2']);
+    },
+  );
+
   it('speaks TLS 1.2 with a suite that HTTP/2 allows, and advertises HTTP/3', async () => {
     const server = await listen();
     const session = await dialHttp2(server, { maxVersion: 'TLSv1.2' });

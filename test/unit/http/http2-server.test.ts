@@ -83,6 +83,7 @@ describe('an HTTP/2 stream', () => {
 
   it.each([
     ['DATA after its end', [data(1, '', true), data(1, 'x')], 'STREAM_CLOSED'],
+    ['HEADERS after its end', [data(1, '', true), request(1)], 'STREAM_CLOSED'],
     ['trailers', [headers(1, [['a', 'b']], true)], 'PROTOCOL_ERROR'],
     ['an empty WINDOW_UPDATE', [windowUpdate(1, 0)], 'PROTOCOL_ERROR'],
     ['a window past 2^31', [windowUpdate(1, 2 ** 31 - 1)], 'FLOW_CONTROL_ERROR'],
@@ -91,6 +92,22 @@ describe('an HTTP/2 stream', () => {
     play(request(1), request(3));
     expect(play(...frames, data(3, 'x'))).toEqual([`RST_STREAM 1 ${code}`]);
     expect(heard(3)).toEqual(['data 1']);
+  });
+
+  it('cannot be opened below an earlier one, though trailers may cross its reset', () => {
+    const { play, stream } = server();
+    play(request(5));
+    stream(5).abort('cancelled');
+    expect(play(headers(5, [['a', 'b']], true))).toEqual(['RST_STREAM 5 CANCEL']);
+    expect(play(request(3))).toEqual(goAway('PROTOCOL_ERROR'));
+  });
+
+  it('sends a whole reply within its window, and only then asks the client to stop', () => {
+    const { play, stream } = server({ answer: false, peer: { 4: 3 } });
+    play(request(1));
+    stream(1).reply({ status: 404, fields: {} }, Buffer.from('hello'));
+    expect(play()).toEqual(['HEADERS 1 404', 'DATA 1 3']);
+    expect(play(windowUpdate(1, 2))).toEqual(['DATA 1 2', 'DATA 1 0 end', 'RST_STREAM 1 NO_ERROR']);
   });
 
   it('is answered with 400 and reset if its request is malformed', () => {

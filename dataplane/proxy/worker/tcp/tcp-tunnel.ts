@@ -11,7 +11,7 @@ import { descriptorOf, TcpBuffers } from '../../../io/tcp-buffers.js';
 import { Window, type WindowKind } from '../../../memory/window.js';
 import { limitCounter } from '../../../telemetry/counters.js';
 import type { Destination } from '../../grant.js';
-import type { Dialer } from '../tunnel/dialer.js';
+import type { Dialer, Dialled } from '../tunnel/dialer.js';
 import type { ByteReceiver, Pipe, Tunnel } from '../tunnel/tunnel.js';
 
 /** How long a target may take over the last bytes of a tunnel that both ends have finished. */
@@ -34,7 +34,21 @@ const overBudget = limitCounter('memory_budget');
 
 const OVER_BUDGET = "this identity's stalled tunnels hold all the memory that it may have";
 
-export function openTcpTunnel(tunnel: Tunnel, destination: Destination, dialer: Dialer): void {
+/** Where the target's bytes go. */
+export interface TargetPipe extends Pipe {
+  /** The target's connection has failed. Left out, the stream is reset. */
+  onError?(reason: string): void;
+}
+
+/** Accepts the request once the target is connected. `relay` takes the bytes for the target. */
+export type Join = (relay: ByteReceiver, nextHop: string) => TargetPipe;
+
+export function openTcpTunnel(
+  tunnel: Tunnel,
+  destination: Destination,
+  dialer: Dialer,
+  join: Join = (relay, nextHop) => tunnel.acceptBytes(relay, { nextHop }),
+): void {
   if (tunnel.account.exhausted) {
     overBudget.add();
     const fields = { 'retry-after': '1' };
@@ -46,7 +60,7 @@ export function openTcpTunnel(tunnel: Tunnel, destination: Destination, dialer: 
     callback: (size) => relay?.onRead(size) ?? false,
   };
   tunnel.onClose = dialer.tcp(destination, onread, (result) => {
-    if ('socket' in result) relay = new TcpRelay(tunnel, result.socket, result.nextHop);
+    if ('socket' in result) relay = new TcpRelay(tunnel, result, join);
     else tunnel.refuse(result);
   });
 }
@@ -55,7 +69,8 @@ export function openTcpTunnel(tunnel: Tunnel, destination: Destination, dialer: 
 class TcpRelay implements ByteReceiver {
   readBuffer = SMALL_READ;
 
-  private readonly pipe: Pipe;
+  private readonly socket: net.Socket;
+  private readonly pipe: TargetPipe;
   private readonly out: WriteBatch;
   private readonly buffers: TcpBuffers;
   private readonly batch: Window;
@@ -68,9 +83,10 @@ class TcpRelay implements ByteReceiver {
 
   constructor(
     private readonly tunnel: Tunnel,
-    private readonly socket: net.Socket,
-    nextHop: string,
+    { socket, nextHop }: Dialled<net.Socket>,
+    join: Join,
   ) {
+    this.socket = socket;
     this.out = new WriteBatch(socket, (size) => {
       this.buffers.onWritten(size);
       this.paceClient();
@@ -87,10 +103,12 @@ class TcpRelay implements ByteReceiver {
     socket.on('end', () => this.pipe.end());
     // RFC 9113 section 8.5 and RFC 9114 section 4.4.
     socket.on('error', ({ code }: NodeJS.ErrnoException) => {
-      if (!tunnel.closed) tunnel.close(`the target's connection failed with ${code}`, 'connect-error');
+      const reason = `the target's connection failed with ${code}`;
+      if (this.pipe.onError) this.pipe.onError(reason);
+      else tunnel.close(reason, 'connect-error');
     });
     tunnel.onClose = () => this.release();
-    this.pipe = tunnel.acceptBytes(this, { nextHop });
+    this.pipe = join(this, nextHop);
   }
 
   /** Returns whether to read on. */

@@ -29,7 +29,7 @@ import { KINDS } from '../../tunnel-kinds.js';
 import { chooseFraming } from './choose-framing.js';
 import { Meter } from './meter.js';
 import type { PendingRequest } from './pending-request.js';
-import type { Acceptance, ByteReceiver, Pipe, Tunnel } from './tunnel.js';
+import type { Acceptance, ByteReceiver, Pipe, ResponsePipe, Tunnel } from './tunnel.js';
 
 export interface TunnelHost {
   readonly spec: MasqueProxySpec;
@@ -42,6 +42,13 @@ export interface TunnelHost {
 }
 
 const NO_FIELDS: Fields = Object.freeze({});
+const SILENT_ORIGIN: Refusal = {
+  status: 504,
+  error: 'http_response_timeout',
+  details: 'the origin did not answer within the idle timeout',
+};
+
+type ContentReceiver = Pick<StreamReceiver, 'onData' | 'onEnd' | 'onWritable'>;
 
 export class ProxyTunnel implements Tunnel {
   readonly stream: RequestStream;
@@ -56,7 +63,12 @@ export class ProxyTunnel implements Tunnel {
   private framing?: Framing;
   private channel?: DatagramChannel;
   private queue?: ByteQueue;
-  private accepted = false;
+  /** What the client has been answered, or 0. */
+  private status = 0;
+  /** The origin is yet to answer. */
+  private awaitsOrigin = false;
+  /** For the log, if the stream closes without an error. */
+  private cleanEnd = 'closed by the client';
   private idleMs = 0;
 
   constructor(
@@ -109,18 +121,23 @@ export class ProxyTunnel implements Tunnel {
   }
 
   acceptBytes(receiver: ByteReceiver, acceptance: Acceptance): Pipe {
-    const { stream } = this;
-    const { scheduler } = stream.connection;
-    const queue = (this.queue = new ByteQueue(scheduler, stream, () => receiver.onDrain()));
-    this.applyPriorities();
-    this.accept(acceptance, NO_FIELDS, {
-      onData: (bytes, start, end) => receiver.onData(bytes, start, end),
-      onWritable: () => scheduler.update(queue),
-      onEnd: () => receiver.onEnd(),
-    });
+    const { pipe, content } = this.openPipe(receiver);
+    this.accept(acceptance, NO_FIELDS, content);
+    return pipe;
+  }
+
+  acceptRequest(receiver: ByteReceiver, nextHop: string): ResponsePipe {
+    const { pipe, content } = this.openPipe(receiver);
+    this.awaitsOrigin = true;
+    this.cleanEnd = 'the response is complete';
+    this.open(nextHop, content);
     return {
-      write: (bytes, start, end) => !this.closed && queue.push(bytes, start, end),
-      end: () => queue.whenEmpty(() => stream.end()),
+      ...pipe,
+      sendHead: (status, lines) => {
+        this.awaitsOrigin = status < 200;
+        if (!this.awaitsOrigin) this.status = status;
+        this.stream.relayHead?.(status, lines);
+      },
     };
   }
 
@@ -135,7 +152,7 @@ export class ProxyTunnel implements Tunnel {
     if (this.closed) return;
     this.stream.receiver = IGNORE_STREAM;
     // A clean end would tell a TCP client that it has had everything.
-    if (cause || !this.accepted || this.queue) this.stream.abort(cause ?? 'cancelled');
+    if (cause || this.status === 0 || this.queue) this.stream.abort(cause ?? 'cancelled');
     else this.stream.end();
     this.finish(reason);
   }
@@ -172,7 +189,7 @@ export class ProxyTunnel implements Tunnel {
     this.priorities.policy = policy;
     this.meter.limit(bandwidth);
     this.applyPriorities();
-    if (this.accepted) this.onPriorityChange();
+    if (this.status !== 0 || this.awaitsOrigin) this.onPriorityChange();
   }
 
   describePriorities(): ContextPriority[] {
@@ -183,7 +200,8 @@ export class ProxyTunnel implements Tunnel {
   sweep(elapsedMs: number, idleTimeoutMs: number): void {
     this.idleMs = this.meter.active ? 0 : this.idleMs + elapsedMs;
     this.meter.active = false;
-    if (this.idleMs >= idleTimeoutMs) return this.close('idle');
+    if (this.idleMs >= idleTimeoutMs)
+      return this.awaitsOrigin ? this.refuse(SILENT_ORIGIN) : this.close('idle');
     // Once it has been idle for a few seconds its queues are empty and have given back their memory.
     if (this.idleMs > 3 * elapsedMs) return;
     this.channel?.tidy();
@@ -210,20 +228,38 @@ export class ProxyTunnel implements Tunnel {
     return undefined;
   }
 
-  private accept(
-    { fields, nextHop }: Acceptance,
-    dialect: Fields,
-    content: Pick<StreamReceiver, 'onData' | 'onEnd' | 'onWritable'>,
-  ): void {
+  private openPipe(receiver: ByteReceiver): { pipe: Pipe; content: ContentReceiver } {
+    const { stream } = this;
+    const { scheduler } = stream.connection;
+    const queue = (this.queue = new ByteQueue(scheduler, stream, () => receiver.onDrain()));
+    this.applyPriorities();
+    return {
+      pipe: {
+        write: (bytes, start, end) => !this.closed && queue.push(bytes, start, end),
+        end: () => queue.whenEmpty(() => stream.end()),
+      },
+      content: {
+        onData: (bytes, start, end) => receiver.onData(bytes, start, end),
+        onWritable: () => scheduler.update(queue),
+        onEnd: () => receiver.onEnd(),
+      },
+    };
+  }
+
+  private accept({ fields, nextHop }: Acceptance, dialect: Fields, content: ContentReceiver): void {
     if (this.closed) return this.channel?.close();
     const priority: Fields = this.priorities.isNotable
       ? { priority: formatPriority(this.priorities.ofRequest()) }
       : {};
-    this.accepted = true;
+    this.status = 200;
     this.stream.respond({
       status: 200,
       fields: { ...dialect, ...priority, ...fields, 'proxy-status': nextHopStatus(nextHop) },
     });
+    this.open(nextHop, content);
+  }
+
+  private open(nextHop: string | undefined, content: ContentReceiver): void {
     // The fields hold the client's credentials, and take most of a request's memory.
     this.head = { ...this.head, fields: NO_FIELDS };
     this.host.onOpened(this, nextHop);
@@ -231,10 +267,10 @@ export class ProxyTunnel implements Tunnel {
   }
 
   /** Delivers early data in a microtask, by when the kind has stored the channel or pipe that it needs for it. */
-  private handOverSoon(content: Pick<StreamReceiver, 'onData' | 'onEnd' | 'onWritable'>): void {
+  private handOverSoon(content: ContentReceiver): void {
     const receiver: StreamReceiver = {
       ...content,
-      onClose: (error) => this.finish(error?.message ?? 'closed by the client'),
+      onClose: (error) => this.finish(error?.message ?? this.cleanEnd),
       onPriorityUpdate: (value) => {
         if (!this.priorities.signalRequest(value, 'priority_update')) return;
         this.applyPriorities();
@@ -259,7 +295,7 @@ export class ProxyTunnel implements Tunnel {
     this.stream.connection.scheduler.setPriority(this.queue, urgency, incremental);
   }
 
-  private guard(work: () => void): void {
+  guard(work: () => void): void {
     try {
       work();
     } catch (error) {
@@ -278,7 +314,7 @@ export class ProxyTunnel implements Tunnel {
     this.queue?.clear();
     this.onClose?.();
     this.host.onClosed(this, {
-      status: refusal?.status ?? (this.accepted ? 200 : 0),
+      status: refusal?.status ?? this.status,
       reason,
       error: refusal?.error,
     });

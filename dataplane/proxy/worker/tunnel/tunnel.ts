@@ -1,5 +1,6 @@
-/** What a kind of tunnel (UDP, IP, flow, TCP) is given to work with. proxy-tunnel.ts implements it. */
+/** What a kind of tunnel (UDP, IP, flow, TCP, HTTP) is given to work with. proxy-tunnel.ts implements it. */
 import type { ChannelReceiver, Channel } from '../../../channel/channel.js';
+import type { FieldLine } from '../../../http/header-coding/field-line.js';
 import type { AbortCause, RequestStream } from '../../../http/request-stream.js';
 import type { Account } from '../../../memory/budget.js';
 import type { Fields, RequestHead } from '../../../wire/http-message.js';
@@ -21,6 +22,11 @@ export interface Pipe {
   end(): void;
 }
 
+/** The stream of a request for an http:// URL. The final head goes before any content. */
+export interface ResponsePipe extends Pipe {
+  sendHead(status: number, lines: readonly FieldLine[]): void;
+}
+
 export interface Acceptance {
   /** Beside those of priority, ECN and the capsule protocol, which are added. */
   readonly fields?: Fields;
@@ -29,7 +35,7 @@ export interface Acceptance {
 }
 
 /**
- * One granted request on the proxy. Its kind calls one of `acceptDatagrams`, `acceptBytes` and `refuse`.
+ * One granted request on the proxy. Its kind calls one of the `accept` methods, or `refuse`.
  * What the client sent early reaches the receiver soon after the accepting call has returned.
  */
 export interface Tunnel {
@@ -43,7 +49,11 @@ export interface Tunnel {
   onClose?: () => void;
   acceptDatagrams(receiver: ChannelReceiver, acceptance: Acceptance): Channel;
   acceptBytes(receiver: ByteReceiver, acceptance: Acceptance): Pipe;
+  /** Takes the request's content without answering. `refuse` may still follow, until the final head is sent. */
+  acceptRequest(receiver: ByteReceiver, nextHop: string): ResponsePipe;
   refuse(refusal: Refusal): void;
+  /** Runs `work`. If it throws, only this tunnel ends. */
+  guard(work: () => void): void;
   /** Counts a packet. False means that the identity is over its bandwidth: the packet is counted as dropped. */
   admitToTarget(bytes: number, tos: number): boolean;
   admitToClient(bytes: number, tos: number): boolean;

@@ -1,0 +1,7 @@
+import { STATUS_CODES } from 'node:http';
+import type { FieldLine } from '../header-coding/field-line.js';
+
+export function encodeResponseHead(status: number, lines: readonly FieldLine[]): Buffer {
+  const text = lines.map(([name, value]) => `${name}: ${value.replace(/[\r\n\0]/g, ' ')}\r\n`).join('');
+  return Buffer.from(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}\r\n${text}\r\n`, 'latin1');
+}
