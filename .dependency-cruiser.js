@@ -17,7 +17,7 @@ const CONTROL = inside('proxy/control', [
   '',
   'admin',
 ]);
-const WORKER = inside('proxy/worker', ['tunnel', 'udp', 'tcp', 'http', 'ip', '']);
+const WORKER = inside('proxy/worker', ['tunnel', 'udp', 'bound', 'tcp', 'http', 'ip', '']);
 
 /** Every folder of each program, in order: a file imports only from its own folder and from earlier ones. */
 const PROGRAMS = [

@@ -19,7 +19,10 @@ export function rules(...list: Rule[]): { 'x-kubernetes-validations': Rule[] } {
   return { 'x-kubernetes-validations': list };
 }
 
-function readableBy(parse: (text: string) => unknown) {
+/** A refinement that reports what `parse` throws. */
+export function readableBy(
+  parse: (text: string) => unknown,
+): (value: string | number, context: z.RefinementCtx) => void {
   return (value: string | number, context: z.RefinementCtx): void => {
     try {
       parse(String(value));

@@ -13,6 +13,8 @@ import {
   selectorList,
 } from './fields.js';
 import { limits } from './limits.js';
+import { publicAddress } from './public-address.js';
+import { ONLY_WHEN_GIVEN } from './structural-schema.js';
 import { ipTemplate, udpTemplate } from './template-field.js';
 
 /** What a target rule or a priority rule applies to. Fields that are given must all match. */
@@ -109,6 +111,13 @@ const dnsServer = z
     /^([0-9]{1,3}(\.[0-9]{1,3}){3}(:[0-9]+)?|\[[0-9A-Fa-f:.]+(%.+)?\](:[0-9]+)?|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*(%.+)?)$/,
     'is not an address such as 10.0.0.2 or [fd00::2]:5353',
   );
+const domainPattern = z
+  .string()
+  .max(253)
+  .regex(
+    /^(\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*\.?$/,
+    'must be a name such as example.com or *.example.com',
+  );
 const stringMap = z.record(z.string(), z.string());
 const QUANTITY = /^[0-9]+(\.[0-9]+)?([mkMGTPE]|[KMGTPE]i)?$/;
 const quantity = z.union([
@@ -129,6 +138,12 @@ export const masqueProxySpec = z.strictObject({
   tls: secretReference
     .optional()
     .describe('A kubernetes.io/tls Secret. Left out, a CA and certificate are issued.'),
+  additionalCertificates: z
+    .array(secretReference)
+    .max(16)
+    .default([])
+    .meta(ONLY_WHEN_GIVEN)
+    .describe('More kubernetes.io/tls Secrets. The name that a client asks for (SNI) chooses among them.'),
   auth: auth.prefault({}).describe('With no kind of credential given, a token is generated.'),
   targets: z
     .array(targetRule)
@@ -141,6 +156,19 @@ export const masqueProxySpec = z.strictObject({
     .max(16)
     .default([])
     .describe('AddressPools to lease from. Turns CONNECT-IP on.'),
+  boundUDP: z
+    .strictObject({
+      enabled: z.boolean().default(false).describe('Give a public UDP port to each client that asks.'),
+      ports: portRange.default('40000-49999').describe('The ports to give out, on each node.'),
+      publicAddresses: z
+        .array(publicAddress)
+        .max(256)
+        .default([])
+        .describe("What peers send to: addresses, or PUBLIC=LOCAL behind NAT. Left out, the node's own."),
+    })
+    .prefault({})
+    .meta(ONLY_WHEN_GIVEN)
+    .describe('Bound UDP, which WebRTC needs: one port that talks to many peers.'),
   admin: z
     .strictObject({
       port: port.default(9464).describe('A TCP port on each node.'),
@@ -178,6 +206,21 @@ export const masqueProxySpec = z.strictObject({
     })
     .prefault({})
     .describe('The paths of URI templates to serve beside the well-known ones.'),
+  pvd: z
+    .strictObject({
+      enabled: z.boolean().default(false).describe('Answer GET /.well-known/pvd, without credentials.'),
+      domains: z
+        .array(domainPattern)
+        .max(64)
+        .default([])
+        .describe('Names that clients should send here, exact or as *.example.com.'),
+      cidrs: z.array(cidr).max(64).default([]).describe('Addresses that clients should send here.'),
+    })
+    .prefault({})
+    .meta(ONLY_WHEN_GIVEN)
+    .describe(
+      'A provisioning domain, from which clients configure themselves. With neither list, for all traffic.',
+    ),
   drainTimeout: duration.default('30s').describe('How long a stopping pod serves its open tunnels.'),
   dns: z
     .strictObject({

@@ -46,7 +46,9 @@ export const masqueProxyStatus = z
       .describe('URI templates to give to clients.'),
     serverName: text('A name in the certificate, for clients that dial an address.'),
     caCertificate: text('The generated CA that clients must trust, in PEM.'),
-    certificateExpiry: text('When the certificate in use expires.').meta({ format: 'date-time' }),
+    certificateExpiry: text('When the first of the certificates in use expires.').meta({
+      format: 'date-time',
+    }),
     secrets: z
       .object({
         tls: text('Holds the certificate.'),

@@ -12,8 +12,16 @@ export interface Schema {
   [keyword: string]: unknown;
 }
 
+/**
+ * Metadata for a field that is newer than a released operator. The API server then adds it to no object that leaves
+ * it out, which that operator would refuse for the unknown field. Our programs still fill in its default.
+ */
+export const ONLY_WHEN_GIVEN = { onlyWhenGiven: true };
+
 function structural(schema: Schema): Schema {
-  const { $schema, propertyNames, anyOf, properties, items, additionalProperties, ...result } = schema;
+  const { $schema, propertyNames, anyOf, properties, items, additionalProperties, onlyWhenGiven, ...result } =
+    schema;
+  if (onlyWhenGiven) delete result.default;
   // zod bounds every integer by what a double can hold, which would only clutter the CRD.
   if (result.minimum === Number.MIN_SAFE_INTEGER) delete result.minimum;
   if (result.maximum === Number.MAX_SAFE_INTEGER) delete result.maximum;

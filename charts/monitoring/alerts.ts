@@ -23,8 +23,8 @@ const podRate = (series: string): string => sum(`rate(${series}[5m])`, ...POD);
 const byProxy = (series: string): string => `max by (namespace, proxy) (${series})`;
 const pool = (state: string): string =>
   `max by (pool, family) (${operator('pool_addresses', `state="${state}"`)})`;
-/** A bandwidth limit that drops packets is doing what it was set to do. */
-const dropped = podRate(all('masque_dropped_packets_total', 'reason!="bandwidth"'));
+/** A bandwidth limit that drops packets is doing what it was set to do, and so is a bound port that turns strangers away. */
+const dropped = podRate(all('masque_dropped_packets_total', 'reason!~"bandwidth|denied_peer|unknown_peer"'));
 const certificateLeft = `min by (namespace, proxy) (${all('masque_certificate_expiry_timestamp_seconds')}) - time()`;
 
 const certificate = (alert: string, days: number, severity: Alert['severity']): Alert => ({
@@ -33,7 +33,7 @@ const certificate = (alert: string, days: number, severity: Alert['severity']): 
   for: '10m',
   severity,
   summary: `The certificate of ${PROXY} has {{ $value | humanizeDuration }} left.`,
-  description: `Renew the Secret in spec.tls. If the operator issues the certificate, check that it runs.`,
+  description: `Renew the Secret in spec.tls or spec.additionalCertificates. If the operator issues the certificate, check that it runs.`,
 });
 
 export const ALERTS: Alert[] = [

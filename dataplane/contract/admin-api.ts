@@ -5,11 +5,13 @@ const owner = { tunnel: z.number(), identity: z.string() };
 
 export const tunnelItem = z.object({
   id: z.number(),
-  kind: z.enum(['udp', 'ip', 'flow', 'tcp', 'http']),
+  kind: z.enum(['udp', 'ip', 'flow', 'tcp', 'http', 'bound']),
   httpVersion: z.enum(['3', '2', '1.1']),
   identity: z.string(),
   client: z.string(),
   target: z.string(),
+  /** Of a bound tunnel: each `address:port` that its peers send to. */
+  publicAddresses: z.array(z.string()).optional(),
   worker: z.number(),
   openedAt: z.string(),
   packetsToTarget: z.number(),

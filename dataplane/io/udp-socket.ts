@@ -4,7 +4,7 @@ import type { Engine, EventHandler, SourceEvent } from './engine.js';
 import { systemError } from './error-code.js';
 
 export interface UdpReceiver {
-  /** A connected socket gives runs. On a bound one, `count` is always 1. */
+  /** A connected socket gives runs. On any other, `count` is always 1. */
   onPacket(bytes: Buffer, start: number, end: number, tos: number, count: number): void;
   /** The peer cannot be reached, or `onPacket` threw. */
   onError(error: Error): void;
@@ -32,6 +32,14 @@ export class UdpSocket implements EventHandler<SourceEvent> {
     return new UdpSocket(engine, engine.native.openUdp(local.address, local.port, false), receiver);
   }
 
+  /**
+   * A socket on `port` for many peers, with one of `locals` for each family. Each packet, sent or received, has
+   * its peer in front: a byte for the IP version, the address, and the port.
+   */
+  static addressed(engine: Engine, locals: string[], port: number, receiver: UdpReceiver): UdpSocket {
+    return new UdpSocket(engine, engine.native.openAddressedUdp(locals, port), receiver);
+  }
+
   get local(): Endpoint {
     return this.engine.native.localAddress(this.id);
   }
@@ -42,6 +50,17 @@ export class UdpSocket implements EventHandler<SourceEvent> {
 
   sendTo(sender: number, bytes: Buffer, start: number, end: number, tos: number): void {
     if (!this.closed) this.engine.submit(Command.Send, this.id, tos, sender, bytes, start, end);
+  }
+
+  /** On an addressed socket, sends a payload that does not have its peer in front. */
+  sendAfter(peer: Buffer, bytes: Buffer, start: number, end: number, tos: number): void {
+    if (this.closed) return;
+    const { engine } = this;
+    const first = engine.reserve(peer.length + end - start);
+    const payload = first + peer.copy(engine.arena, first);
+    const last = payload + bytes.copy(engine.arena, payload, start, end);
+    engine.commit(last);
+    this.send(engine.arena, first, last, tos);
   }
 
   /** As the kernel counts, which is with the overhead of each packet. */

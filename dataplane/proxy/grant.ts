@@ -4,6 +4,7 @@ import type { Principal } from '../policy/principal.js';
 import type { Scope } from '../policy/routes.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import type { Fields } from '../wire/http-message.js';
+import type { Endpoint } from '../wire/packet.js';
 import type { FlowSelector } from './flow-selector.js';
 import type { SocketKind } from './tunnel-kinds.js';
 
@@ -49,9 +50,26 @@ export interface Destination {
 }
 
 export interface SocketGrant extends Destination {
-  readonly kind: SocketKind;
+  readonly kind: Exclude<SocketKind, 'bound'>;
   /** `spec.auth.header` in lower case. A kind that passes header fields on must leave this one out. */
   readonly credentialHeader?: string;
 }
 
-export type Grant = GrantBase & (SocketGrant | IpGrant);
+/** The node's address for one family of a bound tunnel, and the address that its peers see. */
+export interface Binding {
+  readonly local: string;
+  readonly outside: string;
+}
+
+export interface BoundGrant {
+  readonly kind: 'bound';
+  /** At most one for each family. */
+  readonly bindings: readonly Binding[];
+  /** In the order to try them: another program on the node may hold one. */
+  readonly ports: readonly number[];
+  /** The peer of context 0, where the request named one. */
+  readonly target?: Endpoint;
+}
+
+export type KindGrant = SocketGrant | BoundGrant | IpGrant;
+export type Grant = GrantBase & KindGrant;

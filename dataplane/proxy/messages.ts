@@ -4,11 +4,12 @@
  */
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { ContextPriority } from '../channel/tunnel-priorities.js';
+import type { Rejection } from '../http/request-stream.js';
 import type { DescriptorAllowance } from '../http/tcp/accepted-sockets.js';
 import type { PolicySnapshot } from '../policy/target-filter.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
 import type { CounterDescription } from '../telemetry/counters.js';
-import type { HttpVersion, RequestHead } from '../wire/http-message.js';
+import type { HttpVersion, RequestHead, ResponseHead } from '../wire/http-message.js';
 import type { AddressEntry } from '../wire/ip/capsules.js';
 import type { Endpoint } from '../wire/packet.js';
 import type { Refusal } from '../wire/proxy-status.js';
@@ -18,7 +19,13 @@ import type { Grant } from './grant.js';
 export interface WorkerConfig {
   readonly spec: MasqueProxySpec;
   /** PEM. */
-  readonly tls: { readonly cert: string; readonly key: string; readonly clientCa?: string };
+  readonly tls: {
+    readonly cert: string;
+    readonly key: string;
+    /** For the names that `cert` is not valid for. */
+    readonly alternates?: { cert: string; key: string }[];
+    readonly clientCa?: string;
+  };
 }
 
 /** The `workerData` of worker/main.ts. The main thread keeps the sockets open, so a replacement gets the same. */
@@ -61,14 +68,18 @@ export type ToMain =
   | { type: 'ready'; counters: SharedArrayBuffer; descriptions: CounterDescription[] }
   /** `error` is why the worker could not take the configuration. */
   | { type: 'configured'; error?: string }
-  /** Answered by one `granted` or `refused`. Every grant is answered by one `closed`. */
+  /** Answered by one `granted`, `answered` or `refused`. Every grant is answered by one `closed`. */
   | { type: 'request'; request: number; connection: ConnectionInfo; streamId: number; head: RequestHead }
   /** The response is sent. `nextHop` is the address that was dialled. */
   | { type: 'opened'; tunnel: number; nextHop?: string; contexts: ContextPriority[] }
+  /** A bound tunnel has its port. Its `opened` follows. */
+  | { type: 'bound'; tunnel: number; port: number; publicAddresses: string[] }
   | { type: 'priorities'; tunnel: number; contexts: ContextPriority[] }
   | ({ type: 'closed'; tunnel: number } & TunnelOutcome)
   /** Sent only for a connection that made a request, since the main thread knows no other. */
   | { type: 'connection-closed'; connection: number }
+  /** `rejection` is the latest of `count` with the same version, status and error. */
+  | { type: 'rejected'; rejection: Rejection; count: number }
   | { type: 'log'; level: 'debug' | 'warn' | 'error'; message: string }
   | { type: 'ip'; message: IpToMain };
 
@@ -90,6 +101,8 @@ export type ToWorker =
   | { type: 'policy'; update: PolicyUpdate }
   | { type: 'granted'; request: number; grant: Grant }
   | { type: 'refused'; request: number; refusal: Refusal }
+  /** A whole response, which opens no tunnel. */
+  | { type: 'answered'; request: number; head: ResponseHead; content: string }
   | TunnelChange
   /** There may be thousands, so the worker applies them in slices. Other messages may overtake them. */
   | { type: 'changes'; changes: TunnelChange[] }

@@ -41,6 +41,10 @@ export const KINDS = {
   },
   tcp: { socket: 'tcp', datagrams: undefined },
   http: { socket: 'tcp', datagrams: undefined },
+  bound: {
+    socket: 'udp',
+    datagrams: { contexts: PAYLOAD_ONLY, ecnContexts: true, draftMethod: 'CONNECT-UDP' },
+  },
 } as const satisfies Record<TunnelKind, KindTraits>;
 
 // `Object.keys` forgets the type of the keys.

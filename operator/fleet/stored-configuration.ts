@@ -18,7 +18,8 @@ export const PLAIN_TOKENS = 'plain-tokens';
 export const MAX_SECRET_BYTES = 2 ** 20;
 
 /** What a Secret is for. In the pod's manifests this is also its name. */
-export type Role = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
+export type Role = SingleRole | `sni-${string}`;
+export type SingleRole = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
 /** The checked contents of the Secrets that a proxy uses: certificates, keys and tokens. */
 export type Materials = Partial<Record<Role, SecretData>>;
 

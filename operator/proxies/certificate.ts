@@ -1,6 +1,7 @@
 /** The generated CA and certificate of a proxy, and when each is renewed. */
 import type { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
+import { dnsNames, isValidFor } from '../../dataplane/contract/keys/certificate-names.js';
 import {
   BACKDATE_MS,
   issueAuthority,
@@ -16,21 +17,14 @@ export function renewalTime({ validFrom, validTo }: X509Certificate): number {
   return issued + ((expires - issued) * 2) / 3;
 }
 
-export function dnsNames(certificate: X509Certificate): string[] {
-  return [...(certificate.subjectAltName ?? '').matchAll(/(?:^|, )DNS:([^,]+)/g)].map(([, name]) => name!);
-}
-
-/**
- * Whether it is valid for a name, wildcard or address. Like browsers, Go and rustls, this ignores the
- * common name.
- */
+/** Whether it is valid for a name, wildcard or address. */
 export function certifies(certificate: X509Certificate, name: string): boolean {
   if (isIP(name)) return certificate.checkIP(name) !== undefined;
   if (name.startsWith('*.')) {
     // Clients dial names under it, and a certificate may list just those.
     return dnsNames(certificate).some((each) => each.toLowerCase().endsWith(name.slice(1).toLowerCase()));
   }
-  return certificate.checkHost(name, { subject: 'never', partialWildcards: false }) !== undefined;
+  return isValidFor(certificate, name);
 }
 
 function readPair(data: SecretData): { pair: Issued; certificate: X509Certificate } | undefined {

@@ -27,6 +27,7 @@ import {
   SPEC_KEY,
   type Materials,
   type Role,
+  type SingleRole,
 } from '../fleet/stored-configuration.js';
 import { encode, type SecretData } from '../kube/secret-store.js';
 import { specForms, type SpecForms } from './first-release-spec.js';
@@ -42,7 +43,7 @@ export interface Source {
 type Reader = (data: SecretData, warn: Warn, bytes: Record<string, Buffer>) => SecretData;
 
 /** Each checks a Secret as the pod would, and keeps only what the pod needs of it, tidied. */
-export const READERS: Record<Role, Reader> = {
+const READERS: Record<SingleRole, Reader> = {
   tls(data) {
     const { cert, key } = readServerKeyPair(required(data, 'tls.crt'), required(data, 'tls.key'));
     return { 'tls.crt': cert, 'tls.key': key };
@@ -58,7 +59,21 @@ export const READERS: Record<Role, Reader> = {
   'jwt-keys': (data, warn) => ({ 'jwks.json': JSON.stringify({ keys: readJwtKeys(data, warn) }) }),
 };
 
-export function sourcesOf(proxy: string, { tls, admin, auth }: MasqueProxySpec): Source[] {
+/** By its Secret's name and not its place in the list, so that its last good content is never another's. */
+export function additionalRole(secret: string): Role {
+  return `sni-${digest(secret)}`;
+}
+
+export function isAdditional(role: Role): role is Exclude<Role, SingleRole> {
+  return role.startsWith('sni-');
+}
+
+export function readerOf(role: Role): Reader {
+  return READERS[isAdditional(role) ? 'tls' : role];
+}
+
+export function sourcesOf(proxy: string, spec: MasqueProxySpec): Source[] {
+  const { tls, additionalCertificates, admin, auth } = spec;
   const given = (role: Role, field: string, name: string | undefined): Source | undefined =>
     name ? { role, name, field: `spec.${field}` } : undefined;
   const generated = (role: 'tls' | 'admin' | 'tokens'): Source => ({ role, name: secretName(proxy, role) });
@@ -70,6 +85,9 @@ export function sourcesOf(proxy: string, { tls, admin, auth }: MasqueProxySpec):
       (hasOtherCredentials ? undefined : generated('tokens')),
     given('client-ca', 'auth.clientCertificates.secretName', auth.clientCertificates?.secretName),
     given('jwt-keys', 'auth.jwt.secretName', auth.jwt?.secretName),
+    ...additionalCertificates.map(({ secretName: name }, index) =>
+      given(additionalRole(name), `additionalCertificates[${index}].secretName`, name),
+    ),
   ].filter((source) => source !== undefined);
 }
 
@@ -80,6 +98,9 @@ function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpe
   return {
     ...rest,
     tls: reference('tls'),
+    additionalCertificates: spec.additionalCertificates.flatMap(
+      ({ secretName: name }) => reference(additionalRole(name)) ?? [],
+    ),
     admin: { ...spec.admin, tokenSecretName: 'admin' },
     auth: {
       ...auth,

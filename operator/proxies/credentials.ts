@@ -7,11 +7,11 @@ import { decode, encode, type SecretData, type SecretStore } from '../kube/secre
 import { Fault, fails, type Verdict } from '../kube/status-writer.js';
 import { memoized } from '../world/world.js';
 import { currentAuthority, currentCertificate } from './certificate.js';
-import { READERS, type Source } from './configuration.js';
+import { isAdditional, readerOf, type Source } from './configuration.js';
 import type { OwnedObjects } from './owned-objects.js';
 
 export interface Gathered {
-  /** Missing until every Secret has been good at least once. */
+  /** Missing until every Secret but the additional certificates has been good at least once. */
   materials?: Materials;
   /** In PEM, if we issue the certificate. */
   authority?: string;
@@ -56,7 +56,8 @@ export class Credentials {
         const outcome = fallback ? ' The last good content stays in use.' : '';
         gathered.faults.push(fails(error.verdict.reason, error.message + outcome));
         if (fallback) materials[source.role] = fallback;
-        else gathered.materials = undefined;
+        // The proxy serves its other names while one certificate is still being issued.
+        else if (!isAdditional(source.role)) gathered.materials = undefined;
       }
     }
     return gathered;
@@ -113,7 +114,7 @@ function read(role: Role, encoded: SecretData): Reading {
   const bytes = Object.fromEntries(
     Object.entries(encoded).map(([key, value]) => [key, Buffer.from(value, 'base64')]),
   );
-  return { content: READERS[role](decode(encoded), (message) => warnings.push(message), bytes), warnings };
+  return { content: readerOf(role)(decode(encoded), (message) => warnings.push(message), bytes), warnings };
 }
 
 /**

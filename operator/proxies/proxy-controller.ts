@@ -6,27 +6,25 @@
  * Outcome. proxy-status.ts then turns the Outcome and the pods' reports into conditions.
  */
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
-import { secretName, serviceHostname, workloadName } from '../../crds/names.js';
+import { secretName, workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { specWarnings } from '../../crds/spec-warnings.js';
-import type { MasqueProxyStatus } from '../../crds/statuses.js';
-import { readCertificates } from '../../dataplane/contract/keys/key-material.js';
 import type { PodReports } from '../fleet/pod-reports.js';
 import { readConfiguration } from '../fleet/stored-configuration.js';
 import type { KubeClient } from '../kube/client.js';
 import { keyOf } from '../kube/kinds.js';
 import type { SecretStore } from '../kube/secret-store.js';
 import { parseSpec } from '../kube/spec-errors.js';
-import { Fault, fails, timestamp, type StatusWriter, type Verdict } from '../kube/status-writer.js';
+import { Fault, fails, type StatusWriter, type Verdict } from '../kube/status-writer.js';
 import type { Node } from '../kube/trimmed.js';
 import type { World } from '../world/world.js';
-import { certifies, dnsNames, renewalTime } from './certificate.js';
+import { describeCertificates } from './certificate-status.js';
 import { ConfigDelivery, NUDGE_INTERVAL_MS } from './config-delivery.js';
 import { renderToFit } from './config-size.js';
 import { renderConfiguration, sourcesOf } from './configuration.js';
 import { Credentials } from './credentials.js';
 import { renderDaemonSet, type PodSettings } from './daemon-set.js';
-import { certificateNames, isDialable } from './endpoints.js';
+import { certificateNames } from './endpoints.js';
 import { ownedMetadata, OwnedObjects } from './owned-objects.js';
 import { findPortClash, runsOn, staysOn, type Workload } from './placement.js';
 import { renderPodMonitor } from './pod-monitor.js';
@@ -153,7 +151,7 @@ export class ProxyController {
     };
     outcome.fields.caCertificate = authority;
     if (!materials) return;
-    describeCertificate(proxy, spec, materials.tls?.['tls.crt'] ?? '', outcome);
+    describeCertificates(proxy, spec, materials, outcome);
 
     const cluster = { cidrs: world.closedCidrs(), urgent: nodes.length <= MAX_NODES_TO_HURRY };
     const { data, revision, lost, fault } = renderToFit(
@@ -215,37 +213,4 @@ async function collecting(faults: Verdict[], step: () => Promise<void>): Promise
     if (!(error instanceof Fault)) throw error;
     faults.push(error.verdict);
   }
-}
-
-function describeCertificate(
-  { metadata }: MasqueProxy,
-  spec: MasqueProxySpec,
-  pem: string,
-  outcome: Outcome,
-): void {
-  const certificate = readCertificates(pem)[0]!;
-  const expiry = new Date(certificate.validTo);
-  const names = spec.tls ? dnsNames(certificate) : [serviceHostname(metadata.namespace, metadata.name)];
-  const hostname = spec.hostnames.find((each) => isDialable(each) && certificate.checkHost(each));
-  const fields: MasqueProxyStatus = {
-    certificateExpiry: timestamp(expiry),
-    serverName: hostname ?? names.find(isDialable),
-  };
-  Object.assign(outcome.fields, fields);
-  if (!spec.tls) outcome.renewAt = renewalTime(certificate);
-  else if (expiry.getTime() < Date.now()) {
-    const message = `spec.tls.secretName: the certificate in ${spec.tls.secretName} expired at ${timestamp(expiry)}.`;
-    outcome.faults.push(fails('CertificateExpired', message));
-  }
-  if (!spec.tls) return;
-  const subject = `spec.tls.secretName: the certificate in ${spec.tls.secretName}`;
-  const { subjectAltName } = certificate;
-  const covered = subjectAltName
-    ? `is for ${subjectAltName}`
-    : 'has no subjectAltName, which most clients need';
-  const uncertified = spec.hostnames.filter((each) => !certifies(certificate, each));
-  if (uncertified.length > 0) {
-    const message = `${subject} is not for ${uncertified.join(', ')} of spec.hostnames. It ${covered}.`;
-    outcome.faults.push(fails('CertificateMismatch', message));
-  } else if (!subjectAltName) outcome.warnings.push(`${subject} ${covered}`);
 }

@@ -53,6 +53,42 @@ describe.runIf(hasApiServer)('what is accepted but cannot work', () => {
       await site.serve({ tls, hostnames: ['Edge.example.test', '*.example.test', '192.0.2.1'] });
     });
 
+    test('additional certificates cover other names, and one that is missing holds nothing up', async () => {
+      const site = await bed.site('sni');
+      const authority = await createAuthority();
+      const store = async (secret: string, names: string[], days = 90) => {
+        const { cert, key } = await authority.issue({ names, days });
+        await site.setSecret(secret, { 'tls.crt': cert, 'tls.key': key });
+        return cert.trim();
+      };
+      const delivered = async () =>
+        JSON.stringify(readConfiguration(await site.get(kinds.SECRET, 'edge-masque-config')).materials);
+      const isDelivered = (cert: string) => async () => (await delivered()).includes(cert.split('\n')[2]!);
+      const first = await store('tls', ['edge.example.test']);
+      const spec = { tls: { secretName: 'tls' }, additionalCertificates: [{ secretName: 'other' }] };
+      await site.proxy(spec);
+      expect((await site.reaches('Ready', 'SecretMissing')).message).toContain('additionalCertificates[0]');
+      await until('the first certificate', isDelivered(first));
+
+      await until('the second', isDelivered(await store('other', ['*.example.org', '192.0.2.1'], 10)));
+      await site.serve({ ...spec, hostnames: ['edge.example.test', 'edge.example.org'] });
+      expect(Date.parse((await site.status()).certificateExpiry!)).toBeLessThan(Date.now() + 11 * 86_400_000);
+      // A client that dials an address sends no name.
+      await site.proxy({ ...spec, hostnames: ['192.0.2.1'] });
+      await site.reaches('Ready', 'CertificateMismatch');
+      await site.serve({ ...spec, hostnames: [] });
+
+      const shadowed = await store('other', ['edge.example.test']);
+      expect((await site.reaches('Understood', 'Warnings')).message).toContain('in other is never served');
+      await site.setSecret('other', { 'tls.crt': 'damaged', 'tls.key': 'damaged' });
+      await site.reaches('Ready', 'SecretInvalid');
+      expect(await isDelivered(shadowed)()).toBe(true);
+      await store('other', ['edge.example.org'], -1);
+      expect((await site.reaches('Ready', 'CertificateExpired')).message).toContain(
+        'additionalCertificates[0]',
+      );
+    });
+
     test('a load balancer that is pending, or refuses a protocol, makes the proxy not ready', async () => {
       const site = await bed.site('balancer');
       await site.proxy({ service: {} });

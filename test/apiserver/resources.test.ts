@@ -34,12 +34,16 @@ describe.runIf(hasApiServer)('the resources', () => {
       `${CHECKOUT}/crds/examples`,
     );
     expect(accepted.match(/masqueproxy\S+ created/g)).toHaveLength(
-      fs.readdirSync(`${CHECKOUT}/crds/examples`).length,
+      fs.readdirSync(`${CHECKOUT}/crds/examples`).filter((name) => name.endsWith('.yaml')).length,
     );
   });
 
   test('the API server fills in the same defaults as the schema', async () => {
-    expect((await attempt(kinds.MASQUE_PROXY, undefined)).spec).toEqual(masqueProxySpec.parse({}));
+    // An operator from before these fields would refuse every object that gained them.
+    const { boundUDP, pvd, additionalCertificates: _, ...released } = masqueProxySpec.parse({});
+    expect((await attempt(kinds.MASQUE_PROXY, undefined)).spec).toEqual(released);
+    const given = await attempt(kinds.MASQUE_PROXY, { boundUDP: {}, pvd: {} });
+    expect(given.spec).toEqual({ ...released, boundUDP, pvd });
   });
 
   test.for<[object, RegExp]>([
@@ -59,6 +63,10 @@ describe.runIf(hasApiServer)('the resources', () => {
       /spec.auth.jwt: .*exactly one of jwksUrl and secretName/,
     ],
     [{ drainTimeout: '30' }, /spec.drainTimeout/],
+    [{ boundUDP: { ports: '49999-40000' } }, /spec.boundUDP.ports: .*lower port first/],
+    [{ boundUDP: { publicAddresses: ['203.0.113.7=fd00::7'] } }, /spec.boundUDP.publicAddresses\[0\]/],
+    [{ boundUDP: { publicAddresses: ['203.0.113.7=10.0.0'] } }, /publicAddresses\[0\]: .*must be an address/],
+    [{ pvd: { domains: ['https://example.com'] } }, /spec.pvd.domains\[0\]/],
   ])('a MasqueProxy with %j is refused by the name of the field', async ([spec, message]) => {
     await expect(attempt(kinds.MASQUE_PROXY, spec)).rejects.toThrow(message);
   });

@@ -96,7 +96,9 @@ describe.runIf(hasApiServer).each(['oldest', 'current'])('on the %s Kubernetes',
     expect(gitVersion.startsWith(`v${OLDEST_KUBERNETES}.`)).toBe(release === 'oldest');
     await plane.kubectl.run('create', 'namespace', 'masque');
     const applied = await plane.kubectl.run('apply', '-f', `${CHECKOUT}/crds/examples`);
-    expect(applied.match(/^masqueproxy/gm)).toHaveLength(fs.readdirSync(`${CHECKOUT}/crds/examples`).length);
+    expect(applied.match(/^masqueproxy/gm)).toHaveLength(
+      fs.readdirSync(`${CHECKOUT}/crds/examples`).filter((name) => name.endsWith('.yaml')).length,
+    );
   });
 
   test('the chart is accepted', async () => {

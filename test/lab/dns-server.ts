@@ -4,7 +4,10 @@ import { hostPort } from './network.js';
 import type { Endpoint } from './targets.js';
 
 export type DnsAnswer =
-  string[] | { addresses: string[]; ttl?: number; after?: Promise<unknown> } | 'silent' | 'servfail';
+  | string[]
+  | { addresses: string[]; ttl?: number; after?: Promise<unknown> | ((family: 4 | 6) => unknown) }
+  | 'silent'
+  | 'servfail';
 
 export interface DnsServer extends Endpoint {
   /** As `spec.dns.servers` takes it. */
@@ -50,7 +53,7 @@ export async function dnsServer(
     const rcode = !found ? RCODE.nxdomain : found === 'servfail' ? RCODE.servfail : RCODE.ok;
     const answer =
       typeof found !== 'object' ? { addresses: [] } : Array.isArray(found) ? { addresses: found } : found;
-    await answer.after;
+    await (typeof answer.after === 'function' ? answer.after(type === 1 ? 4 : 6) : answer.after);
     const answers = answer.addresses
       .map((text) => ipaddr.parse(text).toByteArray())
       .filter((bytes) => bytes.length === ADDRESS_BYTES_BY_TYPE[type])

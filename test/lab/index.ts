@@ -1,6 +1,7 @@
 export * from './admin-client.js';
 export * from './certificates.js';
 export * from './dns-server.js';
+export * from './emulated-path.js';
 export * from './host.js';
 export * from './lab.js';
 export * from './network.js';

@@ -41,7 +41,10 @@ async function setUp(hosts: Hosts, targetAddress: string, options?: lab.ProxyOpt
 export type Stage = Awaited<ReturnType<typeof setUp>>;
 export type NetworkStage = Stage & { net: lab.Topology };
 
-export function loopbackStage({ loopback }: lab.Lab, options?: lab.ProxyOptions): Promise<Stage> {
+export function loopbackStage(
+  { loopback }: { loopback: lab.Host },
+  options?: lab.ProxyOptions,
+): Promise<Stage> {
   return setUp({ client: loopback, proxy: loopback, target: loopback }, '127.0.0.1', options);
 }
 

@@ -45,7 +45,7 @@ groups:
           severity: warning
         annotations:
           summary: The certificate of {{ $labels.namespace }}/{{ $labels.proxy }} has {{ $value | humanizeDuration }} left.
-          description: Renew the Secret in spec.tls. If the operator issues the certificate, check that it runs.
+          description: Renew the Secret in spec.tls or spec.additionalCertificates. If the operator issues the certificate, check that it runs.
           runbook: docs/monitoring.md#masquecertificateexpiring
       - alert: MasqueCertificateAboutToExpire
         expr: min by (namespace, proxy) (masque_certificate_expiry_timestamp_seconds{job="masque-proxy"}) - time() < 1 * 86400
@@ -54,7 +54,7 @@ groups:
           severity: critical
         annotations:
           summary: The certificate of {{ $labels.namespace }}/{{ $labels.proxy }} has {{ $value | humanizeDuration }} left.
-          description: Renew the Secret in spec.tls. If the operator issues the certificate, check that it runs.
+          description: Renew the Secret in spec.tls or spec.additionalCertificates. If the operator issues the certificate, check that it runs.
           runbook: docs/monitoring.md#masquecertificateabouttoexpire
       - alert: MasquePoolNearlyEmpty
         expr: max by (pool, family) (masque_operator_pool_addresses{job="masque-operator", state="leased"}) / max by (pool, family) (masque_operator_pool_addresses{job="masque-operator", state="total"}) > 0.9
@@ -75,7 +75,7 @@ groups:
           description: Run `kubectl masque status -n {{ $labels.namespace }} {{ $labels.proxy }}`. If every block of the pool is held, add a range to it.
           runbook: docs/monitoring.md#masquepodoutofaddresses
       - alert: MasquePacketDrops
-        expr: sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!="bandwidth"}[5m])) / (sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!="bandwidth"}[5m])) + sum by (namespace, proxy, node) (rate(masque_packets_total{job="masque-proxy"}[5m]))) > 0.05 and sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!="bandwidth"}[5m])) > 10
+        expr: sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!~"bandwidth|denied_peer|unknown_peer"}[5m])) / (sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!~"bandwidth|denied_peer|unknown_peer"}[5m])) + sum by (namespace, proxy, node) (rate(masque_packets_total{job="masque-proxy"}[5m]))) > 0.05 and sum by (namespace, proxy, node) (rate(masque_dropped_packets_total{job="masque-proxy", reason!~"bandwidth|denied_peer|unknown_peer"}[5m])) > 10
         for: 15m
         labels:
           severity: warning

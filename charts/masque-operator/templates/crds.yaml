@@ -97,6 +97,20 @@ spec:
                       maxLength: 253
                       pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                       description: A Secret in the proxy's namespace.
+                additionalCertificates:
+                  description: More kubernetes.io/tls Secrets. The name that a client asks for (SNI) chooses among them.
+                  maxItems: 16
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - secretName
+                    properties:
+                      secretName:
+                        type: string
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        description: A Secret in the proxy's namespace.
                 auth:
                   description: With no kind of credential given, a token is generated.
                   default: {}
@@ -252,6 +266,37 @@ spec:
                     type: string
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                boundUDP:
+                  description: "Bound UDP, which WebRTC needs: one port that talks to many peers."
+                  type: object
+                  properties:
+                    enabled:
+                      default: false
+                      description: Give a public UDP port to each client that asks.
+                      type: boolean
+                    ports:
+                      x-kubernetes-int-or-string: true
+                      maxLength: 11
+                      default: 40000-49999
+                      description: The ports to give out, on each node.
+                      pattern: ^0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5])(-0*([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$
+                      minimum: 1
+                      maximum: 65535
+                      x-kubernetes-validations:
+                        - rule: "type(self) in [int] || [size(self) > 1 && self.charAt(1) == '-' ? 1 : size(self) > 2 && self.charAt(2) == '-' ? 2 : size(self) > 3 && self.charAt(3) == '-' ? 3 : size(self) > 4 && self.charAt(4) == '-' ? 4 : size(self) > 5 && self.charAt(5) == '-' ? 5 : 0].all(dash, dash == 0 || (dash - 1 > -1 ? int(self.charAt(dash - 1)) * 1 : 0) + (dash - 2 > -1 ? int(self.charAt(dash - 2)) * 10 : 0) + (dash - 3 > -1 ? int(self.charAt(dash - 3)) * 100 : 0) + (dash - 4 > -1 ? int(self.charAt(dash - 4)) * 1000 : 0) + (dash - 5 > -1 ? int(self.charAt(dash - 5)) * 10000 : 0) <= (size(self) - 1 > dash ? int(self.charAt(size(self) - 1)) * 1 : 0) + (size(self) - 2 > dash ? int(self.charAt(size(self) - 2)) * 10 : 0) + (size(self) - 3 > dash ? int(self.charAt(size(self) - 3)) * 100 : 0) + (size(self) - 4 > dash ? int(self.charAt(size(self) - 4)) * 1000 : 0) + (size(self) - 5 > dash ? int(self.charAt(size(self) - 5)) * 10000 : 0))"
+                          message: must give the lower port first, as in 8000-9000
+                    publicAddresses:
+                      default: []
+                      description: "What peers send to: addresses, or PUBLIC=LOCAL behind NAT. Left out, the node's own."
+                      maxItems: 256
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 91
+                        pattern: ^([0-9.]+(=[0-9.]+)?|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+(=[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)?)$
+                        x-kubernetes-validations:
+                          - rule: "[self.split('=', 2)].all(parts, isIP(parts[0]) && (size(parts) == 1 || isIP(parts[1])))"
+                            message: must be an address such as 203.0.113.7, or two of one family such as 203.0.113.7=10.0.0.7
                 admin:
                   description: "The admin API of each pod: health, metrics and listings."
                   default: {}
@@ -543,6 +588,36 @@ spec:
                             message: has the variable target twice
                           - rule: "!self.matches(r'[{][?&]?([^{}]*,)?ipproto[,}].*[{][?&]?([^{}]*,)?ipproto[,}]|[{][?&]?([^{}]*,)?ipproto,([^{}]*,)?ipproto[,}]')"
                             message: has the variable ipproto twice
+                pvd:
+                  description: A provisioning domain, from which clients configure themselves. With neither list, for all traffic.
+                  type: object
+                  properties:
+                    enabled:
+                      default: false
+                      description: Answer GET /.well-known/pvd, without credentials.
+                      type: boolean
+                    domains:
+                      default: []
+                      description: Names that clients should send here, exact or as *.example.com.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 253
+                        pattern: ^(\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*\.?$
+                    cidrs:
+                      default: []
+                      description: Addresses that clients should send here.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self) || isIP(self)
+                            message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                          - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
+                            messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
                 drainTimeout:
                   default: 30s
                   description: How long a stopping pod serves its open tunnels.
@@ -793,7 +868,7 @@ spec:
                   description: The generated CA that clients must trust, in PEM.
                 certificateExpiry:
                   type: string
-                  description: When the certificate in use expires.
+                  description: When the first of the certificates in use expires.
                   format: date-time
                 secrets:
                   type: object

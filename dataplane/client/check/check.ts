@@ -59,6 +59,7 @@ export async function probeVersion(
       udp: rest,
       datagrams,
       capsules: rest,
+      bound: rest,
       tcp: rest,
       ip: rest,
       priorities: rest,

@@ -10,6 +10,7 @@ const LABELS = {
   udp: 'UDP',
   datagrams: 'UDP in QUIC datagrams',
   capsules: 'UDP in capsules',
+  bound: 'Bound UDP',
   tcp: 'TCP',
   ip: 'IP',
   priorities: 'Priorities',

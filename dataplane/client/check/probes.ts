@@ -7,6 +7,7 @@ import type { ProxyLink } from '../proxy-link.js';
 import { RefusedError } from '../refusal.js';
 import { tcpRequest } from '../requests.js';
 import type { ClientSettings } from '../settings.js';
+import { probeBound } from './bound-probe.js';
 import { no, unknown, yes, type Finding, type Findings } from './findings.js';
 import { probeUdp, type UdpObservation } from './udp-probe.js';
 
@@ -27,6 +28,7 @@ const TARGET_ADVICE = {
   udp: 'To test UDP, name a DNS or echo server that the proxy may reach with --udp-target HOST:PORT.',
   tcp: 'To test TCP, name a server that the proxy may reach with --tcp-target HOST:PORT.',
   ip: undefined,
+  bound: undefined,
 };
 
 function fromFailure(kind: keyof typeof TARGET_ADVICE, error: unknown): Finding {
@@ -35,7 +37,8 @@ function fromFailure(kind: keyof typeof TARGET_ADVICE, error: unknown): Finding 
   if (!(error instanceof RefusedError)) return no(error.message);
   const detail = `refused with ${error.summary}`;
   if (error.cause === 'unsupported') {
-    return no(detail, kind === 'tcp' ? undefined : `If the proxy has its own path, give --${kind}-template.`);
+    const hasTemplate = kind === 'udp' || kind === 'ip';
+    return no(detail, hasTemplate ? `If the proxy has its own path, give --${kind}-template.` : undefined);
   }
   const blamesTarget = error.cause === 'policy' || error.cause === 'target';
   return unknown(detail, (blamesTarget && TARGET_ADVICE[kind]) || error.advice);
@@ -140,11 +143,12 @@ export async function probeLink(
   settings: ClientSettings,
   targets: Targets,
 ): Promise<Findings> {
-  const [{ udp, datagrams, capsules, priorities, ecn }, tcp, ip] = await Promise.all([
+  const [{ udp, datagrams, capsules, priorities, ecn }, bound, tcp, ip] = await Promise.all([
     probeUdpFeatures(link, settings, targets.udp),
+    probeBound(link, settings, targets.udp).catch((error) => fromFailure('bound', error)),
     probeTcp(link, settings, targets.tcp).catch((error) => fromFailure('tcp', error)),
     probeIp(link, settings).catch((error) => fromFailure('ip', error)),
   ]);
   const connection = yes(`the certificate ${settings.insecure ? 'was not checked' : 'is trusted'}`);
-  return { connection, udp, datagrams, capsules, tcp, ip, priorities, ecn };
+  return { connection, udp, datagrams, capsules, bound, tcp, ip, priorities, ecn };
 }

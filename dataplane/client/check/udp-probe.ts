@@ -7,8 +7,8 @@ import { udpRequest } from '../requests.js';
 import type { ClientSettings } from '../settings.js';
 
 /** Five tries over 2.5 s outlast a lost packet and a long round trip. */
-const TRIES = 5;
-const TRY_INTERVAL_MS = 500;
+export const TRIES = 5;
+export const TRY_INTERVAL_MS = 500;
 const CODEPOINTS = [NOT_ECT, ECT_1, ECT_0, CE];
 
 export interface UdpObservation {
@@ -23,7 +23,7 @@ export interface UdpObservation {
  * A DNS query for the root's name servers, without recursion: a DNS server and an echo both answer it,
  * and both repeat its ID, which here is the codepoint that the packet is sent with.
  */
-function query(codepoint: number): Buffer {
+export function query(codepoint: number): Buffer {
   return Buffer.from([0, codepoint, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 2, 0, 1]);
 }
 

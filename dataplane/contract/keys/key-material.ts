@@ -31,7 +31,7 @@ export interface KeyPair {
 /** Receives a problem that does not prevent the proxy from running. The message quotes no secret. */
 export type Warn = (message: string) => void;
 
-/** The RSA key sizes that rustls, which serves HTTP/3, can sign with. OpenSSL takes these and more. */
+/** The RSA key sizes that pods of every version can sign with on HTTP/3. OpenSSL takes these and more. */
 const SERVER_RSA_BITS = [2048, 3072, 4096];
 const MIN_RSA_EXPONENT = 65_537n;
 /** rustls refuses to serve a certificate that marks any extension but these as critical. */

@@ -2,7 +2,9 @@
 import { parseAddress } from '../../../crds/address.js';
 import type { ToMain, TunnelOutcome } from '../messages.js';
 import type { AccessLog } from './admission/access-log.js';
+import type { AddressChoice } from './admission/address-choice.js';
 import type { Admission } from './admission/admission.js';
+import type { BoundPorts } from './admission/bound-ports.js';
 import type { Registry, TunnelRecord } from './admission/registry.js';
 import type { Revocation } from './admission/revocation.js';
 import type { IpControl } from './leases/control.js';
@@ -12,6 +14,8 @@ import type { WorkerEvents, WorkerHandle } from './supervisor/supervisor.js';
 export interface DispatcherParts {
   readonly admission: Admission;
   readonly registry: Registry;
+  readonly addressChoice: AddressChoice;
+  readonly boundPorts: BoundPorts;
   readonly revocation: Revocation;
   readonly accessLog: AccessLog;
   readonly publisher: PolicyPublisher;
@@ -48,6 +52,8 @@ export class Dispatcher implements WorkerEvents {
         return void admission.admit(worker, message);
       case 'connection-closed':
         return registry.closeConnection(worker, message.connection);
+      case 'rejected':
+        return accessLog.rejected(message.rejection, message.count);
       case 'log':
         return accessLog.notice(message.level, { worker: worker.index }, message.message);
       case 'ip':
@@ -56,21 +62,33 @@ export class Dispatcher implements WorkerEvents {
     const tunnel = registry.tunnels.get(message.tunnel);
     if (!tunnel) return;
     if (message.type === 'closed') return this.closed(tunnel, message);
+    if (message.type === 'bound') {
+      tunnel.publicAddresses = message.publicAddresses;
+      return this.parts.boundPorts.confirm(tunnel.id, message.port);
+    }
     tunnel.contexts = message.contexts;
     if (message.type === 'opened') this.opened(tunnel, message.nextHop);
   }
 
   private opened(tunnel: TunnelRecord, nextHop: string | undefined): void {
     tunnel.nextHop = nextHop;
-    const dialled = tunnel.addresses.length > 1 && parseAddress(nextHop?.replace(/^\[|\]?:\d+$/g, '') ?? '');
-    if (dialled) tunnel.addresses = [dialled];
+    const dialled =
+      tunnel.addresses.length > 1 ? parseAddress(nextHop?.replace(/^\[|\]?:\d+$/g, '') ?? '') : undefined;
+    if (dialled) {
+      this.parts.addressChoice.opened(tunnel, dialled);
+      tunnel.addresses = [dialled];
+    }
     this.parts.revocation.watch(tunnel);
     this.parts.accessLog.opened(tunnel);
   }
 
   private closed(tunnel: TunnelRecord, outcome: TunnelOutcome): void {
-    const { registry, accessLog, ip } = this.parts;
-    accessLog.closed(tunnel, registry.counters.read(tunnel.slot), outcome);
+    const { registry, accessLog, addressChoice, boundPorts, ip } = this.parts;
+    const traffic = registry.counters.read(tunnel.slot);
+    accessLog.closed(tunnel, traffic, outcome);
+    if (tunnel.contexts) addressChoice.ended(tunnel, traffic);
+    else if (outcome.status === 502 || outcome.status === 504) addressChoice.unreachable(tunnel);
+    boundPorts.release(tunnel.id);
     registry.remove(tunnel);
     ip.close(tunnel.id);
   }

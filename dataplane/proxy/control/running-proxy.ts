@@ -8,6 +8,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseCidr } from '../../../crds/address.js';
 import { milliseconds } from '../../../crds/fields.js';
+import { whyNeverChosen } from '../../contract/keys/certificate-names.js';
+import type { KeyPair } from '../../contract/keys/key-material.js';
 import { JWKS_UNREACHABLE, type PodStatus } from '../../contract/pod-contract.js';
 import { addon } from '../../io/addon.js';
 import { reclaimMemory } from '../../io/reclaim.js';
@@ -17,13 +19,15 @@ import type { Endpoint } from '../../wire/packet.js';
 import { memoryLimit, residentBytes, workerCount } from '../allowance.js';
 import type { WorkerConfig } from '../messages.js';
 import { AccessLog } from './admission/access-log.js';
+import { AddressChoice } from './admission/address-choice.js';
 import { Admission, compileAdmissionRules } from './admission/admission.js';
+import { BoundPorts } from './admission/bound-ports.js';
 import { openDescriptors, Pressure } from './admission/pressure.js';
 import { Registry } from './admission/registry.js';
 import { NameResolver } from './admission/resolver.js';
 import { Revocation } from './admission/revocation.js';
 import type { Settings } from './config/live-config.js';
-import type { ProxyConfig } from './config/proxy-config.js';
+import { type ProxyConfig, servedPairs } from './config/proxy-config.js';
 import { Authenticator } from './credentials/authenticator.js';
 import { RemoteKeys } from './credentials/remote-keys.js';
 import { Dispatcher } from './dispatcher.js';
@@ -37,11 +41,12 @@ import { Supervisor } from './supervisor/supervisor.js';
 
 const DRAIN_POLL_MS = 50;
 
-function workerConfig({ spec, tls, clientCas }: ProxyConfig): WorkerConfig {
+function workerConfig({ spec, tls, alternates, clientCas }: ProxyConfig): WorkerConfig {
+  const pem = ({ cert, key }: KeyPair): { cert: string; key: string } => ({ cert, key });
   // Workers get the target rules from `PolicyPublisher`. Copying 128 full ones here would hold up their packets.
   return {
     spec: { ...spec, targets: [] },
-    tls: { cert: tls.cert, key: tls.key, clientCa: clientCas?.join('') },
+    tls: { ...pem(tls), alternates: alternates.map(pem), clientCa: clientCas?.join('') },
   };
 }
 
@@ -53,6 +58,7 @@ export class RunningProxy {
   readonly registry: Registry;
   readonly ip: IpControl;
   private readonly policy = new TargetPolicy();
+  private readonly sockets = { addressChoice: new AddressChoice(), boundPorts: new BoundPorts() };
   private readonly publisher: PolicyPublisher;
   private readonly accessLog: AccessLog;
   private readonly resolver: NameResolver;
@@ -95,8 +101,17 @@ export class RunningProxy {
       log: (level, message) => log[level](message),
     });
     const { connectionCounts } = supervisor;
-    const parts = { registry, resolver, policy, ip: this.ip, pressure, connectionCounts, accessLog };
-    this.admission = new Admission(parts, compileAdmissionRules(spec, new Authenticator(config)));
+    const parts = {
+      registry,
+      resolver,
+      policy,
+      ip: this.ip,
+      pressure,
+      connectionCounts,
+      accessLog,
+      ...this.sockets,
+    };
+    this.admission = new Admission(parts, compileAdmissionRules(config, new Authenticator(config)));
     this.revocation = new Revocation(registry, policy, () => this.admission.rules);
     policy.onChange(() => void this.revocation.checkTargets());
   }
@@ -130,7 +145,7 @@ export class RunningProxy {
     await this.applyConfig(settings.config);
     await this.apply(settings);
     await this.supervisor.start(
-      new Dispatcher({ admission, registry, revocation, accessLog, publisher, ip }),
+      new Dispatcher({ admission, registry, revocation, accessLog, publisher, ip, ...this.sockets }),
     );
     this.pressure.descriptors = this.descriptorLimit - openDescriptors() - this.descriptorShares.withheld;
     this.started = true;
@@ -147,8 +162,9 @@ export class RunningProxy {
       this.clusterCidrs = clusterCidrs.join();
       this.policy.update({ clusterCidrs: clusterCidrs.map(parseCidr) });
     }
-    const { namespace, name, spec, tls } = config;
-    const proxy = { name: `${namespace}/${name}`, listen: this.listen, spec, certificate: tls.cert };
+    const { namespace, name, spec } = config;
+    const { certificates } = this.admission.rules;
+    const proxy = { name: `${namespace}/${name}`, listen: this.listen, spec, certificates };
     await this.ip.configure(proxy, assignment);
   }
 
@@ -178,7 +194,7 @@ export class RunningProxy {
     // First, since only this can be refused, and nothing else has changed by then.
     await this.supervisor.reconfigure(workerConfig(config));
     const authenticator = await Authenticator.create(config, this.keysAt(spec.auth.jwt?.jwksUrl));
-    this.admission.rules = compileAdmissionRules(spec, authenticator);
+    this.admission.rules = compileAdmissionRules(config, authenticator);
     this.config = config;
     this.accessLog.mode = spec.accessLog;
     this.resolver.configure(spec.dns);
@@ -186,8 +202,17 @@ export class RunningProxy {
     this.policy.update({ rules: compileRules(spec.targets) });
     void this.revocation.regrant();
     void this.revocation.checkCredentials();
-    if (config.tls.notAfter.getTime() < Date.now()) {
-      this.log.warn({ notAfter: config.tls.notAfter }, 'the certificate has expired; clients will refuse it');
+    this.reviewCertificates(config);
+  }
+
+  private reviewCertificates(config: ProxyConfig): void {
+    const { certificates } = this.admission.rules;
+    for (const [index, { notAfter }] of servedPairs(config).entries()) {
+      const field = index === 0 ? 'spec.tls' : `spec.additionalCertificates[${index - 1}]`;
+      if (notAfter.getTime() < Date.now())
+        this.log.warn({ field, notAfter }, 'the certificate has expired; clients will refuse it');
+      const unused = index > 0 && whyNeverChosen(certificates[index]!, certificates.slice(0, index));
+      if (unused) this.log.warn({ field }, `the certificate ${unused}`);
     }
   }
 

@@ -3,6 +3,7 @@ import { milliseconds } from '../../../crds/duration.js';
 import type { MasqueProxySpec } from '../../../crds/masque-proxy.js';
 import {
   IGNORE_STREAM,
+  type Rejection,
   type RequestStream,
   type ServerConnection,
   type ServerEvents,
@@ -12,14 +13,16 @@ import { MemoryLedger } from '../../memory/ledger.js';
 import { ConnectionCounts } from '../../telemetry/connection-counts.js';
 import { limitCounter } from '../../telemetry/counters.js';
 import { TunnelCounters } from '../../telemetry/tunnel-counters.js';
-import type { RequestHead } from '../../wire/http-message.js';
+import type { RequestHead, ResponseHead } from '../../wire/http-message.js';
 import { refusalHead, type Refusal } from '../../wire/proxy-status.js';
 import { memoryLimit, residentBytes } from '../allowance.js';
 import type { Grant } from '../grant.js';
 import type { ToMain, TunnelOutcome, WorkerStart } from '../messages.js';
+import { BoundTunnels } from './bound/bound-tunnels.js';
 import { type WorkerConnection, ConnectionTable } from './connection-table.js';
 import { IpForwarder } from './ip/forwarder.js';
 import { openTunnel, type WorkerParts } from './open-tunnel.js';
+import { RejectionReports } from './rejection-reports.js';
 import { directDialer } from './tunnel/dialer.js';
 import { PendingRequest } from './tunnel/pending-request.js';
 import { ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
@@ -40,11 +43,13 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
   readonly dialer = directDialer;
   readonly policy = new WorkerPolicy();
   readonly ip: IpForwarder;
+  readonly bound: BoundTunnels;
   readonly tunnels = new Map<number, ProxyTunnel>();
   /** Told of the connection of each tunnel that is granted. */
   onTrusted?: (connection: ServerConnection) => void;
   private readonly pending = new Map<number, { request: PendingRequest; record: WorkerConnection }>();
   private readonly reprioritised = new Set<ProxyTunnel>();
+  private readonly rejections = new RejectionReports((message) => this.post(message));
   private nextRequest = 1;
 
   constructor(
@@ -61,6 +66,7 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     );
     this.ip = new IpForwarder(start.index, this.policy, (message) => post({ type: 'ip', message }));
     this.ip.setAllowedDscp(this.spec.ecn.allowedDscp);
+    this.bound = new BoundTunnels(this.dialer, this.policy, post);
   }
 
   reconfigure(spec: MasqueProxySpec): void {
@@ -89,9 +95,10 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     if (connectionIsFull || this.pending.size >= MAX_PENDING_REQUESTS) {
       tooManyPending.add();
       const details = 'too many requests await an answer';
-      return stream.respond(
-        refusalHead({ status: connectionIsFull ? 429 : 503, error: 'connection_limit_reached', details }),
-      );
+      const refusal = { status: connectionIsFull ? 429 : 503, error: 'connection_limit_reached', details };
+      const { remote, version } = connection;
+      this.onRejected({ remote, version, status: refusal.status, error: refusal.error, cause: details });
+      return stream.respond(refusalHead(refusal));
     }
     const request = this.nextRequest++;
     this.pending.set(request, { request: new PendingRequest(stream, head), record });
@@ -103,11 +110,15 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
   }
 
   onRefused(id: number, refusal: Refusal): void {
-    const { request } = this.answer(id);
-    if (request.abandoned) return;
-    request.takeEarly();
-    request.stream.receiver = IGNORE_STREAM;
-    request.stream.respond(refusalHead(refusal));
+    this.streamToAnswer(id)?.respond(refusalHead(refusal));
+  }
+
+  onAnswered(id: number, head: ResponseHead, content: string): void {
+    this.streamToAnswer(id)?.reply(head, Buffer.from(content));
+  }
+
+  onRejected(rejection: Rejection): void {
+    this.rejections.add(rejection, performance.now());
   }
 
   onGranted(id: number, grant: Grant): void {
@@ -153,6 +164,7 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     const idleTimeout = milliseconds(this.spec.limits.idleTimeout);
     for (const tunnel of this.tunnels.values()) tunnel.sweep(elapsedMs, idleTimeout);
     this.connections.sweep();
+    this.rejections.flush();
     this.budget.sweep(residentBytes());
   }
 
@@ -161,6 +173,15 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
     this.pending.delete(id);
     entry.record.pending--;
     return entry;
+  }
+
+  /** For a request that gets no tunnel. Undefined if its client has left. */
+  private streamToAnswer(id: number): RequestStream | undefined {
+    const { request } = this.answer(id);
+    if (request.abandoned) return undefined;
+    request.takeEarly();
+    request.stream.receiver = IGNORE_STREAM;
+    return request.stream;
   }
 
   private reportPriorities(): void {

@@ -74,6 +74,8 @@ function handle(message: ToWorker): void {
       return forwarding.onGranted(message.request, message.grant);
     case 'refused':
       return forwarding.onRefused(message.request, message.refusal);
+    case 'answered':
+      return forwarding.onAnswered(message.request, message.head, message.content);
     case 'close':
       return forwarding.tunnels.get(message.tunnel)?.close(message.reason, 'cancelled');
     case 'regrant':

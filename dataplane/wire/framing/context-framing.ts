@@ -11,10 +11,12 @@ const PLAIN_FIELDS: Fields = { 'capsule-protocol': '?1' };
 export class ContextFraming implements Framing {
   readonly datagramIds: readonly number[];
   contextIds: readonly number[];
-  readonly ecn: boolean;
+  ecn: boolean;
   protected readonly datagramCapsule: number = DATAGRAM_CAPSULE;
   /** Whether a context ID is on the wire. */
   protected numbered = true;
+  /** The context whose payloads start with a byte for the ECN bits, if there is one. */
+  protected byteContext: number | undefined;
   /** The contexts that were added while the tunnel ran. */
   private added?: Set<number>;
 
@@ -27,6 +29,7 @@ export class ContextFraming implements Framing {
     this.datagramIds = streamId === undefined ? [] : [streamId / 4];
     this.contextIds = ecnContexts ? [...new Set([...contexts, ...ecnContexts.ids])] : contexts;
     this.ecn = ecnContexts !== undefined;
+    this.byteContext = ecnContexts?.byteContext;
   }
 
   get fields(): Fields {
@@ -67,7 +70,7 @@ export class ContextFraming implements Framing {
 
   writeCapsuleHead(out: Buffer, at: number, context: number, tos: number, length: number): number {
     const id = this.contextId(context, tos);
-    const contextBytes = this.numbered ? varintLength(id) + Number(id === this.ecnContexts?.byteContext) : 0;
+    const contextBytes = this.numbered ? varintLength(id) + Number(id === this.byteContext) : 0;
     at = writeVarint(out, writeVarint(out, at, this.datagramCapsule), contextBytes + length);
     return this.writeContext(out, at, id, tos);
   }
@@ -102,7 +105,7 @@ export class ContextFraming implements Framing {
   private writeContext(out: Buffer, at: number, id: number, tos: number): number {
     if (!this.numbered) return at;
     at = writeVarint(out, at, id);
-    if (id === this.ecnContexts?.byteContext) out[at++] = tos & ECN_MASK;
+    if (id === this.byteContext) out[at++] = tos & ECN_MASK;
     return at;
   }
 }

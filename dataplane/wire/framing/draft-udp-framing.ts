@@ -3,7 +3,8 @@ import type { Fields } from '../http-message.js';
 import { MalformedError } from '../malformed.js';
 import { ECN_MASK } from '../packet.js';
 import { writeVarint } from '../varint.js';
-import { type Framing, type PayloadReceiver, isClientId, readItem } from './framing.js';
+import { readItem } from '../structured-field.js';
+import { type Framing, type PayloadReceiver, isClientId } from './framing.js';
 
 /** Stream chunk types, in the order of the ECN bits: Not-ECT, ECT(1), ECT(0), CE. */
 const CHUNK_TYPES = [0x00, 0x32, 0x31, 0x33];

@@ -2,7 +2,8 @@
 import { type InnerList, type List, parseList, serializeItem, serializeList } from 'structured-headers';
 import type { Fields } from '../http-message.js';
 import { ECN_MASK } from '../packet.js';
-import { isClientId, readItem } from './framing.js';
+import { readItem } from '../structured-field.js';
+import { isClientId } from './framing.js';
 
 const WORKING_GROUP_FIELD = 'ecn-dscp-context-id';
 /** DSCP values that one tunnel may give contexts to. A field with more is ignored. */
@@ -33,7 +34,37 @@ export function negotiateEcn(
   onTooManyValues?: () => void,
 ): EcnContexts | undefined {
   const assignments = readAssignments(fields[WORKING_GROUP_FIELD], onTooManyValues);
-  if (assignments) return contextPerCodepoint(assignments, allowedDscp);
+  return assignments && areDistinct(assignments.map(([dscp]) => dscp))
+    ? contextPerCodepoint(assignments, allowedDscp)
+    : contextWithByte(fields);
+}
+
+/** ECN on the contexts that a bound tunnel's client will register. */
+export interface BoundEcn {
+  readonly fields: Fields;
+  /** By the ID to register, which is the Not-ECT one of a list, or the one with a byte for the two bits. */
+  readonly byContext: ReadonlyMap<number, EcnContexts>;
+}
+
+/**
+ * For a bound tunnel without a target. No draft joins the two extensions. Here each list of the field stands
+ * alone, so that several may have one DSCP value. A list for context 0, which such a tunnel lacks, is left out.
+ */
+export function negotiateBoundEcn(
+  fields: Fields,
+  allowedDscp: readonly number[],
+  onTooManyValues?: () => void,
+): BoundEcn | undefined {
+  const lists = readAssignments(fields[WORKING_GROUP_FIELD], onTooManyValues)?.filter(([, id]) => id !== 0);
+  if (lists?.length) {
+    const byContext = new Map(lists.map((list) => [list[1], contextPerCodepoint([list], allowedDscp)]));
+    return { fields: workingGroupFields(lists), byContext };
+  }
+  const single = contextWithByte(fields);
+  return single && { fields: single.fields, byContext: new Map([[single.byteContext!, single]]) };
+}
+
+function contextWithByte(fields: Fields): EcnContexts | undefined {
   const context = readItem(fields.ecn)?.[0];
   if (!isClientId(context) || context === 0) return undefined;
   const ecn = serializeItem(context);
@@ -81,10 +112,11 @@ function readAssignments(field: string | undefined, onTooManyValues?: () => void
   if (list.length > MAX_DSCP_VALUES) return void onTooManyValues?.();
   const assignments = list.map(([items]) => (Array.isArray(items) ? items.map(([value]) => value) : []));
   if (assignments.length === 0 || !assignments.every(isAssignment)) return undefined;
-  const distinct = (values: number[]): boolean => new Set(values).size === values.length;
-  const sound =
-    distinct(assignments.map(([dscp]) => dscp)) && distinct(assignments.flatMap((values) => values.slice(1)));
-  return sound ? assignments : undefined;
+  return areDistinct(assignments.flatMap((values) => values.slice(1))) ? assignments : undefined;
+}
+
+function areDistinct(values: number[]): boolean {
+  return new Set(values).size === values.length;
 }
 
 function isAssignment(values: unknown[]): values is Assignment {

@@ -4,7 +4,6 @@
  * channel calls `readDatagram` or `readCapsule` for what arrives, and a `write...Head` method before each
  * payload that it sends.
  */
-import { parseItem, type Item } from 'structured-headers';
 import type { Fields } from '../http-message.js';
 import type { HeadWriter } from '../packet.js';
 
@@ -37,6 +36,13 @@ export interface Framing extends HeadWriter {
    * Adds a context while the tunnel runs. False if its ID is in use. Absent in a dialect without contexts.
    */
   addContext?(context: number): boolean;
+  /**
+   * The context whose payloads this context on the wire carries: itself, or the one that it is an ECN variant
+   * of. Absent where every even ID is a variant of context 0.
+   */
+  flowOf?(contextId: number): number;
+  /** Whether ECN marks travel on this context. Absent where `ecn` says it for all. */
+  carriesEcn?(context: number): boolean;
   /** False, and nothing changes, unless `addContext` added it. */
   removeContext?(context: number): boolean;
   /** Whether capsules of this type carry payloads. */
@@ -50,15 +56,6 @@ export interface Framing extends HeadWriter {
   readonly capsuleTypes?: readonly number[];
   /** Returns the capsule to answer with, if any. Throws a MalformedError to abort the stream. */
   onCapsule?(type: number, value: Buffer): { type: number; value: Buffer } | undefined;
-}
-
-/** A field that does not parse is as if it were absent (RFC 8941 section 4.2). */
-export function readItem(field: string | undefined): Item | undefined {
-  try {
-    return field === undefined ? undefined : parseItem(field);
-  } catch {
-    return undefined;
-  }
 }
 
 /** Clients allocate the even ids, of contexts and of flows. */

@@ -22,6 +22,7 @@ const ALL = {
   udp: 'yes',
   datagrams: 'yes',
   capsules: 'yes',
+  bound: 'yes',
   tcp: 'yes',
   ip: 'yes',
   priorities: 'yes',
@@ -44,7 +45,10 @@ describe.runIf(canRun('masque check', 'root', 'go', 'python3'))('masque check', 
     targets = ['--udp-target', textOf(udp), '--tcp-target', textOf(tcp)];
     ours = await startProxy(net.proxy, {
       pools: { clients: { cidrs: ['10.77.0.0/24'] } },
-      spec: { targets: [{ action: 'Allow', cidrs: [TARGET.ipv4, '127.0.0.1'] }] },
+      spec: {
+        boundUDP: { enabled: true },
+        targets: [{ action: 'Allow', cidrs: [TARGET.ipv4, '127.0.0.1'] }],
+      },
     });
   });
 
@@ -60,6 +64,9 @@ describe.runIf(canRun('masque check', 'root', 'go', 'python3'))('masque check', 
   it('finds everything on our proxy, with echoes of its own when the proxy is beside it', async () => {
     const { code, results, versions } = await check(proxyFlags({ ...ours, address: '127.0.0.1' }), net.proxy);
     expect(['3', '2', '1.1'].map(results)).toEqual([ALL, OVER_TCP, OVER_TCP]);
+    expect(versions['1.1'].bound.detail).toBe(
+      'the proxy gave a port at 127.0.0.1, and the target answered through it',
+    );
     expect(versions['3'].ecn.detail).toContain('all four codepoints');
     expect(code).toBe(0);
   });
@@ -101,14 +108,20 @@ describe.runIf(canRun('masque check', 'root', 'go', 'python3'))('masque check', 
       advice: expect.stringContaining('--udp-target'),
     });
     expect(prohibited).toMatchObject({ code: 1, missing: ['udp@3'] });
-    expect(unanswered.results('3')).toMatchObject({ datagrams: 'unknown', capsules: 'unknown', ip: 'yes' });
+    expect(unanswered.results('3')).toMatchObject({
+      datagrams: 'unknown',
+      capsules: 'unknown',
+      bound: 'unknown',
+      ip: 'yes',
+    });
   });
 
-  const UDP_ONLY = { ...ALL, tcp: 'no', ip: 'no', priorities: 'unknown', ecn: 'no' };
+  const UDP_ONLY = { ...ALL, bound: 'no', tcp: 'no', ip: 'no', priorities: 'unknown', ecn: 'no' };
 
   it.each([
     ['masque-go', masqueGoProxy, { ...UDP_ONLY, capsules: 'no' }],
-    ['Envoy', envoyProxy, UDP_ONLY],
+    // Envoy takes "*" for a name that it cannot resolve, and its 503 does not say so.
+    ['Envoy', envoyProxy, { ...UDP_ONLY, bound: 'unknown' }],
   ])('masque udp works through %s, and masque check describes it', async (_, start, expected) => {
     const peer = await start(net.proxy, PROXY.ipv4);
     for (const family of FAMILIES) {

@@ -12,19 +12,25 @@ import {
 } from '../../../operator/fleet/stored-configuration.js';
 import { encode } from '../../../operator/kube/secret-store.js';
 import { renderToFit } from '../../../operator/proxies/config-size.js';
-import { READERS, renderConfiguration, type Rendered } from '../../../operator/proxies/configuration.js';
+import {
+  additionalRole,
+  readerOf,
+  renderConfiguration,
+  type Rendered,
+} from '../../../operator/proxies/configuration.js';
 import { specForms } from '../../../operator/proxies/first-release-spec.js';
 import { judgeNodes, judgeUnderstanding } from '../../../operator/proxies/proxy-conditions.js';
 import { cidrsToClose, clusterRanges } from '../../../operator/world/cluster-ranges.js';
 
 const metadata = { namespace: 'masque', name: 'edge', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
 const base = masqueProxySpec.parse({});
+const { boundUDP, pvd, additionalCertificates, ...released } = base;
 const render = (spec: any, materials: Materials, cluster = { cidrs: ['192.0.2.1/32'], urgent: true }) =>
   renderConfiguration({ metadata, spec: {} }, spec, materials, cluster);
 const manifests = ({ data }: { data: Record<string, string> }) => JSON.parse(data['manifests.yaml']!).items;
 
 describe('the spec for pods of the first release', () => {
-  const withNewer = (more: object) => specForms({ ...base, ...more }, z.any());
+  const withNewer = (more: object) => specForms({ ...released, ...more }, z.any());
 
   test('is the whole spec where nothing is newer', () => {
     const spec = masqueProxySpec.parse({
@@ -52,10 +58,28 @@ describe('the spec for pods of the first release', () => {
       accessLog: 'Later',
       limits: { ...base.limits, later: 2 },
     });
-    expect(cutDown).toEqual({ ...base, accessLog: undefined });
+    expect(cutDown).toEqual({ ...released, accessLog: undefined });
     expect(lost.sort()).toEqual(['spec.accessLog', 'spec.later', 'spec.limits.later']);
     const schema = masqueProxySpec.extend({ later: z.int().default(1) });
     expect(specForms(schema.parse({}), schema)).toMatchObject({ full: undefined, lost: [] });
+  });
+
+  test('has no bound UDP, no PvD and one certificate, and the status says so', () => {
+    const spec = masqueProxySpec.parse({
+      boundUDP: { enabled: true },
+      pvd: { enabled: true },
+      additionalCertificates: [{ secretName: 'issued' }, { secretName: 'not-yet' }],
+    });
+    const role = additionalRole('issued');
+    const rendered = render(spec, { tokens: {}, [role]: { 'tls.crt': 'c', 'tls.key': 'k' } });
+    const [proxy] = manifests(rendered);
+    expect(Object.keys(proxy.spec).filter((field) => !(field in released))).toEqual([]);
+    expect(rendered.lost.sort()).toEqual(['spec.additionalCertificates', 'spec.boundUDP', 'spec.pvd']);
+    expect(readDelivered(proxy.metadata.annotations, proxy.spec).spec).toMatchObject({
+      boundUDP: { ...boundUDP, enabled: true },
+      pvd: { ...pvd, enabled: true },
+      additionalCertificates: [...additionalCertificates, { secretName: role }],
+    });
   });
 
   test('admits nobody where the only kind of credential is newer', () => {
@@ -88,7 +112,7 @@ describe('the spec for pods of the first release', () => {
   };
 
   test('names no password hash, which such a pod would take for the password', () => {
-    const tokens = READERS.tokens({ auth: `ann:${hash}\nbob:${hash}\n`, cy: 'plain' }, () => {}, {});
+    const tokens = readerOf('tokens')({ auth: `ann:${hash}\nbob:${hash}\n`, cy: 'plain' }, () => {}, {});
     const rendered = render(base, { tokens });
     const { old, current, full } = tokensGiven(rendered);
     expect(old).toEqual({ cy: 'plain' });

@@ -9,6 +9,7 @@ const PORTS: Record<TunnelKind, { udp: number; tcp: number }> = {
   ip: { udp: 0, tcp: 0 },
   flow: { udp: 0, tcp: 0 },
   tcp: { udp: 0, tcp: 1 },
+  bound: { udp: 1, tcp: 0 },
   http: { udp: 0, tcp: 1 },
 };
 

@@ -7,6 +7,7 @@ import { residentBytes } from '../../allowance.js';
 import { TUNNEL_KINDS } from '../../tunnel-kinds.js';
 import { HTTP_VERSIONS } from '../admission/access-log.js';
 import { openDescriptors } from '../admission/pressure.js';
+import { servedPairs } from '../config/proxy-config.js';
 import type { RunningProxy } from '../running-proxy.js';
 import { perItem, sample } from './metrics.js';
 
@@ -68,12 +69,13 @@ function processSamples(proxy: RunningProxy): Sample[] {
 }
 
 export function collectSamples(proxy: RunningProxy, configStale: boolean): Sample[] {
+  const expiries = servedPairs(proxy.config).map(({ notAfter }) => notAfter.getTime());
   return [
     ...proxy.supervisor.totals.read(),
     ...tunnelSamples(proxy),
     ...addressSamples(proxy),
     ...processSamples(proxy),
-    sample('masque_certificate_expiry_timestamp_seconds', proxy.config.tls.notAfter.getTime() / 1000),
+    sample('masque_certificate_expiry_timestamp_seconds', Math.min(...expiries) / 1000),
     sample('masque_config_stale', Number(configStale)),
     sample('masque_draining', Number(proxy.draining)),
     sample('masque_memory_budget_bytes', budgetFor(memoryLimit(proxy.config.spec), proxy.supervisor.count)),

@@ -1,13 +1,14 @@
-/** One line for each tunnel when it ends, one for each refusal, and the counts of both. */
+/** One line for each tunnel when it ends, one for each refusal and failed handshake, and their counts. */
 import { isIP } from 'node:net';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
+import type { Rejection } from '../../../http/request-stream.js';
 import { counter } from '../../../telemetry/counters.js';
 import { type Log, ThrottledLog } from '../../../telemetry/log.js';
 import type { Traffic } from '../../../telemetry/tunnel-counters.js';
 import type { Refusal } from '../../../wire/proxy-status.js';
 import type { TunnelOutcome } from '../../messages.js';
 import { TUNNEL_KINDS } from '../../tunnel-kinds.js';
-import type { ConnectionRecord, TunnelRecord } from './registry.js';
+import { type ConnectionRecord, formatClient, type TunnelRecord } from './registry.js';
 
 export const HTTP_VERSIONS = ['3', '2', '1.1'] as const;
 
@@ -15,9 +16,14 @@ const openedCounter = (kind: string, version: string) =>
   counter('masque_tunnels_total', { kind, http_version: version });
 const refusalCounter = (status: number, error: string) =>
   counter('masque_refusals_total', { status: String(status), error });
+const handshakeCounter = (transport: string, error: string) =>
+  counter('masque_failed_handshakes_total', { transport, error });
+const pvdAnswers = counter('masque_pvd_answers_total');
 
 // Each series starts at 0, since Prometheus's rate() misses the event that creates a series.
 for (const kind of TUNNEL_KINDS) for (const version of HTTP_VERSIONS) openedCounter(kind, version);
+for (const transport of ['quic', 'tcp'])
+  for (const error of ['tls_certificate_error', 'tls_protocol_error']) handshakeCounter(transport, error);
 refusalCounter(400, 'http_request_error');
 refusalCounter(403, 'destination_ip_prohibited');
 refusalCounter(407, 'http_request_denied');
@@ -41,6 +47,8 @@ export function withoutAddresses(text: string): string {
 export class AccessLog {
   /** Anyone can be refused, so these lines are rationed. Only an admitted client causes a tunnel's. */
   private readonly refusals: ThrottledLog;
+  /** Scanners fail handshakes all day, and must not use up the lines of refusals. */
+  private readonly handshakes: ThrottledLog;
   private readonly notices: ThrottledLog;
 
   constructor(
@@ -48,6 +56,7 @@ export class AccessLog {
     public mode: MasqueProxySpec['accessLog'],
   ) {
     this.refusals = new ThrottledLog(log);
+    this.handshakes = new ThrottledLog(log);
     this.notices = new ThrottledLog(log);
   }
 
@@ -58,13 +67,13 @@ export class AccessLog {
   closed(tunnel: TunnelRecord, traffic: Traffic, { status, reason, error }: TunnelOutcome): void {
     if (error) refusalCounter(status, error).add();
     if (this.mode === 'None') return;
-    const { id, kind, connection, credential, label, nextHop, grantedAt } = tunnel;
+    const { id, kind, connection, credential, label, nextHop, publicAddresses, grantedAt } = tunnel;
     const line = {
       tunnel: id,
       kind,
       httpVersion: connection.httpVersion,
       identity: credential.principal.name,
-      ...(this.mode === 'Full' && { client: connection.client, target: label, nextHop }),
+      ...(this.mode === 'Full' && { client: connection.client, target: label, nextHop, publicAddresses }),
       status,
       error,
       reason: this.discreet(reason),
@@ -81,6 +90,25 @@ export class AccessLog {
     const { httpVersion, client } = connection;
     const revealing = this.mode === 'Full' && { client, target, details };
     this.refusals.write('info', { httpVersion, identity, status, error, ...revealing }, 'refused');
+  }
+
+  /** What a worker turned away by itself. The line is about the latest of `count`. */
+  rejected({ remote, version, status, error, cause }: Rejection, count: number): void {
+    const transport = version === '3' ? 'quic' : 'tcp';
+    (status === 0 ? handshakeCounter(transport, error) : refusalCounter(status, error)).add(count);
+    if (this.mode === 'None') return;
+    const line = {
+      error,
+      ...(this.mode === 'Full' && { client: formatClient(remote), details: cause }),
+      count: count > 1 ? count : undefined,
+    };
+    if (status === 0) this.handshakes.write('info', { transport, ...line }, 'handshake failed');
+    else this.refusals.write('info', { httpVersion: version, status, ...line }, 'refused');
+  }
+
+  answeredPvd({ httpVersion, client }: ConnectionRecord): void {
+    pvdAnswers.add();
+    this.notices.write('debug', { httpVersion, ...(this.mode === 'Full' && { client }) }, 'PvD fetched');
   }
 
   /** Logs any other line that a peer can cause, under the same rate limit as refusals. */

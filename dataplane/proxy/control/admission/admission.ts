@@ -7,40 +7,44 @@
  * them, in the same turn of the event loop as the grant, so two requests cannot both take the last free slot.
  * A granted tunnel is in registry.ts until it ends, and revocation.ts closes it if it loses its right.
  */
-import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
-import { PROTOCOL_NUMBERS } from '../../../../crds/fields.js';
+import { X509Certificate } from 'node:crypto';
+import { type Address, parseAddress } from '../../../../crds/address.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
 import type { Principal } from '../../../policy/principal.js';
-import type { Target } from '../../../policy/selector.js';
-import type { TargetPolicy } from '../../../policy/target-policy.js';
 import { unmap } from '../../../policy/wrapped-address.js';
 import type { ConnectionCounts } from '../../../telemetry/connection-counts.js';
-import type { IpGrant, Grant, SocketGrant } from '../../grant.js';
+import { limitCounter } from '../../../telemetry/counters.js';
+import type { Grant } from '../../grant.js';
 import type { ToMain } from '../../messages.js';
-import { KINDS, type Transport } from '../../tunnel-kinds.js';
+import { type ProxyConfig, servedPairs } from '../config/proxy-config.js';
 import type { Authenticator } from '../credentials/authenticator.js';
 import type { Credential } from '../credentials/credential.js';
 import type { IpControl } from '../leases/control.js';
+import { sourceToward } from '../network/addresses.js';
 import {
   compileTemplates,
-  formatEndpoint,
+  type Intent,
   type IpIntent,
-  isSocketIntent,
   parseIntent,
-  type SocketIntent,
   type Templates,
 } from '../requests/intent.js';
-import { Refused, unavailable } from '../requests/refusal.js';
+import { namesProxy } from '../requests/proxy-names.js';
+import { answerPvd, asksForPvd } from '../requests/pvd.js';
+import { overLimit, Refused, unavailable } from '../requests/refusal.js';
 import type { WorkerHandle } from '../supervisor/supervisor.js';
 import type { AccessLog, Attempt } from './access-log.js';
 import { Entitlements } from './entitlements.js';
-import { EphemeralPorts } from './ephemeral-ports.js';
-import { checkPortShare } from './port-shares.js';
+import type { Resolution } from './lookup.js';
+import type { Plan } from './plan.js';
 import type { Pressure } from './pressure.js';
-import type { ConnectionRecord, Registry } from './registry.js';
+import type { ConnectionRecord } from './registry.js';
 import type { NameResolver } from './resolver.js';
+import { type BoundRules, compileBoundRules, type SocketPlanParts, SocketPlans } from './socket-plans.js';
 
-const PROTOCOL_OF: Record<Transport, number> = { udp: PROTOCOL_NUMBERS.UDP, tcp: PROTOCOL_NUMBERS.TCP };
+/** A PvD needs no credentials, and each answer waits in memory until its client reads it. */
+export const MAX_PVD_ANSWERS_PER_CONNECTION = 16;
+
+const tooManyPvdAnswers = limitCounter('pvd_answers');
 
 export type Request = Extract<ToMain, { type: 'request' }>;
 
@@ -49,51 +53,54 @@ export interface Rules {
   readonly templates: Templates;
   readonly authenticator: Authenticator;
   readonly entitlements: Entitlements;
+  /** Left out while bound UDP is off. */
+  readonly bound?: BoundRules;
+  readonly spec: MasqueProxySpec;
+  readonly certificates: readonly X509Certificate[];
 }
 
-export function compileAdmissionRules(spec: MasqueProxySpec, authenticator: Authenticator): Rules {
-  return { templates: compileTemplates(spec.templates), authenticator, entitlements: new Entitlements(spec) };
+export function compileAdmissionRules(config: ProxyConfig, authenticator: Authenticator): Rules {
+  const { spec } = config;
+  return {
+    templates: compileTemplates(spec.templates),
+    authenticator,
+    entitlements: new Entitlements(spec),
+    bound: compileBoundRules(spec.boundUDP),
+    spec,
+    certificates: servedPairs(config).map(({ cert }) => new X509Certificate(cert)),
+  };
 }
 
-export interface AdmissionParts {
-  readonly registry: Registry;
+export interface AdmissionParts extends SocketPlanParts {
   readonly resolver: NameResolver;
-  readonly policy: TargetPolicy;
   readonly ip: Pick<IpControl, 'parse' | 'open'>;
   readonly pressure: Pressure;
   readonly connectionCounts: ConnectionCounts;
   readonly accessLog: AccessLog;
 }
 
-/** The steps of admission in which a tunnel with a socket differs from one with a lease. */
-interface Plan {
-  readonly label: string;
-  /** An address, a name to resolve, or no single target. */
-  readonly host?: Address | string;
-  open(tunnel: number, host: string | undefined, addresses: Address[]): Opening;
-}
-
-interface Opening {
-  readonly grant: SocketGrant | IpGrant;
-  readonly target: Target;
-  readonly addresses: Address[];
+function addressesOf({ addresses }: Resolution): Address[] {
+  return addresses.flatMap((text) => parseAddress(text) ?? []).map(unmap);
 }
 
 export class Admission {
   draining = false;
-  private readonly ports = new EphemeralPorts();
+  private readonly sockets: SocketPlans;
 
   constructor(
     private readonly parts: AdmissionParts,
     public rules: Rules,
-  ) {}
+  ) {
+    this.sockets = new SocketPlans(parts);
+  }
 
-  /** Answers with one `granted` or `refused`, and never rejects. */
+  /** Answers with one `granted`, `answered` or `refused`, and never rejects. */
   async admit(worker: WorkerHandle, request: Request): Promise<void> {
     const { registry, accessLog } = this.parts;
     const connection = registry.connectionOf(worker, request.connection);
     const attempt: Attempt = {};
     try {
+      if (asksForPvd(request.head)) return this.sendPvd(request, connection);
       // Rules that changed while the request waited may have revoked it, so it starts over.
       while (!(await this.tryToGrant(request, connection, attempt))) continue;
     } catch (error) {
@@ -106,6 +113,20 @@ export class Admission {
       accessLog.refused(connection, attempt, refusal);
       worker.post({ type: 'refused', request: request.request, refusal });
     }
+  }
+
+  private sendPvd({ request, head, connection: { local } }: Request, connection: ConnectionRecord): void {
+    const { spec, certificates } = this.rules;
+    const answer = answerPvd(
+      head,
+      spec,
+      namesProxy({ hostnames: spec.hostnames, certificates, local }),
+      Date.now(),
+    );
+    if (++connection.pvdAnswers > MAX_PVD_ANSWERS_PER_CONNECTION)
+      throw overLimit(tooManyPvdAnswers, 'this connection has fetched the PvD too often');
+    this.parts.accessLog.answeredPvd(connection);
+    connection.worker.post({ type: 'answered', request, ...answer });
   }
 
   private async tryToGrant(
@@ -123,25 +144,25 @@ export class Admission {
       : rules.authenticator.authenticate(fields, chain));
     const { principal } = credential;
     attempt.identity = principal.name;
-    const plan = isSocketIntent(intent)
-      ? this.planSocket(intent, principal)
-      : this.planIp(intent, request, connection, credential);
+    const plan = this.plan(intent, request, connection, credential);
     attempt.target = plan.label;
 
     let name: string | undefined;
-    let addresses = typeof plan.host === 'object' ? [plan.host] : [];
+    let addresses = typeof plan.host === 'object' ? [unmap(plan.host)] : [];
     if (typeof plan.host === 'string') {
       this.checkRoom(principal, connection);
-      const resolution = await resolver.resolve(plan.host, connection, principal.name);
+      const resolution = await resolver.resolve(plan.host, connection, principal.name, (partial) =>
+        addressesOf(partial).some((address) => plan.suffices(partial.name, address)),
+      );
       // Rules see the name with its search domain, so that a short name does not slip past one.
       name = resolution.name;
-      addresses = resolution.addresses.flatMap((text) => parseAddress(text) ?? []);
+      addresses = addressesOf(resolution);
     }
     if (rules !== this.rules) return false;
     this.checkRoom(principal, connection);
 
     const id = registry.nextId();
-    const { grant: own, ...opening } = plan.open(id, name, addresses.map(unmap));
+    const { grant: own, ...opening } = plan.open(id, name, addresses);
     const priority = rules.entitlements.priorityOf(opening.target);
     const { label } = plan;
     const tunnel = registry.add({ id, kind: own.kind, connection, credential, label, priority, ...opening });
@@ -166,27 +187,13 @@ export class Admission {
     if (usage) pressure.checkShare(inUse, usage.udp + usage.tcp + usage.connections);
   }
 
-  private planSocket({ kind, host, port }: SocketIntent, principal: Principal): Plan {
-    const { socket } = KINDS[kind];
-    const protocol = PROTOCOL_OF[socket];
-    const open: Plan['open'] = (_, name, resolved) => {
-      const target = { principal, host: name, protocol, port };
-      const addresses = resolved.filter((address) => this.parts.policy.allows({ ...target, address }));
-      // It does not say what the name resolved to: that may be a fact about a private network.
-      if (addresses.length === 0) {
-        throw new Refused(403, 'destination_ip_prohibited', 'the target policy does not allow this target');
-      }
-      const { registry } = this.parts;
-      checkPortShare(
-        this.ports.count,
-        registry.sockets[socket],
-        registry.usageOf(principal.name)?.[socket] ?? 0,
-      );
-      const credentialHeader = this.rules.authenticator.ownHeader;
-      const grant = { kind, port, addresses: addresses.map(formatAddress), credentialHeader };
-      return { grant, addresses, target: { ...target, address: addresses[0] } };
-    };
-    return { label: formatEndpoint(host, port), host, open };
+  private plan(intent: Intent, request: Request, connection: ConnectionRecord, credential: Credential): Plan {
+    const { principal } = credential;
+    const { authenticator, bound } = this.rules;
+    if (intent.kind === 'ip') return this.planIp(intent, request, connection, credential);
+    if (intent.kind === 'bound')
+      return this.sockets.bound(intent, principal, request.connection.local, bound);
+    return this.sockets.dialled(intent, principal, authenticator.ownHeader);
   }
 
   private planIp(
@@ -195,7 +202,7 @@ export class Admission {
     { worker }: ConnectionRecord,
     { principal, kind }: Credential,
   ): Plan {
-    const { ip } = this.parts;
+    const { ip, policy } = this.parts;
     const { authenticator, entitlements } = this.rules;
     const request = ip.parse(head, variables, info);
     if (request.mode === 'tunnel' && kind === 'anonymous') {
@@ -210,6 +217,12 @@ export class Admission {
       const { protocol, port } = request;
       return { grant, addresses: [], target: { principal, host, address, protocol, port } };
     };
-    return { label: request.target, host: request.host?.toLowerCase(), open };
+    const suffices: Plan['suffices'] = (host, address) => {
+      const { version = address.version, protocol, port } = request;
+      if (version !== address.version || !sourceToward(address)) return false;
+      // Without a protocol and a port the policy has no verdict yet: it judges each packet.
+      return !protocol || !port || policy.allows({ principal, host, address, protocol, port });
+    };
+    return { label: request.target, host: request.host?.toLowerCase(), suffices, open };
   }
 }

@@ -5,6 +5,7 @@ import type { PriorityItem, TunnelItem } from '../../../contract/admin-api.js';
 import type { Target } from '../../../policy/selector.js';
 import type { PriorityPolicy } from '../../../scheduler/priority.js';
 import type { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
+import type { Endpoint } from '../../../wire/packet.js';
 import type { ConnectionInfo } from '../../messages.js';
 import { KINDS, type Transport, type TunnelKind } from '../../tunnel-kinds.js';
 import type { Credential } from '../credentials/credential.js';
@@ -20,6 +21,7 @@ export interface ConnectionRecord {
   readonly identities: string[];
   /** How many DNS lookups it is waiting for. */
   lookups: number;
+  pvdAnswers: number;
   closed: boolean;
 }
 
@@ -41,6 +43,8 @@ export interface TunnelRecord {
   /** Set once the client has been answered with success. */
   contexts?: ContextPriority[];
   nextHop?: string;
+  /** Of a bound tunnel: each `address:port` that its peers send to. */
+  publicAddresses?: string[];
 }
 
 export interface Usage {
@@ -51,6 +55,11 @@ export interface Usage {
   tcp: number;
   /** The memory of its bandwidth buckets, by bits per second. */
   bandwidth?: Map<number, SharedArrayBuffer>;
+}
+
+/** A dual-stack socket reports an IPv4 client as an IPv4-mapped address. */
+export function formatClient({ address, port }: Endpoint): string {
+  return formatEndpoint(address.replace(/^::ffff:(?=.*\.)/, ''), port);
 }
 
 export class Registry {
@@ -70,13 +79,14 @@ export class Registry {
 
   connectionOf(worker: WorkerHandle, { id, version, remote }: ConnectionInfo): ConnectionRecord {
     const own = this.connections.get(worker) ?? new Map<number, ConnectionRecord>();
-    const client = formatEndpoint(remote.address.replace(/^::ffff:(?=.*\.)/, ''), remote.port);
+    const client = formatClient(remote);
     const record = own.get(id) ?? {
       worker,
       httpVersion: version,
       client,
       identities: [],
       lookups: 0,
+      pvdAnswers: 0,
       closed: false,
     };
     record.client = client;
@@ -129,7 +139,16 @@ export class Registry {
   }
 
   *tunnelItems(): Iterable<TunnelItem> {
-    for (const { id, slot, kind, connection, credential, label, grantedAt } of this.openTunnels()) {
+    for (const {
+      id,
+      slot,
+      kind,
+      connection,
+      credential,
+      label,
+      grantedAt,
+      publicAddresses,
+    } of this.openTunnels()) {
       yield {
         id,
         kind,
@@ -137,6 +156,7 @@ export class Registry {
         identity: credential.principal.name,
         client: connection.client,
         target: label,
+        publicAddresses,
         worker: connection.worker.index,
         openedAt: new Date(grantedAt).toISOString(),
         ...this.counters.read(slot),

@@ -22,6 +22,7 @@ const cause = (name: string, reason: string) => ({
 const REMOVED = cause('credential_removed', 'the credential was revoked');
 const EXPIRED = cause('credential_expired', 'the credential expired');
 const DENIED = cause('target_denied', 'the target is no longer allowed');
+const BOUND_UDP_OFF = cause('bound_udp_off', 'bound UDP was turned off');
 
 export class Revocation {
   /** No tunnel's credential expires before this, so most ticks look at none. */
@@ -78,7 +79,8 @@ export class Revocation {
 
   regrant(): Promise<void> {
     return inSlices(this.registry.tunnels.values(), (tunnel) => {
-      const { entitlements } = this.rules();
+      const { entitlements, bound } = this.rules();
+      if (tunnel.kind === 'bound' && !bound) return this.revoke(tunnel, BOUND_UDP_OFF);
       const { principal } = tunnel.credential;
       const priority = entitlements.priorityOf(tunnel.target);
       const bandwidth = entitlements.bandwidthOf(principal, this.registry.usageOf(principal.name)!);

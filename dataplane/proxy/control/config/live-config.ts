@@ -35,6 +35,9 @@ export function readDeclared(files: FollowedFiles, options: ConfigOptions): Decl
   const managed = options.assignment !== undefined;
   const declared = readProxyConfig(files.read().flatMap(parseDocuments), { name: options.name, managed });
   if (declared.tls) checkQuicIdentity(declared.tls);
+  declared.alternates.forEach((pair, index) =>
+    checkQuicIdentity(pair, `spec.additionalCertificates[${index}]`),
+  );
   return declared;
 }
 

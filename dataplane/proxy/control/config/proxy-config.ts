@@ -30,6 +30,8 @@ export interface DeclaredConfig {
   readonly revision: string;
   readonly spec: MasqueProxySpec;
   readonly tls?: KeyPair;
+  /** Of `spec.additionalCertificates`, in its order. */
+  readonly alternates: readonly KeyPair[];
   readonly adminToken?: string;
   /** From identity to token, or to the hash of a password. */
   readonly tokens?: ReadonlyMap<string, string>;
@@ -47,6 +49,11 @@ export interface DeclaredConfig {
 export interface ProxyConfig extends DeclaredConfig {
   readonly tls: KeyPair;
   readonly adminToken: string;
+}
+
+/** In the order in which they are tried for a client's SNI name. */
+export function servedPairs({ tls, alternates }: ProxyConfig): KeyPair[] {
+  return [tls, ...alternates];
 }
 
 export interface ReadOptions {
@@ -153,7 +160,7 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
     ({ namespace }) => !namespace || !proxy.namespace || namespace === proxy.namespace,
   );
   const kind = proxy.namespace ? `Secret of the namespace ${proxy.namespace}` : 'Secret';
-  const secret = (name: string | undefined, ...path: string[]): Secret | undefined =>
+  const secret = (name: string | undefined, ...path: FieldPath): Secret | undefined =>
     name
       ? new Secret(referenced(secrets, kind, name, proxy.document, ['spec', ...path]), warnings)
       : undefined;
@@ -168,6 +175,9 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
     clusterCidrs,
     warnings,
     tls: tls && keyPairIn(tls),
+    alternates: spec.additionalCertificates.map(({ secretName }, index) =>
+      keyPairIn(secret(secretName, 'additionalCertificates', index, 'secretName')!),
+    ),
     adminToken: secret(spec.admin.tokenSecretName, 'admin', 'tokenSecretName')?.read('token', readToken),
     tokens: secret(tokens?.secretName, 'auth', 'tokens', 'secretName')?.readAll(readTokens),
     ...(clients && clientTrustIn(clients)),

@@ -5,7 +5,7 @@
  * `configure` comes first, and again with each change. For a request, admission calls `parse` and then `open`.
  * `handle` takes the tunnel's later requests for addresses, and `close` gives its leases back.
  */
-import { X509Certificate } from 'node:crypto';
+import type { X509Certificate } from 'node:crypto';
 import { parseCidr, type Address, type Cidr } from '../../../../crds/address.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
 import type { ConnIdItem, LeaseItem } from '../../../contract/admin-api.js';
@@ -38,8 +38,7 @@ export interface IpConfig {
   readonly name: string;
   readonly listen: Endpoint;
   readonly spec: MasqueProxySpec;
-  /** PEM. */
-  readonly certificate: string;
+  readonly certificates: readonly X509Certificate[];
 }
 
 export interface AddressCount {
@@ -53,7 +52,6 @@ export class IpControl {
   private readonly book = new LeaseBook();
   private readonly tunnels: IpTunnels;
   private config?: IpConfig;
-  private certificate?: X509Certificate;
   private assignment: Assignment = { revision: 0, blocks: [], clientCidrs: [] };
   /** Ranges that an edit took out of the pools while they had leases. See retired-blocks.ts. */
   private retired: AssignedBlock[] = [];
@@ -71,7 +69,6 @@ export class IpControl {
   /** Resolves once the node has been set up, or has shown why it cannot be. */
   async configure(config: IpConfig, assignment: Assignment): Promise<void> {
     this.config = config;
-    this.certificate = new X509Certificate(config.certificate);
     const previous = this.blocks;
     this.assignment = assignment;
     this.setRetired(this.ownsPools ? retiredBlocks(this.book.uses.keys(), previous, assignment.blocks) : []);
@@ -110,15 +107,19 @@ export class IpControl {
     variables: Readonly<Record<string, string | undefined>> | undefined,
     connection: ConnectionInfo,
   ): IpRequest {
-    const { config, certificate } = this;
-    if (!this.node || !config || !certificate) {
+    const { config } = this;
+    if (!this.node || !config) {
       throw new Refused(
         501,
         'proxy_configuration_error',
         'CONNECT-IP is off: this proxy has no address pool',
       );
     }
-    const self = { hostnames: config.spec.hostnames, certificate, local: connection.local };
+    const self = {
+      hostnames: config.spec.hostnames,
+      certificates: config.certificates,
+      local: connection.local,
+    };
     return parseIpRequest(head, variables ?? {}, namesProxy(self));
   }
 

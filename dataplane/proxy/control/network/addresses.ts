@@ -5,7 +5,7 @@
  */
 import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Cidr } from '../../../../crds/address.js';
+import { type Address, type Cidr, formatAddress, parseAddress } from '../../../../crds/address.js';
 import { addon } from '../../../io/addon.js';
 import { fromPrefix } from '../../../io/netlink.js';
 
@@ -22,6 +22,11 @@ export interface NodeAddress extends Cidr {
 /** A local default route is how transparent proxies catch marked packets. It claims no address. */
 export async function localPrefixes(): ReturnType<typeof addon.localPrefixes> {
   return (await addon.localPrefixes()).filter(({ prefix }) => prefix > 0);
+}
+
+/** The address that the node would send from, if it has a route to `target`. */
+export function sourceToward(target: Address): Address | undefined {
+  return parseAddress(addon.sourceToward(formatAddress(target)) ?? '');
 }
 
 /** Calls back when the addresses may have changed. The result stops that. */

@@ -7,7 +7,8 @@
  */
 import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
 import type { MasqueProxySpec } from '../../../../crds/masque-proxy.js';
-import type { RequestHead } from '../../../wire/http-message.js';
+import { hasBindField } from '../../../wire/bound-udp.js';
+import { isForwarded, type RequestHead, urlAuthority } from '../../../wire/http-message.js';
 import { MalformedError } from '../../../wire/malformed.js';
 import {
   PathTemplate,
@@ -15,11 +16,12 @@ import {
   type Variables,
   WELL_KNOWN_TEMPLATES,
 } from '../../../wire/uri-template.js';
-import { KINDS, type SocketKind } from '../../tunnel-kinds.js';
+import type { SocketGrant } from '../../grant.js';
+import { KINDS } from '../../tunnel-kinds.js';
 import { malformed, Refused } from './refusal.js';
 
 export interface SocketIntent {
-  readonly kind: SocketKind;
+  readonly kind: SocketGrant['kind'];
   readonly draft: boolean;
   /** A name is in lower case, and keeps its final dot. */
   readonly host: Address | string;
@@ -33,12 +35,15 @@ export interface IpIntent {
   readonly variables: Variables;
 }
 
-export type Intent = SocketIntent | IpIntent;
-export type Templates = Record<TemplateKind, readonly PathTemplate[]>;
-
-export function isSocketIntent(intent: Intent): intent is SocketIntent {
-  return KINDS[intent.kind].socket !== undefined;
+export interface BoundIntent {
+  readonly kind: 'bound';
+  readonly draft: false;
+  /** The request's target, if it has one. Its client then takes a plain tunnel where it cannot have a port. */
+  readonly fallback?: SocketIntent;
 }
+
+export type Intent = SocketIntent | BoundIntent | IpIntent;
+export type Templates = Record<TemplateKind, readonly PathTemplate[]>;
 
 export function compileTemplates(templates: MasqueProxySpec['templates']): Templates {
   const compile = (kind: TemplateKind): PathTemplate[] => {
@@ -86,17 +91,18 @@ function targetInAuthority({ authority = '' }: RequestHead): Pick<SocketIntent, 
   return { host: parseHost(host), port: parsePort(port!) };
 }
 
-/**
- * The port of a URL is optional, so an IPv6 address without brackets has two readings. httpx sends such URLs,
- * with a `Host` that has the brackets and so tells which reading is meant.
- */
-function parsePlainHttp({ authority = '', path, fields }: RequestHead): Intent {
-  if (!authority || !path) throw malformed('a request for an http:// URL needs a host and a path');
+function parsePlainHttp(head: RequestHead): Intent {
+  const authority = urlAuthority(head);
+  if (!authority || !head.path) throw malformed('a request for an http:// URL needs a host and a path');
   if (authority.includes('@')) throw malformed('an http:// URL must not hold a user name or password');
-  const bracketed = fields.host?.replace(/^\[(.*)\]/, '$1') === authority ? fields.host : authority;
-  const [, host, port] = /^(\[[^\]]*\]|[^:]*)(?::([^:]*))?$/.exec(bracketed) ?? [];
-  if (host === undefined) throw malformed('an IPv6 address in an http:// URL must be in brackets');
-  return { kind: 'http', draft: false, host: parseHost(host), port: port ? parsePort(port) : 80 };
+  return { kind: 'http', draft: false, ...hostAndPortOf(authority, 80) };
+}
+
+/** Reads the authority of a URL. Throws `Refused`. */
+export function hostAndPortOf(authority: string, defaultPort: number): Pick<SocketIntent, 'host' | 'port'> {
+  const [, host, port] = /^(\[[^\]]*\]|[^:]*)(?::([^:]*))?$/.exec(authority) ?? [];
+  if (host === undefined) throw malformed('an IPv6 address in a URL must be in brackets');
+  return { host: parseHost(host), port: port ? parsePort(port) : defaultPort };
 }
 
 function variablesInPath(head: RequestHead, kind: TemplateKind, templates: Templates): Variables {
@@ -123,7 +129,13 @@ function parseExtendedConnect(head: RequestHead, protocol: string, templates: Te
     throw new Refused(501, 'http_request_error', 'the protocols served are connect-udp and connect-ip');
   }
   const { target_host: host = '', target_port: port = '' } = variablesInPath(head, 'udp', templates);
-  return { kind: 'udp', draft: false, host: parseHost(host), port: parsePort(port) };
+  const bind = hasBindField(head.fields);
+  if (host === '*' || port === '*') {
+    if (bind && host === port) return { kind: 'bound', draft: false };
+    throw malformed('"*" stands for both the target host and its port, and needs Connect-UDP-Bind: ?1');
+  }
+  const udp = { kind: 'udp', draft: false, host: parseHost(host), port: parsePort(port) } as const;
+  return bind ? { kind: 'bound', draft: false, fallback: udp } : udp;
 }
 
 /** connect-udp-01 section 3 says `masque`; some of its clients say `https`. */
@@ -146,7 +158,7 @@ function parseMethod(head: RequestHead, templates: Templates): Intent {
     if (head.scheme || head.path) throw malformed('a CONNECT without :protocol has no :scheme or :path');
     return { kind: 'tcp', draft: false, ...targetInAuthority(head) };
   }
-  if (head.scheme?.toLowerCase() === 'http') return parsePlainHttp(head);
+  if (isForwarded(head)) return parsePlainHttp(head);
   // An Upgrade that lacks a header field arrives as the GET that it is (RFC 9298 section 3.2).
   if (head.path?.startsWith('/.well-known/masque/')) {
     throw malformed('this path takes an Extended CONNECT, or on HTTP/1.1 a GET with Upgrade');

@@ -7,17 +7,17 @@ import type { NamesProxy } from './ip-request.js';
 
 export interface ProxyNames {
   readonly hostnames: readonly string[];
-  readonly certificate: X509Certificate;
+  readonly certificates: readonly X509Certificate[];
   /** Where the connection arrived. */
   readonly local: Endpoint;
 }
 
 /**
- * The proxy is whatever its certificate or configuration names, and the address that was dialled. A load
+ * The proxy is whatever its certificates or configuration name, and the address that was dialled. A load
  * balancer may have another port, so the port counts only `strictly`: when the request also reads as a flow,
  * whose target may be another port of this host, or a neighbour under a wildcard certificate.
  */
-export function namesProxy({ hostnames, certificate, local }: ProxyNames): NamesProxy {
+export function namesProxy({ hostnames, certificates, local }: ProxyNames): NamesProxy {
   return (host, port, strictly) => {
     if (strictly && port !== local.port) return false;
     if (hostnames.some((name) => normalHost(name) === normalHost(host))) return true;
@@ -25,12 +25,13 @@ export function namesProxy({ hostnames, certificate, local }: ProxyNames): Names
     if (!address) {
       return (
         /^[\w.-]+$/.test(host) &&
-        certificate.checkHost(normalHost(host), { wildcards: !strictly }) !== undefined
+        certificates.some((each) => each.checkHost(normalHost(host), { wildcards: !strictly }))
       );
     }
     const dialled = parseAddress(local.address);
     return (
-      (dialled && unmap(dialled).value === unmap(address).value) || certificate.checkIP(host) !== undefined
+      (dialled && unmap(dialled).value === unmap(address).value) ||
+      certificates.some((each) => each.checkIP(host))
     );
   };
 }

@@ -5,7 +5,7 @@ import { failedWith } from '../../../io/error-code.js';
 import { type UdpReceiver, UdpSocket } from '../../../io/udp-socket.js';
 import { limitCounter } from '../../../telemetry/counters.js';
 import type { Refusal } from '../../../wire/proxy-status.js';
-import type { Destination } from '../../grant.js';
+import type { BoundGrant, Destination } from '../../grant.js';
 
 export interface Dialled<Socket> {
   readonly socket: Socket;
@@ -16,6 +16,8 @@ export interface Dialled<Socket> {
 export interface Dialer {
   /** Takes the first address that the node has a route to. */
   udp(destination: Destination, receiver: UdpReceiver): Dialled<UdpSocket> | Refusal;
+  /** Takes the first port that is free on the node. */
+  bound(grant: BoundGrant, receiver: UdpReceiver): { socket: UdpSocket; port: number } | Refusal;
   /** Races the addresses, and calls `done` once, unless the function that it returns is called first. */
   tcp(
     destination: Destination,
@@ -59,7 +61,7 @@ function udpRefusal(failure: unknown): Refusal {
     : { status: 502, error: 'destination_ip_unroutable', details };
 }
 
-function hostAndPort(address: string, port: number): string {
+export function hostAndPort(address: string, port: number): string {
   return net.isIPv6(address) ? `[${address}]:${port}` : `${address}:${port}`;
 }
 
@@ -76,6 +78,19 @@ export const directDialer: Dialer = {
       }
     }
     return udpRefusal(failure);
+  },
+
+  bound({ bindings, ports }, receiver) {
+    const locals = bindings.map(({ local }) => local);
+    for (const port of ports) {
+      try {
+        return { socket: UdpSocket.addressed(threadEngine(), locals, port, receiver), port };
+      } catch (error) {
+        if (!failedWith(error, 'EADDRINUSE')) return udpRefusal(error);
+      }
+    }
+    const details = 'other programs on the node hold the ports of spec.boundUDP.ports that were tried';
+    return { status: 503, error: 'connection_limit_reached', details };
   },
 
   tcp({ addresses, port }, onread, done) {

@@ -6,6 +6,8 @@ import type { PolicyUpdate } from '../../messages.js';
 
 /** Reading many rules holds up every packet of the worker, so they stay serialized until a tunnel asks. */
 export class WorkerPolicy {
+  /** Rises with each update, so that a tunnel can tell cheaply whether its filter is current. */
+  version = 0;
   private latest?: PolicyUpdate;
   private serializedRules?: Uint8Array;
   private rules?: readonly CompiledRule[];
@@ -14,6 +16,7 @@ export class WorkerPolicy {
 
   update(update: PolicyUpdate): void {
     this.latest = update;
+    this.version++;
     if (update.rules) [this.serializedRules, this.rules] = [update.rules, undefined];
     this.filters = undefined;
     for (const listener of this.listeners) listener();

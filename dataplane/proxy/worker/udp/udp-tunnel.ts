@@ -4,19 +4,12 @@
  */
 import type { Channel, ChannelReceiver } from '../../../channel/channel.js';
 import type { UdpReceiver, UdpSocket } from '../../../io/udp-socket.js';
-import { Window, type WindowKind } from '../../../memory/window.js';
+import type { Window } from '../../../memory/window.js';
 import { dropCounter } from '../../../telemetry/counters.js';
 import type { Destination } from '../../grant.js';
 import type { Dialer, Dialled } from '../tunnel/dialer.js';
 import type { Tunnel } from '../tunnel/tunnel.js';
-
-/** RFC 9298 section 5. */
-const MAX_UDP_PAYLOAD = 65_527;
-
-/** With the kernel's overhead. `least` holds about 28 full packets, and `most` a few milliseconds of a fast flow. */
-const RECEIVE_BUFFER: WindowKind = { least: 64 * 1024, ample: 2 << 20, most: 2 << 20, inKernel: true };
-/** About what the kernel counts for a packet beside its payload. */
-const PACKET_OVERHEAD = 1024;
+import { holdSocket, MAX_UDP_PAYLOAD, PACKET_OVERHEAD } from './socket-buffer.js';
 
 const tooLarge = dropCounter('to_client', 'too_large');
 
@@ -31,15 +24,7 @@ class UdpTunnel implements ChannelReceiver, UdpReceiver {
 
   accept({ socket, nextHop }: Dialled<UdpSocket>): void {
     this.socket = socket;
-    this.buffer = new Window(this.tunnel.account, RECEIVE_BUFFER, {
-      onResize: (size) => socket.setReceiveBuffer(size),
-    });
-    this.tunnel.onClose = () => {
-      this.buffer.close();
-      this.socket.close();
-    };
-    this.buffer.open();
-    if (this.buffer.size === RECEIVE_BUFFER.least) this.socket.setReceiveBuffer(this.buffer.size);
+    this.buffer = holdSocket(this.tunnel, socket);
     this.channel = this.tunnel.acceptDatagrams(this, { nextHop });
   }
 

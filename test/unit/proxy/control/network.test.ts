@@ -55,7 +55,7 @@ it('the proxy is named by its certificate, its hostnames and the address that wa
     await createAuthority()
   ).issue({ commonName: 'x', names: ['*.example.com', '192.0.2.7'] });
   const local = { address: '::ffff:192.0.2.1', port: 4443 };
-  const names = namesProxy({ hostnames: ['edge.test'], certificate: new X509Certificate(cert), local });
+  const names = namesProxy({ hostnames: ['edge.test'], certificates: [new X509Certificate(cert)], local });
   const hosts = ['EDGE.test', '192.0.2.1', '192.0.2.7', 'a.example.com', 'other.test', '192.0.2.8'];
   expect(hosts.filter((host) => names(host, 443, false))).toEqual(hosts.slice(0, 4));
   // A request with IP-Protocol is a flow unless it can only mean the proxy.

@@ -68,6 +68,38 @@ describe('names', () => {
     expect(namesToTry('a.b.c', rules)).toEqual(['a.b.c', 'a.b.c.svc.test']);
   });
 
+  it('waits for a late family only with the requests that need it, also after a partial answer was cached', async () => {
+    let release!: () => void;
+    const late = new Promise<void>((resolve) => (release = resolve));
+    const record = {
+      addresses: ['192.0.2.1', '2001:db8::1'],
+      after: (family: number) => family === 4 && late,
+    };
+    const { resolver } = await setUp({ 'shared.test': record, 'cached.test': record });
+    const any = (name: string) => resolver.resolve(name, { lookups: 0 }, 'ann');
+    const ipv4 = (name: string) =>
+      resolver.resolve(name, { lookups: 0 }, 'bob', ({ addresses }) => addresses.includes('192.0.2.1'));
+
+    expect((await any('cached.test')).addresses).toEqual(['2001:db8::1']);
+    await waitFor('the lookup to be given up', () => resolver.inProgress === 0);
+    const waiting = [ipv4('shared.test'), ipv4('cached.test')];
+    // The first waits out the delay beside a request that stays; the second comes after it.
+    for (let n = 0; n < 2; n++) expect((await any('shared.test')).addresses).toEqual(['2001:db8::1']);
+    release();
+    for (const { addresses } of await Promise.all(waiting)) expect(addresses).toEqual(record.addresses);
+    expect((await any('cached.test')).addresses).toEqual(record.addresses);
+  });
+
+  it('gives what it has at the timeout, if the other family never answers', async () => {
+    const after = (family: number) => family === 4 && new Promise(() => {});
+    const { resolver } = await setUp(
+      { 'a.test': { addresses: ['2001:db8::1'], after } },
+      { timeout: '1500ms' },
+    );
+    const { addresses } = await resolver.resolve('a.test', { lookups: 0 }, 'ann', () => false);
+    expect([addresses, resolver.inProgress]).toEqual([['2001:db8::1'], 0]);
+  });
+
   it('says why a name failed', async () => {
     const { resolve } = await setUp({ 'broken.test': 'servfail' });
     expect(await resolve('none.test')).toMatchObject({ status: 502, details: 'the name has no address' });
