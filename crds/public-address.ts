@@ -10,6 +10,8 @@ export interface PublicAddress {
   readonly local?: Address;
 }
 
+const IPV4 = '[0-9]{1,3}([.][0-9]{1,3}){3}';
+const IPV6 = '[0-9A-Fa-f]*:[0-9A-Fa-f:.]+';
 const FORM = 'an address such as 203.0.113.7, or two of one family such as 203.0.113.7=10.0.0.7';
 
 /** Throws a RangeError. */
@@ -31,9 +33,7 @@ export const publicAddress = z
   .max(91)
   .superRefine(readableBy(parsePublicAddress))
   .meta({
-    pattern: '^([0-9.]+(=[0-9.]+)?|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+(=[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)?)$',
-    ...rules({
-      rule: "[self.split('=', 2)].all(parts, isIP(parts[0]) && (size(parts) == 1 || isIP(parts[1])))",
-      message: `must be ${FORM}`,
-    }),
+    pattern: `^(${IPV4}(=${IPV4})?|${IPV6}(=${IPV6})?)$`,
+    // Splitting a pair costs more than the API server allows, so the operator checks its halves further.
+    ...rules({ rule: "self.contains('=') || isIP(self)", message: `must be ${FORM}` }),
   });

@@ -290,9 +290,9 @@ spec:
                       items:
                         type: string
                         maxLength: 91
-                        pattern: ^([0-9.]+(=[0-9.]+)?|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+(=[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)?)$
+                        pattern: ^([0-9]{1,3}([.][0-9]{1,3}){3}(=[0-9]{1,3}([.][0-9]{1,3}){3})?|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+(=[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)?)$
                         x-kubernetes-validations:
-                          - rule: "[self.split('=', 2)].all(parts, isIP(parts[0]) && (size(parts) == 1 || isIP(parts[1])))"
+                          - rule: self.contains('=') || isIP(self)
                             message: must be an address such as 203.0.113.7, or two of one family such as 203.0.113.7=10.0.0.7
                 admin:
                   description: "The admin API of each pod: health, metrics and listings."

@@ -65,7 +65,7 @@ describe.runIf(hasApiServer)('the resources', () => {
     [{ drainTimeout: '30' }, /spec.drainTimeout/],
     [{ boundUDP: { ports: '49999-40000' } }, /spec.boundUDP.ports: .*lower port first/],
     [{ boundUDP: { publicAddresses: ['203.0.113.7=fd00::7'] } }, /spec.boundUDP.publicAddresses\[0\]/],
-    [{ boundUDP: { publicAddresses: ['203.0.113.7=10.0.0'] } }, /publicAddresses\[0\]: .*must be an address/],
+    [{ boundUDP: { publicAddresses: ['203.0.113.700'] } }, /publicAddresses\[0\]: .*must be an address/],
     [{ pvd: { domains: ['https://example.com'] } }, /spec.pvd.domains\[0\]/],
   ])('a MasqueProxy with %j is refused by the name of the field', async ([spec, message]) => {
     await expect(attempt(kinds.MASQUE_PROXY, spec)).rejects.toThrow(message);
