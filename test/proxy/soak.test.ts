@@ -13,7 +13,7 @@ it.runIf(canRun('the short soak', 'root'))(
 
     const metrics = await soak.proxy.admin.metrics();
     const opened = metrics.series('masque_tunnels_total').filter(({ value }) => value > 0);
-    expect(opened).toHaveLength(4 * 3); // Each kind on each version.
+    expect(opened).toHaveLength(5 * 3); // Each kind on each version.
     expect(metrics.sum('masque_tunnels_total')).toBeGreaterThan(2000);
     expect(metrics.sum('masque_worker_restarts_total')).toBe(0);
   },

@@ -9,6 +9,8 @@ export interface ChurnTargets {
   ipv6: string;
   /** A name of the target, if the proxy can resolve one. */
   name?: string;
+  /** Whether the proxy has bound UDP on, at an address that the target can answer. */
+  bound?: boolean;
   udpPort: number;
   tcpPort: number;
 }

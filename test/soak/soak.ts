@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { openDescriptors, residentBytes } from '../bench/process-usage.js';
 import {
   dnsServer,
+  PROXY_EGRESS,
   startProxy,
   TARGET,
   topology,
@@ -45,12 +46,17 @@ export class Soak {
 
   static async start(lab: Lab): Promise<Soak> {
     const net = await topology(lab);
-    const targets = await churnTargets(net.target, { ...TARGET, name: 'echo.test' });
+    const targets = await churnTargets(net.target, { ...TARGET, name: 'echo.test', bound: true });
     const dns = await dnsServer(net.target, TARGET.ipv4, {
       'echo.test': { addresses: [TARGET.ipv4], ttl: 1 },
     });
     const proxy = await startProxy(net.proxy, {
-      spec: { workers: 2, limits: { idleTimeout: '5s' }, dns: { servers: [dns.server] } },
+      spec: {
+        workers: 2,
+        limits: { idleTimeout: '5s' },
+        dns: { servers: [dns.server] },
+        boundUDP: { enabled: true, publicAddresses: [PROXY_EGRESS.ipv4] },
+      },
       pools: { clients: { cidrs: ['10.76.0.0/15', 'fd77::/104'] } },
     });
     const send = (tunnels: number, seed: number) =>

@@ -2,6 +2,13 @@
 import { randomBytes } from 'node:crypto';
 import { addressToBytes, parseAddress, type Cidr } from '../../crds/address.js';
 import type { RequestStream } from '../../dataplane/http/request-stream.js';
+import {
+  BIND_FIELDS,
+  COMPRESSION_ACK,
+  COMPRESSION_ASSIGN,
+  encodeAssign,
+  encodePeer,
+} from '../../dataplane/wire/bound-udp.js';
 import type { HttpVersion, RequestHead, ResponseHead } from '../../dataplane/wire/http-message.js';
 import { ADDRESS_ASSIGN, decodeAddressAssign } from '../../dataplane/wire/ip/capsules.js';
 import { writeHeader } from '../../dataplane/wire/ip/checksum.js';
@@ -42,6 +49,18 @@ function datagrams(payload: (source?: Cidr) => Buffer | undefined, capsulesOnly 
     };
     const receiver = { onDatagram: onEcho, onClose, capsuleTypes: [ADDRESS_ASSIGN], onCapsule };
     const channel = openClientChannel(stream, request, response, receiver, { capsulesOnly });
+    return send;
+  };
+}
+
+/** Registers the echo as a compressed peer, and sends once that is acknowledged. */
+function throughContext(peer: Buffer, payload: Buffer): Attempt['attach'] {
+  return (stream, request, response, { onEcho, onClose }) => {
+    const send = () => void channel.send(2, payload, 0, payload.length, 0);
+    const receiver = { onDatagram: onEcho, onClose, capsuleTypes: [COMPRESSION_ACK], onCapsule: send };
+    const channel = openClientChannel(stream, request, response, receiver);
+    channel.addContext(2);
+    channel.sendCapsule(COMPRESSION_ASSIGN, encodeAssign(2, peer));
     return send;
   };
 }
@@ -106,6 +125,12 @@ export function tunnelKinds(targets: ChurnTargets, version: HttpVersion): Record
     'udp on IPv6, in capsules': udp(ipv6, {}, true),
     'udp by name': udp(name),
     'udp with ECN and a priority': udp(ipv4, { ...ecnRequestFields(), priority: 'u=5, du=1' }),
+    ...(targets.bound && {
+      bound: () => ({
+        head: extended('udp', '*', '*', BIND_FIELDS),
+        attach: throughContext(encodePeer(parseAddress(ipv4)!, udpPort), hello),
+      }),
+    }),
     tcp: tcp(ipv4),
     'tcp on IPv6': tcp(ipv6),
     ip: () => ({

@@ -87,7 +87,7 @@ export class Dispatcher implements WorkerEvents {
     const traffic = registry.counters.read(tunnel.slot);
     accessLog.closed(tunnel, traffic, outcome);
     if (tunnel.contexts) addressChoice.ended(tunnel, traffic);
-    else if (outcome.status === 502 || outcome.status === 504) addressChoice.unreachable(tunnel);
+    else if (outcome.error && [502, 504].includes(outcome.status)) addressChoice.unreachable(tunnel);
     boundPorts.release(tunnel.id);
     registry.remove(tunnel);
     ip.close(tunnel.id);

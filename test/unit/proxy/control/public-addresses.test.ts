@@ -1,6 +1,8 @@
 import { expect, it } from 'vitest';
 import { type Address, formatAddress, parseAddress } from '../../../../crds/address.js';
+import { masqueProxySpec } from '../../../../crds/masque-proxy.js';
 import { parsePublicAddress } from '../../../../crds/public-address.js';
+import { specWarnings } from '../../../../crds/spec-warnings.js';
 import { chooseBindings } from '../../../../dataplane/proxy/control/network/public-addresses.js';
 
 const HELD = ['10.0.0.7', '10.1.0.7', '198.51.100.7', '2001:db8::7'];
@@ -53,3 +55,12 @@ it.each([
 ])('refuses the public address %j', (text) =>
   expect(() => parsePublicAddress(text)).toThrow(/is not an address such as/),
 );
+
+it('warns of privileged ports for bound UDP', () => {
+  const warnings = (ports: string) =>
+    specWarnings(masqueProxySpec.parse({ boundUDP: { enabled: true, ports } }));
+  expect([warnings('1024-2000'), warnings('1023-2000')]).toEqual([
+    [],
+    [expect.stringMatching(/^spec.boundUDP.ports: /)],
+  ]);
+});
