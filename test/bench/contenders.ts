@@ -17,6 +17,8 @@ import { cores, onCores } from './process-usage.js';
 export const OURS = 'masque';
 /** Our proxy as of the commit that `--against` names. */
 export const EARLIER = 'earlier';
+/** No proxy at all. */
+export const DIRECT = 'no-proxy';
 export const PEERS = ['masque-go', 'envoy'] as const;
 /** `kernel` is a relay of bare UDP: the least that forwarding through sockets can cost. */
 export type ContenderName = typeof OURS | typeof EARLIER | (typeof PEERS)[number] | 'kernel';

@@ -22,6 +22,8 @@ export interface Dial {
   delayMs?: number;
   /** Up to this much more, at random. */
   jitterMs?: number;
+  /** Of the first QUIC packets; 1350 unless given. */
+  packetSize?: number;
 }
 
 export interface GroupOptions {
@@ -75,6 +77,15 @@ export interface RunOptions {
   fetch?: { url: string; token: string };
 }
 
+export const SAMPLES_PER_SECOND = 10;
+
+export interface Transfers {
+  /** From the first packet until the tunnels were open. */
+  openingSeconds: number;
+  /** For each tunnel, the bytes that had arrived at each sample after that. */
+  arrived: number[][];
+}
+
 export const loadgenProgram = async () => `${await goPrograms('test/bench/loadgen')}/loadgen`;
 
 export class LoadGenerator {
@@ -82,8 +93,8 @@ export class LoadGenerator {
 
   private constructor(private readonly program: Scripted) {}
 
-  static async start({ client, target }: Record<'client' | 'target', NamespaceHost>): Promise<LoadGenerator> {
-    const command = [await loadgenProgram(), `/proc/${target.pid}/ns/net`, TARGET.ipv4];
+  static async start({ client, target }: Record<'client' | 'target', NamespaceHost>, address = TARGET.ipv4): Promise<LoadGenerator> {
+    const command = [await loadgenProgram(), `/proc/${target.pid}/ns/net`, address];
     const [file, ...args] = [...onCores([cores.generator]), ...command];
     return new LoadGenerator(new Scripted(client.spawn(file!, args)));
   }
@@ -114,7 +125,12 @@ export class LoadGenerator {
   }
 
   /** Moves as much as it can through a new TCP tunnel, and returns the bytes that arrived. */
-  transfer(proxy: Dial, direction: Direction, seconds: number): Promise<number> {
-    return this.program.call('transfer', { proxy, direction, seconds }, 60_000 + 1000 * seconds);
+  async transfer(proxy: Dial, direction: Direction, seconds: number): Promise<number> {
+    return (await this.transfers(proxy, direction, seconds)).arrived[0]!.at(-1)!;
+  }
+
+  /** As `transfer`, with its course, and through several tunnels of one connection. */
+  transfers(proxy: Dial, direction: Direction, seconds: number, tunnels = 1): Promise<Transfers> {
+    return this.program.call('transfer', { proxy, direction, seconds, tunnels }, 60_000 + 1000 * seconds);
   }
 }

@@ -8,7 +8,7 @@ import { mustHave } from '../tools/guard.js';
 import { IMAGE_NODE, nodeRelease } from '../tools/node.js';
 import { Bench } from './bench.js';
 import { checkoutCommit, earlierProgram, isTuned } from './builds.js';
-import { EARLIER, OURS, PEERS } from './contenders.js';
+import { DIRECT, EARLIER, OURS, PEERS } from './contenders.js';
 import { compareWith, judge, markdownTable, withoutColumn } from './figures.js';
 import { withSection } from './manual-page.js';
 import { stolenSeconds } from './process-usage.js';
@@ -20,6 +20,7 @@ import { latency } from './scenarios/latency.js';
 import { calls, mixed } from './scenarios/many-users.js';
 import { memory } from './scenarios/memory.js';
 import { operator } from './scenarios/operator.js';
+import { paths } from './scenarios/paths/index.js';
 import { saturation } from './scenarios/saturation.js';
 import { scaling } from './scenarios/scaling.js';
 import { connections, tunnels } from './scenarios/short-tunnels.js';
@@ -32,6 +33,7 @@ const SCENARIOS = [
   connections,
   cpu,
   call,
+  paths,
   saturation,
   latency,
   ip,
@@ -41,7 +43,7 @@ const SCENARIOS = [
   changes,
   operator,
 ];
-const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'kernel'];
+const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'kernel', DIRECT];
 const PAGE = 'docs/performance.md';
 
 function positive(text: string): number {

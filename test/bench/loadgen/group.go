@@ -28,6 +28,8 @@ type proxyOptions struct {
 	DelayMs int
 	// Up to this much more, at random.
 	JitterMs int
+	// Of the first QUIC packets. Left out, large enough for a datagram of 1200 bytes.
+	PacketSize uint16
 }
 
 type openCommand struct {

@@ -5,6 +5,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -66,7 +67,7 @@ func dialHTTP3(proxy proxyOptions) (*http3Connection, error) {
 	c.transport = &quic.Transport{Conn: c.socket}
 	c.conn, err = c.transport.Dial(context.Background(), remote, tlsConfig("h3"), &quic.Config{
 		EnableDatagrams:      true,
-		InitialPacketSize:    1350,
+		InitialPacketSize:    cmp.Or(proxy.PacketSize, 1350),
 		HandshakeIdleTimeout: openTimeout,
 		KeepAlivePeriod:      14 * time.Second,
 	})

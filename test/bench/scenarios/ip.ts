@@ -1,91 +1,14 @@
-import { generateKeyPairSync } from 'node:crypto';
-import { once } from 'node:events';
-import { connect } from 'node:net';
-import { MASQUE, TARGET, topology, waitFor, type Interface, type Topology } from '../../lab/index.js';
+import { topology } from '../../lab/index.js';
 import { debianPackages } from '../../tools/debian.js';
-import { goPrograms } from '../../tools/go.js';
-import type { Bench, Scenario } from '../bench.js';
+import type { Scenario } from '../bench.js';
 import { OURS } from '../contenders.js';
 import type { Figure } from '../figures.js';
-import { DIRECTIONS, type Direction } from '../load-generator.js';
+import { iperf } from '../iperf.js';
+import { DIRECTIONS } from '../load-generator.js';
+import { startVpn, VPNS } from '../vpns.js';
 
-/** A second address of the target, so that both tunnels can be up at once. */
-const BEHIND_WIREGUARD = '198.51.100.3';
-const WIREGUARD_PORT = 51_820;
 /** With both cores full, a JIT compiler takes longer to finish. */
 const WARM_UP_SECONDS = 3;
-
-async function masqueTunnel(bench: Bench, net: Topology): Promise<string> {
-  const options = { under: [], pools: { clients: { cidrs: ['10.77.0.0/24'] } } };
-  const { url, caFile, token } = (await bench.start(OURS, net.proxy, options)).proxy!;
-  const flags = [
-    '--proxy',
-    url,
-    '--ca',
-    caFile,
-    '--token',
-    token,
-    '--http',
-    '3',
-    '--route',
-    `${TARGET.ipv4}/32`,
-  ];
-  await net.client.spawn(bench.node, [MASQUE, 'ip', ...flags]).waitForOutput(/is up/);
-  return TARGET.ipv4;
-}
-
-function wireguardKeys() {
-  const { d, x } = generateKeyPairSync('x25519').privateKey.export({ format: 'jwk' });
-  const hex = (key?: string) => Buffer.from(key!, 'base64url').toString('hex');
-  return { secret: hex(d), shared: hex(x) };
-}
-
-async function wireguardEnd({ host }: Interface, address: string, settings: Record<string, string | number>) {
-  await host.sh('mount -t tmpfs tmpfs /run'); // For its control socket, in this host alone.
-  const { pid } = host.spawn(`${await goPrograms('test/bench/wireguard-go')}/wireguard`, ['-f', 'wg0']);
-  const control = await waitFor('wireguard-go', async () => {
-    const socket = connect(`/proc/${pid}/root/run/wireguard/wg0.sock`);
-    await once(socket, 'connect');
-    return socket;
-  });
-  const lines = Object.entries({ set: 1, listen_port: WIREGUARD_PORT, ...settings }).map(
-    ([k, v]) => `${k}=${v}\n`,
-  );
-  control.end(`${lines.join('')}\n`);
-  const answer = String(await once(control, 'data'));
-  if (!answer.startsWith('errno=0')) throw new Error(`wireguard-go refused its settings: ${answer}`);
-  await host.sh(`ip address add ${address}/24 dev wg0; ip link set wg0 up`);
-}
-
-/** Like ours, it ends on the proxy's host and is masqueraded from there. */
-async function wireguardTunnel({ access, egress, ...net }: Topology): Promise<string> {
-  const [client, server] = [wireguardKeys(), wireguardKeys()];
-  await wireguardEnd(access.a, '10.78.0.1', {
-    private_key: server.secret,
-    public_key: client.shared,
-    allowed_ip: '10.78.0.2/32',
-  });
-  await wireguardEnd(access.b, '10.78.0.2', {
-    private_key: client.secret,
-    public_key: server.shared,
-    endpoint: `${access.a.ipv4}:${WIREGUARD_PORT}`,
-    allowed_ip: `${BEHIND_WIREGUARD}/32`,
-  });
-  const masquerade = 'type nat hook postrouting priority srcnat; ip saddr 10.78.0.0/24 masquerade';
-  await net.proxy.run('nft', [`table ip wireguard { chain leaving { ${masquerade}; }; }`]);
-  await net.client.sh(`ip route add ${BEHIND_WIREGUARD} dev wg0`);
-  await net.target.sh(`ip address add ${BEHIND_WIREGUARD}/24 dev ${egress.b.device}`);
-  return BEHIND_WIREGUARD;
-}
-
-async function iperf(net: Topology, address: string, direction: Direction, seconds: number) {
-  const server = net.target.spawn('iperf3', ['--server', '--one-off', '--forceflush', '--bind', address]);
-  await server.waitForOutput(/listening/);
-  const flags = ['--client', address, '--json', '--time', String(Math.ceil(seconds))];
-  const report = await net.client.run('iperf3', direction === 'to_client' ? [...flags, '--reverse'] : flags);
-  await server.exited;
-  return { mbit: JSON.parse(report).end.sum_received.bits_per_second / 1e6 };
-}
 
 /** Nothing is pinned here: both ends of the tunnel and of iperf3 share the machine. */
 export const ip: Scenario = {
@@ -96,15 +19,15 @@ export const ip: Scenario = {
     await debianPackages('iperf3');
     const net = await topology(bench.lab);
     const entrants = [];
-    for (const name of bench.chosen(OURS, 'wireguard-go')) {
-      const address = await (name === OURS ? masqueTunnel(bench, net) : wireguardTunnel(net));
+    for (const name of bench.chosen(...VPNS)) {
+      const address = await startVpn(bench, name, net);
       entrants.push({ name, address });
     }
     const figures: Figure[] = [];
     for (const [direction, name] of DIRECTIONS.filter(([, name]) => bench.wants(name))) {
-      for (const { address } of entrants) await iperf(net, address, direction, WARM_UP_SECONDS);
+      for (const { address } of entrants) await iperf(net, address, direction, { seconds: WARM_UP_SECONDS });
       const { mbit } = await bench.rounds(entrants, ({ address }) =>
-        iperf(net, address, direction, bench.seconds),
+        iperf(net, address, direction, { seconds: bench.seconds }),
       );
       const goal = { bound: 'at least' as const, value: 1, versus: ['wireguard-go'] };
       figures.push({ name: `Mbit/s ${name}`, samples: mbit, subject: OURS, goal });
