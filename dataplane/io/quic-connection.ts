@@ -216,13 +216,19 @@ export class QuicConnection implements EventHandler<ConnectionEvent>, Link {
   private yieldingWindow(): number {
     const { row } = this;
     const { links } = this.engine;
-    const window = (this.delayWindow ??= new DelayWindow());
+    const window = (this.delayWindow ??= new DelayWindow(() =>
+      this.engine.signal(Command.SlowStart, this.id),
+    ));
     if (this.round !== links[row + LinkColumn.Round]) {
       this.round = links[row + LinkColumn.Round]!;
+      const lengthMs = links[row + LinkColumn.RoundLength]! / 1000;
+      const rttMs = links[row + LinkColumn.RoundLeastRtt]! / 1000;
       window.onRound(now(), {
         bytes: links[row + LinkColumn.RoundBytes]!,
-        lengthMs: links[row + LinkColumn.RoundLength]! / 1000,
-        rttMs: links[row + LinkColumn.RoundLeastRtt]! / 1000,
+        lengthMs,
+        rttMs,
+        // A round lasts as long as the round trip of the packet that ends it.
+        spreadMs: Math.max(0, lengthMs - rttMs),
         baseMs: links[row + LinkColumn.BaseRtt]! / 1000,
       });
     }

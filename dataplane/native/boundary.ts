@@ -57,7 +57,9 @@ export enum Command {
   /** r" `b` is the application's error code, and the bytes are the reason phrase. */
   CloseConnection = 9,
   /** r" `a` is the connection's receive window, and `b` the most stream bytes to leave unacknowledged. */
-  SetWindows = 10
+  SetWindows = 10,
+  /** r" Makes congestion control search for its share again, from its present window. */
+  SlowStart = 11
 }
 
 /** A row of the table of commands. `Start` and `End` bound the command's bytes in the arena. */
@@ -247,7 +249,8 @@ export enum TcpColumn {
   MinRtt = 4,
   /** Since the connection began. */
   Acked = 5,
-  Width = 6
+  RttDeviation = 6,
+  Width = 7
 }
 
 export interface WayOut {

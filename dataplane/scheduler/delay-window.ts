@@ -16,6 +16,8 @@ export interface Round {
   /** The least sample of the round, and the least that the path has ever had. */
   readonly rttMs: number;
   readonly baseMs: number;
+  /** About how far above the least its other samples lay. */
+  readonly spreadMs: number;
 }
 
 const PACKET = 1400;
@@ -27,15 +29,16 @@ const MOST_BYTES = 2 ** 30;
 /** The queue to keep on the path: enough to fill the link, too little to disturb a call. */
 const TARGET_MS = 4;
 /** Jitter looks like a queue, but a smaller window does not cure it. So it raises the target, up to this. */
-const MAX_TARGET_MS = 25;
+const MAX_TARGET_MS = 15;
+const JITTER_ALLOWANCE = 1.25;
 const AIM = 0.75;
-/** A delay that passes within this time is no standing queue. */
+/** A delay that passes within this time is no standing queue. Jitter lengthens it. */
 const PASSING_MS = 50;
 /** The share by which the window grows in a round with no queue. It doubles while such rounds go on. */
-const FIRST_GROWTH = 1 / 32;
+const FIRST_GROWTH = 1 / 16;
 const MOST_GROWTH = 1 / 4;
-/** Until the first queue, when nothing is known of the link. */
-const STARTING_GROWTH = 1 / 2;
+/** Until the first queue it keeps up with slow start. */
+const STARTING_GROWTH = 1;
 /** With no round for this long, nothing has been yielding, and the window starts again from what flows. */
 export const PAUSE_MS = 1000;
 
@@ -56,6 +59,7 @@ const TELLING_ROUND = 3;
 const DRAIN_ROUNDS = 2;
 /** For this long after a drain, it competes again as soon as yielding proves costly. */
 const TRIAL_MS = 2000;
+const SMALL_SHARE = 1 / 3;
 
 export class DelayWindow {
   bytes = FIRST_BYTES;
@@ -66,7 +70,7 @@ export class DelayWindow {
   private lastRound = -Infinity;
   /** The least round trip since the last drain, which is above the path's own if the route has changed. */
   private relearntBaseMs = 0;
-  /** How much the round trip changes from one round to the next, on average. */
+  /** How much the round trip varies, within a round or from one to the next, on average. */
   private jitterMs = 0;
   private previousRttMs = 0;
   private growth = STARTING_GROWTH;
@@ -76,6 +80,15 @@ export class DelayWindow {
   /** The bytes a millisecond of the last bout, and the end of the trial after it. */
   private boutRate = 0;
   private trialUntil = 0;
+  /** The round trip at the end of the last bout, and the share of it that the drain then took away: our share. */
+  private boutRttMs = 0;
+  private share = 0;
+
+  /**
+   * `onBehind` is called when it begins to compete from a small share. The other flow has taken what it yielded,
+   * and congestion control would need minutes to win that back.
+   */
+  constructor(private readonly onBehind?: () => void) {}
 
   /** `filled` says whether traffic used the window. A round in which it did not says nothing of the window. */
   onRound(now: number, round: Round, filled = 2 * round.bytes >= this.bytes): void {
@@ -83,11 +96,13 @@ export class DelayWindow {
     const rate = round.bytes / Math.max(round.lengthMs, rttMs);
     this.relearntBaseMs = Math.min(this.relearntBaseMs, rttMs);
     const baseMs = Math.max(round.baseMs, this.relearntBaseMs);
+    // The transport may hold traffic to less than the window, and still fill the queue.
+    const crowded = round.bytes > FIRST_BYTES && rttMs - baseMs > MAX_TARGET_MS;
     this.rounds++;
     if (now - this.lastRound > PAUSE_MS + rttMs) this.restart(now, rate, rttMs, baseMs);
     else if (this.state === 'competing') this.compete(now, rate, rttMs, round.baseMs);
     else if (this.state === 'draining') this.drain(now, rttMs);
-    else if (filled) this.follow(now, round.bytes, rate, rttMs, baseMs);
+    else if (filled || crowded) this.follow(now, round, rate, rttMs, baseMs);
     else this.enter('yielding', now);
     this.lastRound = now;
     this.previousRttMs = rttMs;
@@ -95,25 +110,28 @@ export class DelayWindow {
 
   private restart(now: number, rate: number, rttMs: number, baseMs: number): void {
     this.enter('yielding', now);
-    const queued = rttMs - baseMs > TARGET_MS;
+    const queued = rttMs - baseMs > TARGET_MS && rate * rttMs > FIRST_BYTES;
     this.growth = queued ? FIRST_GROWTH : STARTING_GROWTH;
     this.resize(Math.max(FIRST_BYTES, rate * (queued ? baseMs + TARGET_MS : 2 * rttMs)));
   }
 
-  private follow(now: number, bytes: number, rate: number, rttMs: number, baseMs: number): void {
+  private follow(now: number, { bytes, spreadMs }: Round, rate: number, rttMs: number, baseMs: number): void {
     const queueMs = rttMs - baseMs;
-    const targetMs = Math.min(Math.max(3 * this.jitterMs, TARGET_MS), MAX_TARGET_MS);
-    // The bound keeps a long queue that fills or drains from passing for jitter.
-    this.jitterMs += (Math.min(Math.abs(rttMs - this.previousRttMs), targetMs) - this.jitterMs) / 8;
+    const targetMs = Math.min(Math.max(JITTER_ALLOWANCE * this.jitterMs, TARGET_MS), MAX_TARGET_MS);
+    // The bound keeps a long queue that fills, or one hiccup, from passing for jitter.
+    const variationMs = Math.max(spreadMs, 1.5 * Math.abs(rttMs - this.previousRttMs));
+    this.jitterMs += (Math.min(variationMs, 3 * targetMs) - this.jitterMs) / 4;
+    const forJitterMs = targetMs - TARGET_MS;
     // It aims below the target, so that a queue that is ours is soon seen to be.
     const toAim = (baseMs + AIM * targetMs) / rttMs;
-    const empty = queueMs < targetMs / 4;
-    if (empty) this.resize(this.bytes + Math.max(this.bytes * this.growth, PACKET));
+    const empty = queueMs < TARGET_MS / 4 + forJitterMs / 2;
+    if (empty) this.grow(bytes);
     else if (queueMs <= targetMs)
       this.resize(this.bytes + Math.max((this.bytes * (toAim - 1)) / 2, PACKET / 2));
-    else if (now - this.since >= PASSING_MS) this.resize(Math.min(this.bytes, bytes * toAim));
-    if (!empty) this.growth = FIRST_GROWTH;
-    else if (this.growth < MOST_GROWTH) this.growth *= 2;
+    else if (now - this.since >= PASSING_MS + 4 * forJitterMs)
+      this.resize(Math.min(this.bytes, bytes * toAim));
+    // A few packets may all have been late by chance, so they do not end the start.
+    if (!empty && (bytes > 2 * FIRST_BYTES || this.growth < STARTING_GROWTH)) this.growth = FIRST_GROWTH;
 
     const starved = now < this.trialUntil && !empty && rate < KEPT_SHARE * this.boutRate;
     if (queueMs <= targetMs && !starved) return this.enter('yielding', now);
@@ -123,11 +141,19 @@ export class DelayWindow {
       this.beginBout(now, rate, rttMs);
   }
 
+  private grow(delivered: number): void {
+    if (this.growth === STARTING_GROWTH) return this.resize(this.bytes * (1 + this.growth));
+    // A round shows the effect of the window before the last, so growing from that overshoots by one step only.
+    this.resize(Math.max(this.bytes + PACKET, delivered * (1 + this.growth)));
+    this.growth = Math.min(2 * this.growth, MOST_GROWTH);
+  }
+
   private beginBout(now: number, rate: number, rttMs: number): void {
     this.rateBeforeBout = rate;
     const again = now < this.trialUntil + LONGEST_BOUT_MS;
     this.boutMs = again ? Math.min(2 * this.boutMs, LONGEST_BOUT_MS) : FIRST_BOUT_MS;
     this.enter('competing', now);
+    if (!again || this.share < SMALL_SHARE) this.onBehind?.();
     this.resize(Math.max(2 * this.bytes, again ? this.boutRate * rttMs : 0));
   }
 
@@ -136,13 +162,14 @@ export class DelayWindow {
     const futile = this.rounds === TELLING_ROUND && rate < LEAST_GAIN * this.rateBeforeBout;
     if (now - this.since < this.boutMs && !futile) return this.resize(Math.max(this.bytes, 2 * rate * rttMs));
     this.enter('draining', now);
-    this.relearntBaseMs = rttMs;
+    this.relearntBaseMs = this.boutRttMs = rttMs;
     this.resize((this.boutRate * baseMs) / 2);
   }
 
   private drain(now: number, rttMs: number): void {
     if (this.rounds < DRAIN_ROUNDS) return;
     this.enter('yielding', now);
+    this.share = 1 - this.relearntBaseMs / this.boutRttMs;
     this.trialUntil = now + TRIAL_MS;
     this.growth = FIRST_GROWTH;
     this.resize(this.boutRate * rttMs);

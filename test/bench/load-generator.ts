@@ -93,7 +93,10 @@ export class LoadGenerator {
 
   private constructor(private readonly program: Scripted) {}
 
-  static async start({ client, target }: Record<'client' | 'target', NamespaceHost>, address = TARGET.ipv4): Promise<LoadGenerator> {
+  static async start(
+    { client, target }: Record<'client' | 'target', NamespaceHost>,
+    address = TARGET.ipv4,
+  ): Promise<LoadGenerator> {
     const command = [await loadgenProgram(), `/proc/${target.pid}/ns/net`, address];
     const [file, ...args] = [...onCores([cores.generator]), ...command];
     return new LoadGenerator(new Scripted(client.spawn(file!, args)));

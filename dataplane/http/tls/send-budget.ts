@@ -51,12 +51,15 @@ export class SendBudget {
     const lengthMs = now - this.roundBegan;
     this.leastRttMs = Math.min(this.leastRttMs, rttMs);
     if (lengthMs >= Math.max(rttMs, LEAST_ROUND_MS)) {
-      const baseMs = state[TcpColumn.MinRtt]! / 1000;
+      const path = {
+        baseMs: state[TcpColumn.MinRtt]! / 1000,
+        spreadMs: (2 * state[TcpColumn.RttDeviation]!) / 1000,
+      };
       const bytes = state[TcpColumn.Acked]! - this.ackedBefore;
       // After a pause nothing has been measured, and what is in flight stands for the last round trip.
       if (lengthMs > PAUSE_MS + rttMs)
-        window.onRound(now, { bytes: outstanding, lengthMs: rttMs, rttMs, baseMs });
-      else window.onRound(now, { bytes, lengthMs, rttMs: this.leastRttMs, baseMs }, this.yielded);
+        window.onRound(now, { ...path, bytes: outstanding, lengthMs: rttMs, rttMs });
+      else window.onRound(now, { ...path, bytes, lengthMs, rttMs: this.leastRttMs }, this.yielded);
       [this.roundBegan, this.ackedBefore] = [now, state[TcpColumn.Acked]!];
       [this.leastRttMs, this.yielded] = [Infinity, false];
     }

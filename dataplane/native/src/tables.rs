@@ -102,6 +102,8 @@ listed! {
         CloseConnection,
         /// `a` is the connection's receive window, and `b` the most stream bytes to leave unacknowledged.
         SetWindows,
+        /// Makes congestion control search for its share again, from its present window.
+        SlowStart,
     }
 }
 
@@ -145,6 +147,7 @@ pub enum TcpColumn {
     MinRtt,
     /// Since the connection began.
     Acked,
+    RttDeviation,
     Width,
 }
 

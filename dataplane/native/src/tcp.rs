@@ -25,6 +25,7 @@ pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
     const MSS: usize = 4;
     const UNACKED: usize = 6;
     const RTT: usize = 17;
+    const RTT_DEVIATION: usize = 18;
     const CWND: usize = 20;
     const BYTES_ACKED: usize = 30;
     const NOTSENT_BYTES: usize = 36;
@@ -42,6 +43,7 @@ pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
     state[TcpColumn::CongestionWindow as usize] = info[CWND] * info[MSS];
     state[TcpColumn::Rtt as usize] = info[RTT];
     state[TcpColumn::MinRtt as usize] = info[MIN_RTT];
+    state[TcpColumn::RttDeviation as usize] = info[RTT_DEVIATION];
     // 64 bits, with the low word first on amd64 and arm64.
     state[TcpColumn::Acked as usize] = info[BYTES_ACKED] + info[BYTES_ACKED + 1] * 2f64.powi(32);
     Ok(state)

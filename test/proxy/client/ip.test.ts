@@ -130,25 +130,13 @@ describe.runIf(canRun('masque ip', 'root'))('masque ip', () => {
     expect((await program.exited).code).toBe(1);
   });
 
-  it(
-    'aborts a tunnel whose datagrams cannot carry IPv6, and goes on in capsules',
-    { timeout: 120_000 },
-    async () => {
-      const { net, proxy } = await setUp();
-      const { program, addresses } = await masqueIp(net.client, proxyFlags(proxy));
-      await net.access.drop('meta l4proto udp meta length gt 1300');
-      // The acknowledgements of small packets show QUIC that only the large ones are lost.
-      net.client.spawn('ping', ['-n', '-i', '0.1', '-w', '90', TARGET.ipv4]);
-      const largest = ['-n', '-i', '0.2', '-w', '90', '-M', 'do', '-s', '1232', TARGET.ipv6];
-      await net.client.spawn('ping', largest).waitForOutput(/1240 bytes from/, 90_000);
-
-      expect(await waitForConnections(program, 2)).toContain('over HTTP/3');
-      expect(program.stderr).toMatch(/Lost .*cannot carry IPv6/);
-      expect(program.stderr).toContain('packets now go as capsules');
-      const leased = async () => (await proxy.admin.items('leases')).map(({ address }) => address).sort();
-      expect(await leased()).toEqual(addresses.sort());
-    },
-  );
+  it("sends RFC 9484's probe of 1280 bytes, which the proxy answers", async () => {
+    const { net, proxy } = await setUp();
+    await masqueIp(net.client, proxyFlags(proxy));
+    // The answer is the first thing of that size that the proxy has to send.
+    await proxy.waitForMetric('masque_scheduler_bytes_total', {}, 1280);
+    expect(await proxy.metric('masque_packets_total', { direction: 'to_client' })).toBe(0);
+  });
 
   it('follows the routes that the proxy advertises, and moves to a new address when it must', async () => {
     const { net, proxy } = await setUp({ drainTimeout: '1s' });

@@ -165,6 +165,7 @@ describe.runIf(canRun('priorities over a bottleneck', 'root', 'go', 'python3'))(
   it.each([
     ['go in stream order when not incremental', 'u=3', URGENT, FLOOR],
     ['share when incremental', 'u=3, i', HALF, HALF],
+    ['share with no signal', undefined, HALF, HALF],
   ])('equally urgent capsules %s', async (_, priority, shareOfFirst, shareOfSecond) => {
     const connection = await connect('2');
     const [first, second] = [await udp(connection, priority), await udp(connection, priority)];
@@ -194,6 +195,7 @@ describe.runIf(canRun('priorities over a bottleneck', 'root', 'go', 'python3'))(
       ['follow urgency', 'u=6', 'u=1', FLOOR, URGENT],
       ['go in stream order when not incremental', 'u=3', 'u=3', URGENT, FLOOR],
       ['share when incremental', 'u=3, i', 'u=3, i', HALF, HALF],
+      ['share with no signal', undefined, undefined, HALF, HALF],
       ['do not starve an incremental one behind one that is not', 'u=3', 'u=3, i', [3, 97], [3, 97]],
       ['do not starve one that is not incremental behind one that is', 'u=3, i', 'u=3', [3, 97], [3, 97]],
     ] as [string, string, string, Range, Range][])('%s', async (_, a, b, shareOfA, shareOfB) => {

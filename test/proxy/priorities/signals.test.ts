@@ -19,7 +19,7 @@ const DEFAULTS = { urgency: 3, incremental: false, datagramUrgency: 3 };
 const ECN_CONTEXTS = { 'ecn-dscp-context-id': '(0 0 2 4 6)' };
 
 const MEANINGS: [field: string | undefined, meaning: object][] = [
-  [undefined, {}],
+  [undefined, { incremental: true }],
   ['', {}],
   ['u=0', { urgency: 0, datagramUrgency: 0 }],
   ['u=5, i', { urgency: 5, incremental: true, datagramUrgency: 5 }],
@@ -32,7 +32,7 @@ const MEANINGS: [field: string | undefined, meaning: object][] = [
   ['u="1", du=1.5, i=1', {}],
   ['u=1.0, du=(1)', {}],
   ['u, du=high', {}],
-  ['u=1, ???', {}],
+  ['u=1, ???', { incremental: true }],
 ];
 
 /** Waits until the newest tunnel's context has this priority. */

@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { MAX_BATCH, MIN_BATCH, SendBudget } from '../../../dataplane/http/tls/send-budget.js';
 
 const state = ({ unacked = 0, cwnd = 0, rttMs = 1, minRttMs = 1, acked = 0 }) =>
-  Float64Array.of(0, unacked, cwnd, rttMs * 1000, minRttMs * 1000, acked);
+  Float64Array.of(0, unacked, cwnd, rttMs * 1000, minRttMs * 1000, acked, 0);
 
 describe('the batch', () => {
   it('grows only while it is filled, and shrinks at once on a slow path', () => {

@@ -12,7 +12,7 @@ export class RenoSender {
   /** How long each delivered packet waited at the bottleneck. */
   waits: number[] = [];
   private window = 10 * PACKET;
-  private threshold = Infinity;
+  protected threshold = Infinity;
   private recoveringUntil = 0;
 
   get limit() {
@@ -45,7 +45,7 @@ export class SteadySender extends RenoSender {
 /** Reno under a `DelayWindow`, whose rounds are measured as the addon measures them. */
 export class YieldingSender extends RenoSender {
   yielding = true;
-  private readonly delay = new DelayWindow();
+  private readonly delay = new DelayWindow(() => (this.threshold = Infinity));
   private round = { began: 0, bytes: 0, rttMs: Infinity };
   private baseMs = Infinity;
 
@@ -61,7 +61,12 @@ export class YieldingSender extends RenoSender {
     this.baseMs = Math.min(this.baseMs, round.rttMs);
     if (sent < round.began) return;
     if (this.yielding)
-      this.delay.onRound(now, { ...round, lengthMs: now - round.began, baseMs: this.baseMs });
+      this.delay.onRound(now, {
+        ...round,
+        lengthMs: now - round.began,
+        spreadMs: now - round.began - round.rttMs,
+        baseMs: this.baseMs,
+      });
     this.round = { began: now, bytes: 0, rttMs: Infinity };
   }
 }

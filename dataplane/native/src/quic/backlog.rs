@@ -5,6 +5,7 @@ use super::config::DATAGRAM_SEND_BUFFER;
 use super::congestion::Congestion;
 use super::rounds::Round;
 use quinn_proto::Connection;
+use quinn_proto::congestion::Controller;
 use std::time::Duration;
 
 const BURST: Duration = Duration::from_millis(2);
@@ -72,9 +73,8 @@ impl Backlog {
     /// The bytes that the scheduler may hand over now.
     /// Called after every attempt to send, and after every acknowledgement.
     pub fn credit(&mut self, quic: &mut Connection) -> i32 {
-        let controller = quic.congestion_state();
-        let window = controller.window();
-        let path = controller.clone_box().into_any().downcast::<Congestion>().expect("our own controller");
+        let path = Congestion::of(quic);
+        let window = path.window();
         if std::mem::replace(&mut self.ack_serial, path.acked.serial) != path.acked.serial {
             self.sent_since_ack = 0;
             // All older stream data has been sent. Dropping it from the estimate clears the rounding error,

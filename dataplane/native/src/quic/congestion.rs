@@ -4,10 +4,11 @@
 //! all, and a narrow path loses those that are too large. Slowing down cures neither.
 
 use super::rounds::{Round, Rounds};
-use quinn_proto::RttEstimator;
-use quinn_proto::congestion::{Controller, ControllerFactory, Cubic};
+use quinn_proto::congestion::{Controller, ControllerFactory, Cubic, CubicConfig};
+use quinn_proto::{Connection, RttEstimator};
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// A round trip this far above the least shows a queue. On a short path, half of the least does.
@@ -46,6 +47,8 @@ pub struct Congestion {
     narrowed_at: Option<Instant>,
     /// The MTU has fallen, and the library has yet to report the losses that made it so.
     narrowing: bool,
+    /// Shared with its copies, since the library gives no way to change its own.
+    slow_start_asked: Arc<AtomicBool>,
     pub acked: Acked,
 }
 
@@ -58,8 +61,18 @@ impl Congestion {
             excess_loss: 0.0,
             narrowed_at: None,
             narrowing: false,
+            slow_start_asked: Arc::default(),
             acked: Acked::default(),
         }
+    }
+
+    /// A copy of the connection's own.
+    pub fn of(quic: &Connection) -> Box<Self> {
+        quic.congestion_state().clone_box().into_any().downcast().expect("our own controller")
+    }
+
+    pub fn ask_for_slow_start(&self) {
+        self.slow_start_asked.store(true, Relaxed);
     }
 
     pub fn last_round(&self) -> Round {
@@ -89,6 +102,12 @@ impl Controller for Congestion {
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, _largest: Option<u64>) {
         self.acked = Acked { serial: self.acked.serial + 1, in_flight, drained: app_limited };
         self.rounds.on_end_acks(now);
+        if self.slow_start_asked.load(Relaxed) {
+            self.slow_start_asked.store(false, Relaxed);
+            let mut config = CubicConfig::default();
+            config.initial_window(self.window());
+            self.cubic = Cubic::new(Arc::new(config), now, self.mtu);
+        }
     }
 
     /// No bytes are lost when the event is an ECN mark, which always means congestion.

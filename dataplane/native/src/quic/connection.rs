@@ -2,6 +2,7 @@
 
 use super::backlog::Backlog;
 use super::config::INITIAL_STREAMS;
+use super::congestion::Congestion;
 use super::streams::Streams;
 use super::timers::{Timer, Timers};
 use crate::batch::{
@@ -142,6 +143,7 @@ impl Connection {
                 self.quic.set_receive_window(VarInt::from_u32(command.a as u32));
                 self.quic.set_send_window(command.b as u64);
             }
+            CommandKind::SlowStart => Congestion::of(&self.quic).ask_for_slow_start(),
             CommandKind::CloseConnection => {
                 self.quic.close(now, VarInt::from_u32(command.b as u32), Bytes::copy_from_slice(bytes));
                 self.phase = Phase::Over;

@@ -85,6 +85,7 @@ impl Streams {
             | CommandKind::CloseSource
             | CommandKind::Datagram
             | CommandKind::CloseConnection
+            | CommandKind::SlowStart
             | CommandKind::SetWindows => {}
         }
     }

@@ -28,7 +28,8 @@ export function proxyEntrants(bench: Bench): Promise<Entrant[]> {
   return Promise.all(
     bench.chosen(OURS, EARLIER, ...PEERS, DIRECT).map(async (name) => {
       const path = await emulatedPath(bench.lab);
-      const dial = name === DIRECT ? await routeAroundProxy(path) : (await bench.start(name, path.proxy)).dial;
+      const dial =
+        name === DIRECT ? await routeAroundProxy(path) : (await bench.start(name, path.proxy)).dial;
       return { name, path, dial, address: TARGET.ipv4, generator: await LoadGenerator.start(path) };
     }),
   );

@@ -21,16 +21,25 @@ interface Case {
   rows: Record<string, [name: string, goal?: Goal]>;
 }
 
-const atMost = (value: number, ...versus: string[]): Goal => ({ bound: 'at most', value, ...(versus[0] && { versus }) });
-const atLeast = (value: number, ...versus: string[]): Goal => ({ ...atMost(value, ...versus), bound: 'at least' });
+const atMost = (value: number, ...versus: string[]): Goal => ({
+  bound: 'at most',
+  value,
+  ...(versus[0] && { versus }),
+});
+const atLeast = (value: number, ...versus: string[]): Goal => ({
+  ...atMost(value, ...versus),
+  bound: 'at least',
+});
 
 const anyone = () => true;
 const ours = ({ name }: Entrant) => name === OURS || name === EARLIER;
 const withTcp = ({ name }: Entrant) => name !== 'masque-go';
-const over = ({ dial }: Entrant, version: Dial['version']): Dial => (dial.address ? { ...dial, version } : dial);
+const over = ({ dial }: Entrant, version: Dial['version']): Dial =>
+  dial.address ? { ...dial, version } : dial;
 
 const SLOW = { mbit: 20, queueMs: 200 };
 const REORDERING = { ...SLOW, roundTripMs: 80, latePercent: 1, lateMs: 5 };
+const LOSSY = { ...SLOW, roundTripMs: 80, lossPercent: 1 };
 const VERSIONS = ['3', '2'] as const;
 /** Long enough for slow start on the longest path. */
 const RAMP_SECONDS = 3;
@@ -58,7 +67,12 @@ const twoTcpTunnels = (version: Dial['version']): Case => ({
   path: SLOW,
   who: (entrant) => withTcp(entrant) && entrant.name !== DIRECT,
   async measure(entrant, seconds) {
-    const { arrived } = await entrant.generator.transfers(over(entrant, version), 'to_client', 1 + seconds, 2);
+    const { arrived } = await entrant.generator.transfers(
+      over(entrant, version),
+      'to_client',
+      1 + seconds,
+      2,
+    );
     const [first, second] = arrived.map((course) => mbitOf(course, SAMPLES_PER_SECOND));
     return { share: (100 * Math.min(first!, second!)) / (first! + second!) };
   },
@@ -67,12 +81,18 @@ const twoTcpTunnels = (version: Dial['version']): Case => ({
 
 const tcpTransfer = (version: Dial['version'], direction: 'to_client' | 'to_target'): Case['measure'] =>
   async function (entrant, seconds) {
-    const { arrived } = await entrant.generator.transfers(over(entrant, version), direction, RAMP_SECONDS + seconds);
+    const { arrived } = await entrant.generator.transfers(
+      over(entrant, version),
+      direction,
+      RAMP_SECONDS + seconds,
+    );
     return { mbit: mbitOf(arrived[0]!, AFTER_RAMP) };
   };
 
-const udpStream = (mbit: number): Case['measure'] => async (entrant, seconds) =>
-  (await runUdp(entrant, [streamOf(mbit)], seconds))[0]!;
+const udpStream =
+  (mbit: number): Case['measure'] =>
+  async (entrant, seconds) =>
+    (await runUdp(entrant, [streamOf(mbit)], seconds))[0]!;
 
 /** From the first packet until half a second has carried 80% of the link, or until it is given up. */
 async function secondsToFill(entrant: Entrant, mtu: number): Promise<number> {
@@ -106,15 +126,13 @@ const besideKernelTcp = (version: Dial['version'], congestion: string, withCall:
 const PROXY_CASES: Case[] = [
   ...VERSIONS.map(twoTcpTunnels),
   callAndDownload('Two UDP tunnels, 200 ms queue', SLOW),
-  ...VERSIONS.map(
-    (version): Case => ({
-      name: `Reordering: a TCP download on HTTP/${version}`,
-      path: REORDERING,
-      who: withTcp,
-      measure: tcpTransfer(version, 'to_client'),
-      rows: { mbit: ['Mbit/s', atLeast(16)] },
-    }),
-  ),
+  ...VERSIONS.map((version): Case => ({
+    name: `Reordering: a TCP download on HTTP/${version}`,
+    path: REORDERING,
+    who: withTcp,
+    measure: tcpTransfer(version, 'to_client'),
+    rows: { mbit: ['Mbit/s', atLeast(16)] },
+  })),
   {
     name: 'Reordering: UDP at 8.8 Mbit/s',
     path: REORDERING,
@@ -124,10 +142,20 @@ const PROXY_CASES: Case[] = [
   },
   {
     name: '1% loss: UDP at 2.5 Mbit/s',
-    path: { ...SLOW, roundTripMs: 80, lossPercent: 1 },
+    path: LOSSY,
     who: anyone,
     measure: (entrant, seconds) => udpStream(2.5)(entrant, 2 * seconds),
-    rows: { arrive: ['% that arrive', atLeast(0.99, 'envoy')], delay: ['p99 delay, ms', atMost(1.1, 'envoy')] },
+    rows: {
+      arrive: ['% that arrive', atLeast(0.99, 'envoy')],
+      delay: ['p99 delay, ms', atMost(1.1, 'envoy')],
+    },
+  },
+  {
+    name: '1% loss: a TCP download on HTTP/3',
+    path: LOSSY,
+    who: withTcp,
+    measure: tcpTransfer('3', 'to_client'),
+    rows: { mbit: ['Mbit/s'] },
   },
   {
     name: '100 Mbit/s and 100 ms',
@@ -144,40 +172,42 @@ const PROXY_CASES: Case[] = [
       ratio: ['at 1360 ÷ at 1400', atMost(1.2)],
     },
   },
-  ...VERSIONS.map(
-    (version): Case => ({
-      name: `An upload at 100 ms on HTTP/${version}`,
-      path: { roundTripMs: 100 },
-      who: withTcp,
-      heavy: true,
-      measure: tcpTransfer(version, 'to_target'),
-      rows: { mbit: ['Mbit/s', atLeast(0.9, DIRECT)] },
-    }),
-  ),
+  ...VERSIONS.map((version): Case => ({
+    name: `An upload at 100 ms on HTTP/${version}`,
+    path: { roundTripMs: 100 },
+    who: withTcp,
+    heavy: true,
+    measure: tcpTransfer(version, 'to_target'),
+    rows: { mbit: ['Mbit/s', atLeast(0.9, DIRECT)] },
+  })),
 ];
 
 const SHARING_CASES = [
-  ...['cubic', 'bbr'].flatMap((congestion) => [false, true].map((call) => besideKernelTcp('3', congestion, call))),
+  ...['cubic', 'bbr'].flatMap((congestion) =>
+    [false, true].map((call) => besideKernelTcp('3', congestion, call)),
+  ),
   besideKernelTcp('2', 'cubic', true),
 ];
 
 const VPN_CASES: Case[] = [
   ...[10, 200].map((queueMs) => callAndDownload(`One IP tunnel, ${queueMs} ms queue`, { ...SLOW, queueMs })),
-  ...DIRECTIONS.map(
-    ([direction, way]): Case => ({
-      name: `One IP tunnel, iperf3 ${way}`,
-      path: SLOW,
-      who: anyone,
-      async measure(entrant, seconds) {
-        const [[call], { mbit }] = await Promise.all([
-          runUdp(entrant, [callOf(direction)], seconds),
-          iperf(entrant.path, entrant.address, direction, { seconds, warmUp: WARM_UP_SECONDS, congestion: 'cubic' }),
-        ]);
-        return { ...call, mbit };
-      },
-      rows: CALL_ROWS,
-    }),
-  ),
+  ...DIRECTIONS.map(([direction, way]): Case => ({
+    name: `One IP tunnel, iperf3 ${way}`,
+    path: SLOW,
+    who: anyone,
+    async measure(entrant, seconds) {
+      const [[call], { mbit }] = await Promise.all([
+        runUdp(entrant, [callOf(direction)], seconds),
+        iperf(entrant.path, entrant.address, direction, {
+          seconds,
+          warmUp: WARM_UP_SECONDS,
+          congestion: 'cubic',
+        }),
+      ]);
+      return { ...call, mbit };
+    },
+    rows: CALL_ROWS,
+  })),
 ];
 
 /** For the longest queue to empty between two measurements. */

@@ -1,6 +1,12 @@
 /** The loads of `paths`. None sends a priority. */
 import { quantile } from '../../figures.js';
-import { SAMPLES_PER_SECOND, type Dial, type Direction, type Flow, type FlowResult } from '../../load-generator.js';
+import {
+  SAMPLES_PER_SECOND,
+  type Dial,
+  type Direction,
+  type Flow,
+  type FlowResult,
+} from '../../load-generator.js';
 import type { Entrant } from './entrants.js';
 
 type Load = Omit<Flow, 'group'>;
@@ -8,7 +14,13 @@ type Load = Omit<Flow, 'group'>;
 const SIZE = 1100;
 export const WARM_UP_SECONDS = 2;
 
-export const callOf = (direction: Direction): Load => ({ direction, size: 200, rate: 100, burst: 1, timed: true });
+export const callOf = (direction: Direction): Load => ({
+  direction,
+  size: 200,
+  rate: 100,
+  burst: 1,
+  timed: true,
+});
 export const streamOf = (mbit: number): Load => ({
   direction: 'to_client',
   size: SIZE,
@@ -19,9 +31,15 @@ export const streamOf = (mbit: number): Load => ({
 export const DOWNLOAD: Load = { ...streamOf(35), burst: 4, timed: false };
 
 /** Runs each load in a UDP tunnel of its own, all on one connection. */
-export async function runUdp({ generator, dial }: Entrant, loads: Load[], seconds: number, more: Partial<Dial> = {}) {
+export async function runUdp(
+  { generator, dial }: Entrant,
+  loads: Load[],
+  seconds: number,
+  more: Partial<Dial> = {},
+) {
   const groups: string[] = [];
-  while (groups.length < loads.length) groups.push(await generator.open({ ...dial, ...more }, { beside: groups[0] }));
+  while (groups.length < loads.length)
+    groups.push(await generator.open({ ...dial, ...more }, { beside: groups[0] }));
   const flows = loads.map((load, i) => ({ ...load, group: groups[i]! }));
   const results = await generator.run(flows, { warmUp: WARM_UP_SECONDS, seconds });
   for (const group of groups) await generator.close(group);
