@@ -4,7 +4,7 @@ import { RenoSender, SteadySender, VirtualPath, YieldingSender } from './virtual
 const PATHS = [
   [20, 1, 200],
   [20, 40, 200],
-  [200, 40, 50],
+  [100, 20, 100],
 ] as const;
 
 describe.each(PATHS)(

@@ -1,12 +1,13 @@
 //! The transport parameters of both ends.
 
+use super::connection_ids::Steering;
 use super::{congestion, tls};
-use aws_lc_rs::{hkdf, hmac, rand};
+use aws_lc_rs::{hkdf, hmac};
 use napi::bindgen_prelude::Uint8Array;
 use napi_derive::napi;
 use quinn_proto::{
-    AckFrequencyConfig, ClientConfig, ConnectionId, ConnectionIdGenerator, EndpointConfig,
-    MtuDiscoveryConfig, ServerConfig, TransportConfig, VarInt,
+    AckFrequencyConfig, ClientConfig, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TransportConfig,
+    VarInt,
 };
 use std::io;
 use std::sync::Arc;
@@ -112,38 +113,7 @@ pub fn client(options: &ClientOptions) -> io::Result<ClientConfig> {
 pub fn endpoint(options: &ServerOptions) -> EndpointConfig {
     // With a key that outlives the worker, its replacement can reset the connections that it lost.
     let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &options.secret)));
-    let steering = Steering { worker: options.worker, workers: options.workers };
+    let steering = Steering::new(options);
     config.cid_generator(move || Box::new(steering));
     config
-}
-
-/// Connection IDs whose first byte leads to this worker; see `bind_quic`.
-#[derive(Clone, Copy)]
-pub struct Steering {
-    pub worker: u32,
-    pub workers: u32,
-}
-
-impl Steering {
-    /// GRO can join packets of several connections from one address, and steers them all by the first.
-    pub fn is_for_another_worker(&self, packet: &[u8]) -> bool {
-        matches!(*packet, [0..0x80, id, ..] if u32::from(id) % self.workers != self.worker)
-    }
-}
-
-impl ConnectionIdGenerator for Steering {
-    fn generate_cid(&mut self) -> ConnectionId {
-        let mut id = [0; 8];
-        rand::fill(&mut id).expect("the kernel has random bytes");
-        id[0] = (u32::from(id[0]) % (256 / self.workers) * self.workers + self.worker) as u8;
-        ConnectionId::new(&id)
-    }
-
-    fn cid_len(&self) -> usize {
-        8
-    }
-
-    fn cid_lifetime(&self) -> Option<Duration> {
-        None
-    }
 }

@@ -1,7 +1,8 @@
 //! A QUIC socket: a listener, or the socket of one client connection.
 
-use super::config::{self, ClientOptions, ServerOptions, Steering};
+use super::config::{self, ClientOptions, ServerOptions};
 use super::connection::Connection;
+use super::connection_ids::Steering;
 use crate::batch::{Count, Counts};
 use crate::udp::Route;
 use crate::udp::send::{MAX_RUN_BYTES, MAX_SEGMENTS, Sender};
@@ -59,7 +60,7 @@ impl Endpoint {
     pub fn configure(&mut self, options: &ServerOptions) -> io::Result<()> {
         self.quic.set_server_config(Some(Arc::new(config::server(options)?)));
         self.listening = Some(Listening {
-            steering: Steering { worker: options.worker, workers: options.workers },
+            steering: Steering::new(options),
             greeting: Bytes::copy_from_slice(&options.greeting),
             max_streams: options.max_streams,
             max_handshakes: options.max_handshakes as usize,

@@ -8,6 +8,7 @@ mod backlog;
 pub mod config;
 mod congestion;
 pub mod connection;
+mod connection_ids;
 pub mod endpoint;
 mod rounds;
 mod streams;
