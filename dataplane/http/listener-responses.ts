@@ -3,7 +3,7 @@ import { limitCounter } from '../telemetry/counters.js';
 import type { Endpoint } from '../wire/packet.js';
 import type { ResponseHead } from '../wire/http-message.js';
 import { refusalHead, type Refusal } from '../wire/proxy-status.js';
-import type { HttpConnection, ServerEvents } from './request-stream.js';
+import type { HttpConnection, Rejection, ServerEvents } from './request-stream.js';
 
 const largeHeaders = limitCounter('header_bytes');
 
@@ -28,6 +28,14 @@ export function reject(
     cause: refusal.details,
   });
   return refusalHead(refusal);
+}
+
+export type HandshakeFailure = Omit<Rejection, 'remote' | 'version'>;
+
+export function failedHandshake(overCertificate: boolean, reason: string): HandshakeFailure {
+  return overCertificate
+    ? { status: 0, error: 'tls_certificate_error', cause: `the client refused our certificate: ${reason}` }
+    : { status: 0, error: 'tls_protocol_error', cause: `the TLS handshake failed: ${reason}` };
 }
 
 export function withLength({ status, fields }: ResponseHead, content: Buffer): ResponseHead {

@@ -2,7 +2,13 @@
  * Converts between request or response heads and the field lines of HTTP/2 and /3, whose rules agree (RFC
  * 9113 section 8, RFC 9114 section 4).
  */
-import { addField, type Fields, type RequestHead, type ResponseHead } from '../wire/http-message.js';
+import {
+  addField,
+  asksForTunnel,
+  type Fields,
+  type RequestHead,
+  type ResponseHead,
+} from '../wire/http-message.js';
 import { MalformedError } from '../wire/malformed.js';
 import type { FieldLine } from './header-coding/field-line.js';
 
@@ -30,7 +36,7 @@ export function responseLines(head: ResponseHead): FieldLine[] {
   return [[':status', String(head.status)], ...Object.entries(head.fields)];
 }
 
-/** Throws a MalformedError. What a method other than CONNECT needs is left to whoever serves it. */
+/** Throws a MalformedError. What a draft's method needs is left to whoever serves it. */
 export function readRequestHead(lines: readonly FieldLine[]): RequestHead {
   const { pseudo, fields } = sortLines(lines, REQUEST_PSEUDO_FIELDS);
   const { method, protocol, scheme, path, authority = fields.host } = pseudo;
@@ -42,6 +48,8 @@ export function readRequestHead(lines: readonly FieldLine[]): RequestHead {
     }
   } else if (method === 'CONNECT' && (!authority || scheme !== undefined || path !== undefined)) {
     throw new MalformedError('a CONNECT without :protocol needs :authority, and no :scheme or :path');
+  } else if (!asksForTunnel({ method }) && (!scheme || !path)) {
+    throw new MalformedError('a request for a URL needs :scheme and :path');
   }
   return { method, protocol, scheme, authority, path, fields };
 }

@@ -22,9 +22,14 @@ export interface ResponseHead {
   readonly fields: Fields;
 }
 
+/** By CONNECT, or by a draft's method. */
+export function asksForTunnel({ method }: Pick<RequestHead, 'method'>): boolean {
+  return method.startsWith('CONNECT');
+}
+
 /** Whether it is a request for a plain http:// URL, which the proxy passes on to the origin. */
-export function isForwarded({ method, scheme }: RequestHead): boolean {
-  return !method.startsWith('CONNECT') && scheme?.toLowerCase() === 'http';
+export function isForwarded(head: RequestHead): boolean {
+  return !asksForTunnel(head) && head.scheme?.toLowerCase() === 'http';
 }
 
 /** Adds a line to a section that is being read. Cookies have a separator of their own (RFC 9113 section 8.2.3). */

@@ -1,7 +1,7 @@
 /** The proxy's end of an HTTP/2 connection: requests and their priority signals. */
 import type { Limits } from '../../../crds/limits.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
-import { isForwarded, type RequestHead } from '../../wire/http-message.js';
+import { asksForTunnel, isForwarded, type RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import type { FieldLine } from '../header-coding/field-line.js';
 import { altSvc, headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
@@ -73,6 +73,7 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     const head = this.readRequest(stream, fields);
     if (!head) return this.countWastedStream();
     stream.forwarded = isForwarded(head);
+    stream.mayHaveTrailers = !asksForTunnel(head);
     this.events.onRequest(this, stream, head);
     if (priority !== undefined && !stream.closed) stream.receiver.onPriorityUpdate?.(priority);
     if (endStream) stream.onPeerEnd();
@@ -96,7 +97,7 @@ export class Http2Server extends Http2Connection implements ServerConnection {
     if (ours || !stream.answered) this.countWastedStream();
   }
 
-  /** HEADERS on a stream that is not new. Only a request for a URL may end in trailers, which are dropped. */
+  /** HEADERS on a stream that is not new. Trailers end the request, and are dropped. */
   private onLaterHeaders(id: number, fields: FieldLine[] | undefined, endStream: boolean): void {
     const stream = this.streams.get(id);
     const isRequest = fields?.some(([name]) => name.startsWith(':'));
@@ -105,7 +106,7 @@ export class Http2Server extends Http2Connection implements ServerConnection {
       if (isRequest) throw protocolError(`a request came on stream ${id}, which is closed`);
     } else if (stream.peerEnded) {
       this.failStream(stream, Code.STREAM_CLOSED, 'HEADERS followed the end of the stream');
-    } else if (stream.forwarded && endStream && !isRequest) stream.onPeerEnd();
+    } else if (stream.mayHaveTrailers && endStream && !isRequest) stream.onPeerEnd();
     else this.failStream(stream, Code.PROTOCOL_ERROR, 'HEADERS came on an open stream');
   }
 

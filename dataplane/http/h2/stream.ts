@@ -21,7 +21,7 @@ const ABORT_CODES: Record<AbortCause, number> = {
 
 /** A WINDOW_UPDATE for less than this share of the window costs more than it gives. */
 const MIN_UPDATE_SHARE = 1 / 8;
-const RECEIVE: WindowKind = { least: INITIAL_WINDOW, ample: STREAM_WINDOW, most: STREAM_WINDOW };
+const RECEIVE: WindowKind = { least: INITIAL_WINDOW, ample: STREAM_WINDOW / 2, most: STREAM_WINDOW };
 
 export class Http2Stream implements RequestStream {
   receiver = IGNORE_STREAM;
@@ -29,6 +29,8 @@ export class Http2Stream implements RequestStream {
   answered = false;
   /** The request is for an http:// URL. */
   forwarded = false;
+  /** A tunnel's request has none (RFC 9113 section 8.5). */
+  mayHaveTrailers = false;
   peerEnded = false;
   closed = false;
   receiveWindow = INITIAL_WINDOW;

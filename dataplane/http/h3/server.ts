@@ -5,12 +5,12 @@ import type { Engine } from '../../io/engine.js';
 import type { QuicConnection } from '../../io/quic-connection.js';
 import { QuicListener } from '../../io/quic-listener.js';
 import { limitCounter } from '../../telemetry/counters.js';
-import { isForwarded, type RequestHead } from '../../wire/http-message.js';
+import { asksForTunnel, type RequestHead } from '../../wire/http-message.js';
 import { MalformedError } from '../../wire/malformed.js';
 import { encodeVarints } from '../../wire/varint.js';
 import type { FieldLine } from '../header-coding/field-line.js';
 import type { ListenerOptions } from '../listener-options.js';
-import { headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
+import { failedHandshake, headersTooLarge, malformedRequest, reject } from '../listener-responses.js';
 import { readRequestHead } from '../message-head.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import { ALPN, ConnectionError, ERROR, FRAME, encodeFrame } from './codes.js';
@@ -71,7 +71,7 @@ class Http3ServerConnection extends Http3Connection implements ServerConnection 
     this.earlyPriorities.delete(stream.id);
     const head = this.readHead(stream, lines);
     if (!head) return true;
-    stream.forwarded = isForwarded(head);
+    stream.mayHaveTrailers = !asksForTunnel(head);
     this.events.onRequest(this, stream, head);
     if (priority !== undefined) stream.receiver.onPriorityUpdate?.(priority);
     return true;
@@ -177,6 +177,11 @@ export class Http3Listener {
         quic.handler = connection;
         connection.admitted = events.onConnection(connection);
         if (!connection.admitted) quic.close(ERROR.excessiveLoad, 'too many connections');
+      },
+      onHandshakeFailed(remote, cause, reason) {
+        // A handshake that times out may have come from a forged address.
+        if (cause !== 'certificate' && cause !== 'protocol') return;
+        events.onRejected?.({ remote, version: '3', ...failedHandshake(cause === 'certificate', reason) });
       },
       onException: (error) => events.onException?.(error),
     });

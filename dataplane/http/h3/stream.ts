@@ -65,8 +65,8 @@ export class Http3Stream implements RequestStream, TlvHandler {
   answered = false;
   /** Whether the peer's head has come. */
   hasHead = false;
-  /** The request is for an http:// URL, so it may end in trailers, which are dropped. */
-  forwarded = false;
+  /** They are dropped. A tunnel's request has none (RFC 9114 section 4.4). */
+  mayHaveTrailers = false;
   /** The response is no tunnel, so its end is the end of the stream. */
   private isMessage = false;
   private readonly frames = new TlvReader(this);
@@ -190,7 +190,7 @@ export class Http3Stream implements RequestStream, TlvHandler {
       this.takeHead(undefined);
       return 'skip';
     }
-    if (type === FRAME.headers && this.forwarded) return 'skip';
+    if (type === FRAME.headers && this.mayHaveTrailers) return 'skip';
     if (type === FRAME.data && this.hasHead && this.contentFrame === type) return 'pieces';
     // To a client that uses no draft, this is an unknown frame like any other.
     if (type === FRAME.capsule && this.contentFrame !== type) return 'skip';

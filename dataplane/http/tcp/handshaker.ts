@@ -9,7 +9,7 @@ import { constants, X509Certificate } from 'node:crypto';
 import type { Socket } from 'node:net';
 import tls from 'node:tls';
 import type { ListenerOptions } from '../listener-options.js';
-import type { Rejection } from '../request-stream.js';
+import { failedHandshake, type HandshakeFailure } from '../listener-responses.js';
 import { INCOMPLETE, serverNameIn } from './client-hello.js';
 
 /** The cheapest first. For TLS 1.2, only those that RFC 9113 section 9.2.2 allows. */
@@ -26,8 +26,6 @@ const TLS_OPTIONS = constants.SSL_OP_NO_RENEGOTIATION | constants.SSL_OP_PRIORIT
 const NAME_MATCHING = { subject: 'never', partialWildcards: false } as const;
 /** Each read parses the ClientHello anew. One that comes in more reads gets the default certificate. */
 const MAX_HELLO_READS = 64;
-
-export type HandshakeFailure = Pick<Rejection, 'error' | 'cause'>;
 
 export interface HandshakeEvents {
   onSecure(socket: tls.TLSSocket): void;
@@ -113,13 +111,7 @@ function explain(
     const clientLeft = socket.readableEnded || syscall !== undefined;
     if (!clientLeft || !tcp?.bytesWritten) return undefined;
     // Node's clients, for one, refuse a certificate without an alert.
-    return {
-      error: 'tls_protocol_error',
-      cause: 'the client hung up on seeing our certificate, and may not trust it',
-    };
+    return failedHandshake(false, 'the client hung up on seeing our certificate, and may not trust it');
   }
-  const detail = reason ?? code;
-  return /ALERT_.*(CERTIFICATE|UNKNOWN_CA)/.test(code)
-    ? { error: 'tls_certificate_error', cause: `the client refused our certificate: ${detail}` }
-    : { error: 'tls_protocol_error', cause: `the TLS handshake failed: ${detail}` };
+  return failedHandshake(/ALERT_.*(CERTIFICATE|UNKNOWN_CA)/.test(code), reason ?? code);
 }

@@ -19,10 +19,11 @@ import { Http1Server } from '../h1/server.js';
 import { PREFACE } from '../h2/frames.js';
 import { Http2Server } from '../h2/server.js';
 import type { ListenerOptions } from '../listener-options.js';
+import type { HandshakeFailure } from '../listener-responses.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import { endpoint, type LinkReceiver, TlsLink } from '../tls/tls-link.js';
 import type { AcceptedSockets } from './accepted-sockets.js';
-import { type HandshakeEvents, type HandshakeFailure, Handshaker } from './handshaker.js';
+import { type HandshakeEvents, Handshaker } from './handshaker.js';
 
 /** Several round trips of a bad link, with retransmissions. */
 export const HANDSHAKE_TIMEOUT_MS = 10_000;
@@ -168,7 +169,7 @@ export class TlsListener {
   private onFailure(tcp: net.Socket | undefined, failure: HandshakeFailure): void {
     failedHandshakes.add();
     const remote = (tcp && this.remoteOf.get(tcp)) ?? endpoint();
-    this.events.onRejected?.({ remote, status: 0, ...failure });
+    this.events.onRejected?.({ remote, ...failure });
   }
 
   private sweep(): void {
