@@ -22,13 +22,14 @@ import type { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
 import { type Framing, PAYLOAD_ONLY } from '../../../wire/framing/framing.js';
 import type { Fields, RequestHead } from '../../../wire/http-message.js';
 import { MalformedError } from '../../../wire/malformed.js';
-import { nextHopStatus, refusalHead, type Refusal } from '../../../wire/proxy-status.js';
+import { nextHopStatus, type Refusal } from '../../../wire/proxy-status.js';
 import type { Grant } from '../../grant.js';
 import type { TunnelOutcome } from '../../messages.js';
 import { KINDS } from '../../tunnel-kinds.js';
 import { chooseFraming } from './choose-framing.js';
 import { Meter } from './meter.js';
 import type { PendingRequest } from './pending-request.js';
+import { sendRefusal } from './send-refusal.js';
 import type { Acceptance, ByteReceiver, Pipe, ResponsePipe, Tunnel } from './tunnel.js';
 
 export interface TunnelHost {
@@ -143,8 +144,7 @@ export class ProxyTunnel implements Tunnel {
 
   refuse(refusal: Refusal): void {
     if (this.closed) return;
-    this.stream.receiver = IGNORE_STREAM;
-    this.stream.respond(refusalHead(refusal));
+    sendRefusal(this.stream, this.head, refusal);
     this.finish(refusal.details, refusal);
   }
 
