@@ -1,4 +1,5 @@
 /** `client-config`: all that a client needs, gathered from a MasqueProxy's status and its Secrets. */
+import { domainToASCII } from 'node:url';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { clientConfig, type ClientConfig } from '../../dataplane/contract/client-config.js';
 import { readCertificates, readToken } from '../../dataplane/contract/keys/key-material.js';
@@ -6,9 +7,13 @@ import { htpasswdEntries, isPasswordHash } from '../../dataplane/contract/keys/p
 import { appleProfile } from './apple-profile.js';
 import type { Cluster } from './cluster.js';
 import { messageOf, PluginError, serialize, warn } from './output.js';
+import { environment, firefoxExtension, pacFile, UDP_TEMPLATE, type WebClient } from './web-clients.js';
+
+/** Who reads each format that is for another project's client. */
+const CLIENTS = { apple: 'an Apple device', firefox: 'Firefox', pac: 'a browser', env: 'a program' };
 
 export interface ClientConfigFlags {
-  readonly output: 'yaml' | 'json' | 'apple';
+  readonly output: 'yaml' | 'json' | keyof typeof CLIENTS;
   readonly identity?: string;
   readonly token: boolean;
   readonly endpoint?: string[];
@@ -63,7 +68,11 @@ async function caCertificateOf(
   });
 }
 
-async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string): Promise<string | undefined> {
+async function credentialOf(
+  cluster: Cluster,
+  proxy: MasqueProxy,
+  identity?: string,
+): Promise<WebClient['credential']> {
   const name = proxy.status?.secrets?.tokens;
   if (!name) {
     if (identity !== undefined)
@@ -81,7 +90,7 @@ async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string):
   const identities = Object.keys(tokens).filter((key) => !isHashed(tokens[key]!));
   const chosen = identity ?? (identities.length === 1 ? identities[0] : undefined);
   if (chosen !== undefined && identities.includes(chosen)) {
-    return readingSecret(name, () => readToken(tokens[chosen]!));
+    return { identity: chosen, token: readingSecret(name, () => readToken(tokens[chosen]!)) };
   }
   const hashed = Object.entries(tokens)
     .filter(([, text]) => isHashed(text))
@@ -97,35 +106,71 @@ async function tokenOf(cluster: Cluster, proxy: MasqueProxy, identity?: string):
   );
 }
 
+/** As a browser gives it to a PAC file or an extension. */
+function domainOf(text: string): string {
+  const domain = domainToASCII(text.replace(/^\*?\.|\.$/g, ''));
+  if (/^[\w.-]+$/.test(domain) && !/[/?#]/.test(text)) return domain;
+  throw new PluginError(`${JSON.stringify(text)} is not a domain; write one such as example.com`);
+}
+
+function checkFlags({ output, matchDomain, identity }: ClientConfigFlags): void {
+  if (output === 'env' && matchDomain) {
+    throw new PluginError(
+      'environment variables cannot limit a proxy to some domains; use -o pac or -o firefox',
+    );
+  }
+  if (output === 'pac' && identity !== undefined) {
+    throw new PluginError('a PAC file holds no credentials, and the browser asks for them; drop --identity');
+  }
+  if (output === 'firefox' && process.stdout.isTTY) {
+    throw new PluginError('a Firefox extension is a zip file; send the output to one, as in > masque.xpi');
+  }
+}
+
 export async function showClientConfig(
   cluster: Cluster,
   name: string | undefined,
   flags: ClientConfigFlags,
 ): Promise<void> {
+  checkFlags(flags);
+  const { output, matchDomain: matchDomains = [] } = flags;
   const proxy = await onlyProxy(cluster, name);
   const { metadata, spec, status } = proxy;
   if (!status?.secrets) throw notReady(proxy, 'certificate');
   const urls = (flags.endpoint ?? status.authorities ?? []).map((text) => endpointUrl(text, proxy));
-  const [first] = urls;
+  const [first, ...others] = urls;
   if (!first) throw notReady(proxy, 'endpoint');
 
   const isNamed = (url: URL): boolean =>
     spec.hostnames?.some((host) => host.toLowerCase() === url.hostname) ?? false;
+  const credential =
+    flags.token && output !== 'pac' ? await credentialOf(cluster, proxy, flags.identity) : undefined;
   const config: ClientConfig = clientConfig.parse({
     proxies: urls.map((url) => url.origin),
     serverName: urls.every(isNamed) ? undefined : status.serverName,
     ca: await caCertificateOf(cluster, proxy),
-    token: flags.token ? await tokenOf(cluster, proxy, flags.identity) : undefined,
+    token: credential?.token,
     authHeader: spec.auth?.header,
   });
-  if (flags.output !== 'apple') return void process.stdout.write(serialize(config, flags.output));
+  if (output === 'yaml' || output === 'json') return void process.stdout.write(serialize(config, output));
 
-  if (!isNamed(first)) {
-    warn(`warning: an Apple device expects ${first.hostname} in the certificate; add it to spec.hostnames.`);
+  // None of these clients can be told another name to expect.
+  const dialled = output === 'apple' || output === 'env' ? [first] : urls;
+  for (const { hostname } of dialled.filter((url) => !isNamed(url))) {
+    warn(`warning: ${CLIENTS[output]} expects ${hostname} in the certificate; add it to spec.hostnames.`);
   }
-  // Every proxy serves the default template of RFC 9298 section 3.
-  const template = `${first.origin}/.well-known/masque/udp/{target_host}/{target_port}/`;
-  process.stdout.write(
-    appleProfile({ ...metadata, template, matchDomains: flags.matchDomain ?? [] }, config),
-  );
+  if (output === 'apple') {
+    const template = first.origin + UDP_TEMPLATE;
+    return void process.stdout.write(appleProfile({ ...metadata, template, matchDomains }, config));
+  }
+  const render = { firefox: firefoxExtension, pac: pacFile, env: environment }[output];
+  const client = { name: metadata.name, matchDomains: matchDomains.map(domainOf), credential };
+  process.stdout.write(render({ ...client, endpoints: [first, ...others] }));
+  if (config.ca)
+    warn(`note: ${CLIENTS[output]} must also trust the proxy's CA, which this output does not hold.`);
+  if (config.ca && output === 'firefox') {
+    warn(
+      'note: with a private CA, Firefox uses HTTP/3 only if network.http.http3.disable_when_third_party_roots_found is false.',
+    );
+  }
 }

@@ -54,14 +54,20 @@ for (const [listing, description] of [
 
 program
   .command('client-config')
-  .description('write the file for `masque udp|ip|check --config`, or an Apple relay profile')
+  .description('write the file for `masque udp|ip|check --config`, or the settings for another client')
   .argument('[name]', 'the MasqueProxy (default: the only one in the namespace)')
   .option('--identity <identity>', 'whose token to include (default: the only one)')
   .option('--no-token', 'include no token')
   .option('--endpoint <host:port>', "dial this, not the status's endpoints; repeatable", repeated)
-  .option('--match-domain <domain>', 'with -o apple, relay only this domain; repeatable', repeated)
+  .option(
+    '--match-domain <domain>',
+    'with -o apple, firefox or pac, carry only this domain; repeatable',
+    repeated,
+  )
   .addOption(
-    new Option('-o, --output <format>', 'the format').choices(['yaml', 'json', 'apple']).default('yaml'),
+    new Option('-o, --output <format>', 'the format')
+      .choices(['yaml', 'json', 'apple', 'firefox', 'pac', 'env'])
+      .default('yaml'),
   )
   .action(async (name: string | undefined, flags: ClientConfigFlags, command: Command) =>
     (await import('./client-config.js')).showClientConfig(await connect(command), name, flags),

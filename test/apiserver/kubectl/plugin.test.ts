@@ -4,10 +4,17 @@
  */
 import { createHash, X509Certificate } from 'node:crypto';
 import { readFileSync, symlinkSync } from 'node:fs';
+import { unzipSync } from 'fflate';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { API_VERSION } from '../../../crds/fields.js';
 import { PROXY_LABEL } from '../../../dataplane/contract/pod-contract.js';
+import {
+  environment,
+  firefoxExtension,
+  pacFile,
+  type WebClient,
+} from '../../../operator/kubectl/web-clients.js';
 import { ControlPlane } from '../../cluster/control-plane.js';
 import { startProxy, suiteLab, udpTarget, type RunningProxy, type UdpTarget } from '../../lab/vitest.js';
 import { LocalSender, masque, masqueUdp, proxyFlags, textOf } from '../../proxy/client/masque-client.js';
@@ -205,7 +212,30 @@ describe.runIf(canRun('kubectl masque', 'go', 'python3'))('kubectl masque', () =
     expect(stderr).toContain('add it to spec.hostnames');
   });
 
+  it('writes the settings for browsers and programs, which test/proxy/web gives to real ones', async () => {
+    const client: WebClient = {
+      name: 'edge',
+      endpoints: [new URL(edge.url)],
+      matchDomains: [],
+      credential: { identity: 'alice', token: edge.token },
+    };
+    const variables = await plugin('client-config', '-o', 'env', '--identity', 'alice');
+    expect(variables.stdout).toBe(environment(client));
+    expect(variables.stderr).toMatch(/add it to spec.hostnames.*\n.*must also trust the proxy's CA/);
+
+    const pac = await plugin('client-config', '-o', 'pac', '--match-domain', '*.Bücher.test');
+    expect(pac.stdout).toBe(pacFile({ ...client, matchDomains: ['xn--bcher-kva.test'] }));
+
+    const file = lab.file('masque.xpi', '');
+    const command = `${plane.kubectl.command[0]} masque client-config -o firefox --identity alice > ${file}`;
+    await lab.loopback.sh(command, { env });
+    expect(unzipSync(new Uint8Array(readFileSync(file)))).toEqual(unzipSync(firefoxExtension(client)));
+  });
+
   it.concurrent.for<[string[], RegExp]>([
+    [['client-config', '-o', 'pac', '--identity', 'alice'], /holds no credentials/],
+    [['client-config', '-o', 'pac', '--match-domain', 'https://a.test/'], /is not a domain/],
+    [['client-config', '-o', 'env', '--match-domain', 'a.test'], /use -o pac or -o firefox/],
     [['status', 'egde'], /no MasqueProxy "egde" in the namespace default.*edge/],
     [['status', '--context', 'locol'], /no context "locol".*local/],
     [['client-config'], /choose with --identity .*: alice, markup/],
