@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { cached } from './cache.js';
-import { CHECKOUT, run } from './command.js';
+import { CHECKOUT } from './command.js';
+import { condaEnvironment } from './conda.js';
 import { goPrograms } from './go.js';
 import { has } from './guard.js';
 import { versionStamps } from './kubernetes.js';
@@ -13,7 +14,7 @@ async function download(): Promise<string> {
   const wanted = `kubernetes-server=${OLDEST_KUBERNETES}`;
   return cached('kubernetes-oldest', [wanted], async (folder) => {
     const prefix = `${folder}/environment`;
-    await run(['micromamba', 'create', '--yes', '--quiet', '--prefix', prefix, '-c', 'conda-forge', wanted]);
+    await condaEnvironment(prefix, wanted);
     fs.renameSync(`${prefix}/bin/kube-apiserver`, `${folder}/kube-apiserver`);
     fs.rmSync(prefix, { recursive: true });
   });

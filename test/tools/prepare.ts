@@ -5,7 +5,10 @@ import { CLUSTER_PACKAGES } from '../cluster/cluster.js';
 import { buildImage } from '../cluster/image.js';
 import { buildRelease } from '../cluster/release.js';
 import { LAB_PACKAGES } from '../lab/lab.js';
+import { BROWSER_PACKAGES } from '../peers/browser.js';
+import { coturnProgram } from '../peers/coturn.js';
 import { CHECKOUT } from './command.js';
+import { newCurl } from './curl.js';
 import { debianPackages } from './debian.js';
 import { goPrograms } from './go.js';
 import { has } from './guard.js';
@@ -26,7 +29,9 @@ function findInTests(name: string): string[] {
 const canInstall = has('root') && has('apt-get');
 
 async function peers(): Promise<void> {
-  if (canInstall) await debianPackages(...LAB_PACKAGES, 'prometheus');
+  if (canInstall) await debianPackages(...LAB_PACKAGES, ...BROWSER_PACKAGES, 'prometheus');
+  if (canInstall) await coturnProgram();
+  if (has('micromamba')) await newCurl();
   if (has('python3')) for (const file of findInTests('requirements.txt')) await pythonEnvironment(file);
   if (has('go')) for (const manifest of findInTests('go.mod')) await goPrograms(path.dirname(manifest));
 }
