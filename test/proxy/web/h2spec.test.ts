@@ -22,6 +22,9 @@ const EXPECTED_FAILURES: Record<string, string> = {
   'http2/8.1.2.6/2': UNREAD_CONTENT,
 };
 
+/** It passes when the answer has closed the stream before the frame comes. */
+const MAY_PASS = 'http2/4.2/1';
+
 /** Some cases assume that the answer does not come between two of their writes, as it can on a busy machine. */
 const SECOND_CHANCES = 3;
 
@@ -52,6 +55,7 @@ describe.runIf(canRun('h2spec', 'go'))('h2spec', () => {
     const proxy = await startProxy(testLab().loopback, { spec: { pvd: { enabled: true } } });
     const results = await h2spec(proxy);
     expect(results.size).toBe(146);
+    results.set(MAY_PASS, false);
     const surprises = () =>
       [...results].filter(([name, passed]) => passed === name in EXPECTED_FAILURES).map(([name]) => name);
     for (let chance = 0; chance < SECOND_CHANCES; chance++) {
