@@ -26,6 +26,7 @@ import { RejectionReports } from './rejection-reports.js';
 import { directDialer } from './tunnel/dialer.js';
 import { PendingRequest } from './tunnel/pending-request.js';
 import { ProxyTunnel, type TunnelHost } from './tunnel/proxy-tunnel.js';
+import { sendRefusal } from './tunnel/send-refusal.js';
 import { WorkerPolicy } from './tunnel/worker-policy.js';
 
 /** Requests of one worker that wait for the main thread. Past it they get 503 at once. */
@@ -110,11 +111,12 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
   }
 
   onRefused(id: number, refusal: Refusal): void {
-    this.streamToAnswer(id)?.respond(refusalHead(refusal));
+    const request = this.withoutTunnel(id);
+    if (request) sendRefusal(request.stream, request.head, refusal);
   }
 
   onAnswered(id: number, head: ResponseHead, content: string): void {
-    this.streamToAnswer(id)?.reply(head, Buffer.from(content));
+    this.withoutTunnel(id)?.stream.reply(head, Buffer.from(content));
   }
 
   onRejected(rejection: Rejection): void {
@@ -176,12 +178,12 @@ export class Forwarding implements ServerEvents, TunnelHost, WorkerParts {
   }
 
   /** For a request that gets no tunnel. Undefined if its client has left. */
-  private streamToAnswer(id: number): RequestStream | undefined {
+  private withoutTunnel(id: number): PendingRequest | undefined {
     const { request } = this.answer(id);
     if (request.abandoned) return undefined;
     request.takeEarly();
     request.stream.receiver = IGNORE_STREAM;
-    return request.stream;
+    return request;
   }
 
   private reportPriorities(): void {
