@@ -8,6 +8,8 @@ import {
   MAX_RESPONSE_HEAD_BYTES,
 } from '../../../dataplane/proxy/worker/http/origin-exchange.js';
 import { type RunningProxy, startProxy, suiteLab, tcpTarget, waitFor } from '../../lab/vitest.js';
+import { scriptedClient } from '../../peers/index.js';
+import { canRun } from '../../tools/guard.js';
 import { freeTcpPort } from '../tcp/listener-fixture.js';
 import { dialHttp2 } from '../tcp/node-clients.js';
 import { clientOf, message, origin, rawOrigin } from './origins.js';
@@ -231,6 +233,38 @@ describe.each(['1.1', '2'] as const)('an http:// URL on HTTP/%s', (version) => {
     expect(carried).toBeLessThan(content.length / 2);
     expect(connections[0]!.writableFinished).toBe(false);
     expect((await response.content()).equals(content)).toBe(true);
+  });
+});
+
+describe.runIf(canRun('http:// URLs on HTTP/3', 'go'))('an http:// URL on HTTP/3', () => {
+  it("carries content both ways, with the request's priority", async () => {
+    const { authority } = await origin(loopback);
+    const connection = await (await scriptedClient(loopback)).connect(proxy);
+    const pseudo = { ':method': 'POST', ':scheme': 'http', ':authority': authority, ':path': '/' };
+    const stream = await connection.request({ ...pseudo, priority: 'u=1' });
+    await stream.send('hello');
+    expect(await stream.response()).toMatchObject({ status: 200, headers: { via: '1.1 masque-operator' } });
+    expect(String(await stream.read(5))).toBe('hello');
+    const priorities = await waitFor('the priority', async () => (await proxy.admin.items('priorities'))[0]);
+    expect(priorities).toMatchObject({ urgency: 1 });
+    await stream.end();
+    expect(await logLine(authority)).toMatchObject({ httpVersion: '3', reason: 'the response is complete' });
+  });
+});
+
+describe('a proxy that allows an identity one tunnel', () => {
+  it('counts a request until its response is complete, and finishes it through a drain', async () => {
+    const strict = await startProxy(loopback, { spec: { limits: { perIdentity: [{ tunnels: 1 }] } } });
+    const head = message('HTTP/1.1 200 OK', 'Content-Length: 5');
+    const { authority, connections } = await rawOrigin(loopback, `${head}he`, () => {});
+    const first = await (await clientOf('1.1', strict))(authority);
+    expect((await (await clientOf('2', strict))(authority)).status).toBe(429);
+
+    strict.process.signal('SIGTERM');
+    await waitFor('the drain', async () => (await strict.admin.request('/readyz')).status !== 200);
+    connections[0]!.end('llo');
+    expect(String(await first.content())).toBe('hello');
+    expect(await strict.process.exited).toMatchObject({ code: 0 });
   });
 });
 
