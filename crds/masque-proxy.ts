@@ -13,6 +13,7 @@ import {
   selectorList,
 } from './fields.js';
 import { limits } from './limits.js';
+import { loadBalancer } from './load-balancer.js';
 import { publicAddress } from './public-address.js';
 import { ONLY_WHEN_GIVEN } from './structural-schema.js';
 import { ipTemplate, udpTemplate } from './template-field.js';
@@ -169,6 +170,17 @@ export const masqueProxySpec = z.strictObject({
     .prefault({})
     .meta(ONLY_WHEN_GIVEN)
     .describe('Bound UDP, which WebRTC needs: one port that talks to many peers.'),
+  egress: z
+    .strictObject({
+      sourceAddresses: z
+        .array(cidr)
+        .max(64)
+        .default([])
+        .describe('What targets see as the source. Of these, each node uses the addresses that it holds.'),
+    })
+    .prefault({})
+    .meta(ONLY_WHEN_GIVEN)
+    .describe('How traffic leaves for targets.'),
   admin: z
     .strictObject({
       port: port.default(9464).describe('A TCP port on each node.'),
@@ -249,6 +261,10 @@ export const masqueProxySpec = z.strictObject({
     })
     .optional()
     .describe('A Service in front of the pods.'),
+  loadBalancer: loadBalancer
+    .prefault({})
+    .meta(ONLY_WHEN_GIVEN)
+    .describe('What the pods do for a load balancer in front of them.'),
   nodeSelector: stringMap.optional().describe('Labels of the nodes to run on. Left out, all Linux nodes.'),
   tolerations: z
     .array(

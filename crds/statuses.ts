@@ -24,6 +24,7 @@ const endpoint = z.object({
   address: text("The node's external address, or else its internal one."),
   port: z.int().describe('The UDP and TCP port.'),
   ready: z.boolean().describe('Whether the pod takes new tunnels.'),
+  serverId: text("The pod's server ID for QUIC-LB, in hex, unless AWS gives it.").optional(),
 });
 
 export const masqueProxyStatus = z

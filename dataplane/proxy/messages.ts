@@ -26,6 +26,8 @@ export interface WorkerConfig {
     readonly alternates?: { cert: string; key: string }[];
     readonly clientCa?: string;
   };
+  /** From `spec.loadBalancer.quicLB`. It stays the same for the life of the process. `key` has 16 bytes. */
+  readonly quicLb?: { readonly configId: number; readonly serverId: Uint8Array; readonly key?: Uint8Array };
 }
 
 /** The `workerData` of worker/main.ts. The main thread keeps the sockets open, so a replacement gets the same. */

@@ -19,7 +19,7 @@ export const MAX_SECRET_BYTES = 2 ** 20;
 
 /** What a Secret is for. In the pod's manifests this is also its name. */
 export type Role = SingleRole | `sni-${string}`;
-export type SingleRole = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys';
+export type SingleRole = 'tls' | 'admin' | 'tokens' | 'client-ca' | 'jwt-keys' | 'quic-lb';
 /** The checked contents of the Secrets that a proxy uses: certificates, keys and tokens. */
 export type Materials = Partial<Record<Role, SecretData>>;
 

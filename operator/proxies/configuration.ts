@@ -18,6 +18,7 @@ import {
 } from '../../dataplane/contract/keys/key-material.js';
 import { htpasswdEntries, isPasswordHash } from '../../dataplane/contract/keys/password-hashes.js';
 import { CONFIG_REVISION_ANNOTATION } from '../../dataplane/contract/pod-contract.js';
+import { readQuicLbKey } from '../../dataplane/contract/quic-lb.js';
 import {
   MANIFESTS_KEY,
   MAX_SECRET_BYTES,
@@ -57,6 +58,7 @@ const READERS: Record<SingleRole, Reader> = {
     return { 'ca.crt': [...authorities, ...lists.map(({ pem }) => pem)].join('') };
   },
   'jwt-keys': (data, warn) => ({ 'jwks.json': JSON.stringify({ keys: readJwtKeys(data, warn) }) }),
+  'quic-lb': (data) => ({ key: readQuicLbKey(required(data, 'key')) }),
 };
 
 /** By its Secret's name and not its place in the list, so that its last good content is never another's. */
@@ -73,7 +75,7 @@ export function readerOf(role: Role): Reader {
 }
 
 export function sourcesOf(proxy: string, spec: MasqueProxySpec): Source[] {
-  const { tls, additionalCertificates, admin, auth } = spec;
+  const { tls, additionalCertificates, admin, auth, loadBalancer } = spec;
   const given = (role: Role, field: string, name: string | undefined): Source | undefined =>
     name ? { role, name, field: `spec.${field}` } : undefined;
   const generated = (role: 'tls' | 'admin' | 'tokens'): Source => ({ role, name: secretName(proxy, role) });
@@ -85,6 +87,7 @@ export function sourcesOf(proxy: string, spec: MasqueProxySpec): Source[] {
       (hasOtherCredentials ? undefined : generated('tokens')),
     given('client-ca', 'auth.clientCertificates.secretName', auth.clientCertificates?.secretName),
     given('jwt-keys', 'auth.jwt.secretName', auth.jwt?.secretName),
+    given('quic-lb', 'loadBalancer.quicLB.keySecretName', loadBalancer.quicLB?.keySecretName),
     ...additionalCertificates.map(({ secretName: name }, index) =>
       given(additionalRole(name), `additionalCertificates[${index}].secretName`, name),
     ),
@@ -94,6 +97,7 @@ export function sourcesOf(proxy: string, spec: MasqueProxySpec): Source[] {
 /** Leaves out what only Kubernetes acts on, and names each Secret by its role. */
 function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpec {
   const { nodeSelector, tolerations, resources, service, auth, ...rest } = spec;
+  const { quicLB } = spec.loadBalancer;
   const reference = (role: Role): { secretName: Role } | undefined => materials[role] && { secretName: role };
   return {
     ...rest,
@@ -102,6 +106,10 @@ function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpe
       ({ secretName: name }) => reference(additionalRole(name)) ?? [],
     ),
     admin: { ...spec.admin, tokenSecretName: 'admin' },
+    loadBalancer: {
+      ...spec.loadBalancer,
+      quicLB: quicLB && { ...quicLB, keySecretName: reference('quic-lb')?.secretName },
+    },
     auth: {
       ...auth,
       tokens: reference('tokens'),

@@ -21,9 +21,10 @@ import {
   CONFIG_FILE,
   PROXY_LABEL,
 } from '../../dataplane/contract/pod-contract.js';
+import { SERVER_ID_VARIABLE } from '../../dataplane/contract/quic-lb.js';
 import { MANIFESTS_KEY } from '../fleet/stored-configuration.js';
 import { ADMIN_PORT, CONTAINER, FORWARDS_IP_ANNOTATION, QUIC_PORT } from '../world/pod-facts.js';
-import { labelsFor, ownedMetadata, type Desired } from './owned-objects.js';
+import { digest, labelsFor, ownedMetadata, type Desired } from './owned-objects.js';
 import { nodeSelectorOf } from './placement.js';
 
 export interface PodSettings {
@@ -35,6 +36,8 @@ export interface PodSettings {
   tunAccess: string;
 }
 
+/** Asks the AWS Load Balancer Controller to give the named containers a server ID. */
+const AWS_QUIC_ANNOTATION = 'service.beta.kubernetes.io/aws-load-balancer-quic-enabled-containers';
 const NOBODY = 65532;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 /** After the drain: time to close what is left and to remove the device, routes and rules. */
@@ -100,11 +103,14 @@ export function renderDaemonSet(proxy: MasqueProxy, spec: MasqueProxySpec, setti
     { name: 'https', containerPort: spec.port, protocol: 'TCP' },
     { name: ADMIN_PORT, containerPort: spec.admin.port, protocol: 'TCP' },
   ];
+  const { quicLB } = spec.loadBalancer;
+  const nodeAddress = { name: SERVER_ID_VARIABLE, valueFrom: { fieldRef: { fieldPath: 'status.hostIP' } } };
   const container: V1Container = {
     name: CONTAINER,
     image: settings.image,
     imagePullPolicy: settings.pullPolicy,
     command: ['masque', 'serve', '-f', CONFIG_FILE, '--assignment', ASSIGNMENT_FILE],
+    env: quicLB?.serverIdFrom === 'NodeAddress' ? [nodeAddress] : undefined,
     // Declared, so that the scheduler keeps two pods with one port apart.
     ports: ports.map((port) => ({ ...port, hostPort: port.containerPort })),
     readinessProbe: probe('/readyz', 2, 3),
@@ -122,6 +128,9 @@ export function renderDaemonSet(proxy: MasqueProxy, spec: MasqueProxySpec, setti
   const annotations = {
     // A pod cannot change its number of workers, so a change must make new pods.
     [`${GROUP}/workers`]: String(spec.workers ?? 'auto'),
+    // Nor the form of its connection IDs.
+    ...(quicLB && { [`${GROUP}/quic-lb`]: digest(quicLB) }),
+    ...(quicLB?.serverIdFrom === 'AWS' && { [AWS_QUIC_ANNOTATION]: CONTAINER }),
     ...(forwardsIp && { [FORWARDS_IP_ANNOTATION]: 'true' }),
   };
   const daemonSet: V1DaemonSetSpec = {

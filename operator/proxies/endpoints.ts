@@ -4,6 +4,7 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { serviceHostname } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
+import { serverIdOfAddress } from '../../dataplane/contract/quic-lb.js';
 import type { Node, Pod, Service } from '../kube/trimmed.js';
 import { isReady, portOf, QUIC_PORT } from '../world/pod-facts.js';
 import { byAge } from '../world/pool-ranges.js';
@@ -46,6 +47,28 @@ export function isDialable(name: string): boolean {
   return !name.startsWith('*');
 }
 
+/** A pod on the host's network has its node's address. */
+function serverIdOf({ loadBalancer: { quicLB } }: MasqueProxySpec, { status }: Pod): string | undefined {
+  if (quicLB?.serverIdFrom !== 'NodeAddress' || !status.podIP) return undefined;
+  return serverIdOfAddress(status.podIP, quicLB.serverIdLength);
+}
+
+/** A warning if the pods of two nodes have one server ID, so that a balancer cannot tell them apart. */
+export function sharedServerIds(spec: MasqueProxySpec, pods: Pod[]): string[] {
+  const holders = new Map<string, string | undefined>();
+  for (const pod of pods) {
+    const [id, node] = [serverIdOf(spec, pod), pod.spec.nodeName];
+    if (!id) continue;
+    const other = holders.get(id) ?? node;
+    if (other !== node) {
+      const clash = `the nodes ${other} and ${node} both have the server ID ${id}`;
+      return [`spec.loadBalancer.quicLB.serverIdLength: ${clash}; choose a greater length`];
+    }
+    holders.set(id, node);
+  }
+  return [];
+}
+
 export function describeEndpoints(
   spec: MasqueProxySpec,
   pods: Pod[],
@@ -64,6 +87,7 @@ export function describeEndpoints(
       address,
       port: portOf(pod, QUIC_PORT) ?? spec.port,
       ready: isReady(pod),
+      serverId: serverIdOf(spec, pod),
     };
   });
   const authority = (host: string, port = spec.port): string =>

@@ -24,7 +24,7 @@ import { renderToFit } from './config-size.js';
 import { renderConfiguration, sourcesOf } from './configuration.js';
 import { Credentials } from './credentials.js';
 import { renderDaemonSet, type PodSettings } from './daemon-set.js';
-import { certificateNames } from './endpoints.js';
+import { certificateNames, sharedServerIds } from './endpoints.js';
 import { ownedMetadata, OwnedObjects } from './owned-objects.js';
 import { findPortClash, runsOn, staysOn, type Workload } from './placement.js';
 import { renderPodMonitor } from './pod-monitor.js';
@@ -141,7 +141,7 @@ export class ProxyController {
       lastGood?.materials ?? {},
     );
     outcome.faults.push(...faults);
-    outcome.warnings = [...specWarnings(spec), ...warnings];
+    outcome.warnings = [...specWarnings(spec), ...sharedServerIds(spec, pods), ...warnings];
     const nameFor = (role: string): string | undefined =>
       sources.find((source) => source.role === role)?.name;
     outcome.fields.secrets = {

@@ -40,10 +40,11 @@ describe.runIf(hasApiServer)('the resources', () => {
 
   test('the API server fills in the same defaults as the schema', async () => {
     // An operator from before these fields would refuse every object that gained them.
-    const { boundUDP, pvd, additionalCertificates: _, ...released } = masqueProxySpec.parse({});
+    const { additionalCertificates: _, ...defaults } = masqueProxySpec.parse({});
+    const { boundUDP, pvd, egress, loadBalancer, ...released } = defaults;
     expect((await attempt(kinds.MASQUE_PROXY, undefined)).spec).toEqual(released);
-    const given = await attempt(kinds.MASQUE_PROXY, { boundUDP: {}, pvd: {} });
-    expect(given.spec).toEqual({ ...released, boundUDP, pvd });
+    const given = await attempt(kinds.MASQUE_PROXY, { boundUDP: {}, pvd: {}, egress: {}, loadBalancer: {} });
+    expect(given.spec).toEqual({ ...released, boundUDP, pvd, egress, loadBalancer });
   });
 
   test.for<[object, RegExp]>([

@@ -297,6 +297,23 @@ spec:
                         x-kubernetes-validations:
                           - rule: self.contains('=') || isIP(self)
                             message: must be an address such as 203.0.113.7, or two of one family such as 203.0.113.7=10.0.0.7
+                egress:
+                  description: How traffic leaves for targets.
+                  type: object
+                  properties:
+                    sourceAddresses:
+                      default: []
+                      description: What targets see as the source. Of these, each node uses the addresses that it holds.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self) || isIP(self)
+                            message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                          - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
+                            messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
                 admin:
                   description: "The admin API of each pod: health, metrics and listings."
                   default: {}
@@ -683,6 +700,51 @@ spec:
                       description: Which load balancer to use.
                       type: string
                       maxLength: 253
+                loadBalancer:
+                  description: What the pods do for a load balancer in front of them.
+                  type: object
+                  properties:
+                    proxyProtocolFrom:
+                      default: []
+                      description: Balancers whose TCP connections begin with a PROXY header, which gives the client's address.
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self) || isIP(self)
+                            message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                          - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
+                            messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
+                    quicLB:
+                      description: Put a server ID in QUIC connection IDs, so that a balancer can follow a client that moves.
+                      type: object
+                      properties:
+                        configId:
+                          default: 0
+                          description: The first three bits of each connection ID.
+                          type: integer
+                          minimum: 0
+                          maximum: 6
+                        serverIdLength:
+                          default: 3
+                          description: The bytes of a server ID. AWS needs 8.
+                          type: integer
+                          minimum: 1
+                          maximum: 8
+                        serverIdFrom:
+                          default: NodeAddress
+                          description: The last bytes of the node's address, or what the AWS Load Balancer Controller injects.
+                          type: string
+                          enum:
+                            - NodeAddress
+                            - AWS
+                        keySecretName:
+                          description: Its key `key` is 32 hex digits, which encrypt the server ID. Left out, it is in the clear.
+                          type: string
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 nodeSelector:
                   description: Labels of the nodes to run on. Left out, all Linux nodes.
                   type: object
@@ -838,6 +900,9 @@ spec:
                       ready:
                         type: boolean
                         description: Whether the pod takes new tunnels.
+                      serverId:
+                        type: string
+                        description: The pod's server ID for QUIC-LB, in hex, unless AWS gives it.
                 authorities:
                   type: array
                   description: "What clients dial, as host:port: the hostnames, or else the load balancer, or else ready nodes."

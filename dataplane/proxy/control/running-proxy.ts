@@ -28,6 +28,7 @@ import { NameResolver } from './admission/resolver.js';
 import { Revocation } from './admission/revocation.js';
 import type { Settings } from './config/live-config.js';
 import { type ProxyConfig, servedPairs } from './config/proxy-config.js';
+import { readServerId } from './config/server-id.js';
 import { Authenticator } from './credentials/authenticator.js';
 import { RemoteKeys } from './credentials/remote-keys.js';
 import { Dispatcher } from './dispatcher.js';
@@ -41,12 +42,18 @@ import { Supervisor } from './supervisor/supervisor.js';
 
 const DRAIN_POLL_MS = 50;
 
-function workerConfig({ spec, tls, alternates, clientCas }: ProxyConfig): WorkerConfig {
+function workerConfig({ spec, tls, alternates, clientCas, quicLbKey }: ProxyConfig): WorkerConfig {
+  const { quicLB } = spec.loadBalancer;
   const pem = ({ cert, key }: KeyPair): { cert: string; key: string } => ({ cert, key });
   // Workers get the target rules from `PolicyPublisher`. Copying 128 full ones here would hold up their packets.
   return {
     spec: { ...spec, targets: [] },
     tls: { ...pem(tls), alternates: alternates.map(pem), clientCa: clientCas?.join('') },
+    quicLb: quicLB && {
+      configId: quicLB.configId,
+      serverId: readServerId(quicLB, process.env),
+      key: quicLbKey ? Uint8Array.from(Buffer.from(quicLbKey, 'hex')) : undefined,
+    },
   };
 }
 

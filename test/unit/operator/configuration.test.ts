@@ -24,7 +24,7 @@ import { cidrsToClose, clusterRanges } from '../../../operator/world/cluster-ran
 
 const metadata = { namespace: 'masque', name: 'edge', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
 const base = masqueProxySpec.parse({});
-const { boundUDP, pvd, additionalCertificates, ...released } = base;
+const { boundUDP, pvd, additionalCertificates, egress, loadBalancer, ...released } = base;
 const render = (spec: any, materials: Materials, cluster = { cidrs: ['192.0.2.1/32'], urgent: true }) =>
   renderConfiguration({ metadata, spec: {} }, spec, materials, cluster);
 const manifests = ({ data }: { data: Record<string, string> }) => JSON.parse(data['manifests.yaml']!).items;
@@ -80,6 +80,26 @@ describe('the spec for pods of the first release', () => {
       pvd: { ...pvd, enabled: true },
       additionalCertificates: [...additionalCertificates, { secretName: role }],
     });
+  });
+
+  test('has nothing for a balancer and no source addresses, and the status says so', () => {
+    const spec = masqueProxySpec.parse({
+      egress: { sourceAddresses: ['198.51.100.0/28'] },
+      loadBalancer: { proxyProtocolFrom: ['10.0.0.0/24'], quicLB: { keySecretName: 'lb-key' } },
+    });
+    const key = readerOf('quic-lb')({ key: `${'AB'.repeat(16)}\n` }, () => {}, {});
+    const rendered = render(spec, { tokens: {}, 'quic-lb': key });
+    const [proxy, ...secrets] = manifests(rendered);
+    expect(rendered.lost.sort()).toEqual(['spec.egress', 'spec.loadBalancer']);
+    expect(readDelivered(proxy.metadata.annotations, proxy.spec).spec).toMatchObject({
+      egress: { ...egress, ...spec.egress },
+      loadBalancer: { ...loadBalancer, ...spec.loadBalancer, quicLB: { keySecretName: 'quic-lb' } },
+    });
+    expect(secrets.at(-1)).toMatchObject({
+      metadata: { name: 'quic-lb' },
+      data: { key: btoa('ab'.repeat(16)) },
+    });
+    expect(() => readerOf('quic-lb')({ key: 'ab' }, () => {}, {})).toThrow('32 hex digits');
   });
 
   test('admits nobody where the only kind of credential is newer', () => {

@@ -5,6 +5,7 @@
  * goes through followed-files.ts (bytes), documents.ts (YAML), proxy-config.ts (the spec and its Secrets) and
  * generated.ts (credentials that the manifests leave out).
  */
+import { isDeepStrictEqual } from 'node:util';
 import { parseCidr } from '../../../../crds/address.js';
 import { type Assignment, assignment as assignmentSchema } from '../../../contract/pod-contract.js';
 import type { Log } from '../../../telemetry/log.js';
@@ -161,6 +162,8 @@ export class LiveConfig {
    */
   private keepingFixedFields(next: DeclaredConfig): DeclaredConfig {
     const { port, workers, admin, addressPools } = this.config.spec;
+    const { quicLB } = this.config.spec.loadBalancer;
+    const { quicLbKey } = this.config;
     // The operator gives a pod the rights for a TUN device only when it starts with a pool.
     const poolsFixed = this.assignmentFile && !addressPools.length !== !next.spec.addressPools.length;
     const changed = {
@@ -169,6 +172,8 @@ export class LiveConfig {
       'admin.port': admin.port !== next.spec.admin.port,
       'admin.tls': admin.tls !== next.spec.admin.tls,
       addressPools: poolsFixed,
+      'loadBalancer.quicLB':
+        !isDeepStrictEqual(quicLB, next.spec.loadBalancer.quicLB) || quicLbKey !== next.quicLbKey,
     };
     const fields = Object.entries(changed).flatMap(([field, differs]) => (differs ? [field] : []));
     if (fields.length > 0) this.log.warn({ fields }, 'these fields change only at a restart');
@@ -178,7 +183,8 @@ export class LiveConfig {
       workers,
       admin: { ...next.spec.admin, port: admin.port, tls: admin.tls },
       addressPools: poolsFixed ? addressPools : next.spec.addressPools,
+      loadBalancer: { ...next.spec.loadBalancer, quicLB },
     };
-    return { ...next, spec };
+    return { ...next, spec, quicLbKey };
   }
 }

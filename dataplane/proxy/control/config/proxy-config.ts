@@ -17,6 +17,7 @@ import {
   readTokens,
 } from '../../../contract/keys/key-material.js';
 import type { AssignedBlock } from '../../../contract/pod-contract.js';
+import { readQuicLbKey } from '../../../contract/quic-lb.js';
 import { PathTemplate } from '../../../wire/uri-template.js';
 import { checkDnsServer } from './dns-settings.js';
 import { ConfigError, type SourceDocument } from './documents.js';
@@ -38,6 +39,8 @@ export interface DeclaredConfig {
   readonly clientCas?: readonly X509Certificate[];
   readonly revocationLists?: readonly RevocationList[];
   readonly jwtKeys?: readonly JsonWebKey[];
+  /** In hex. */
+  readonly quicLbKey?: string;
   /** Each range of its pools as one block, where no operator assigns blocks. */
   readonly ownBlocks: readonly AssignedBlock[];
   /** The cluster's node addresses, pod ranges and Service ranges, where an operator gives them. */
@@ -167,6 +170,7 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
   const { tokens, clientCertificates, jwt } = spec.auth;
   const tls = secret(spec.tls?.secretName, 'tls', 'secretName');
   const clients = secret(clientCertificates?.secretName, 'auth', 'clientCertificates', 'secretName');
+  const quicLb = secret(spec.loadBalancer.quicLB?.keySecretName, 'loadBalancer', 'quicLB', 'keySecretName');
   return {
     name: proxy.name,
     namespace: proxy.namespace ?? 'default',
@@ -182,6 +186,7 @@ export function readProxyConfig(documents: SourceDocument[], options: ReadOption
     tokens: secret(tokens?.secretName, 'auth', 'tokens', 'secretName')?.readAll(readTokens),
     ...(clients && clientTrustIn(clients)),
     jwtKeys: secret(jwt?.secretName, 'auth', 'jwt', 'secretName')?.readAll(readJwtKeys),
+    quicLbKey: quicLb?.read('key', readQuicLbKey),
     ownBlocks: options.managed ? [] : blocksOfPools(proxy, spec.addressPools, ofKind('AddressPool')),
   };
 }
