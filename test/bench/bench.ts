@@ -1,7 +1,13 @@
 /** What a scenario is, and what it is given to run with. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { topology, type Lab, type NamespaceHost, type ProxyOptions } from '../lab/index.js';
-import { EARLIER, startContender, type Contender, type ContenderName } from './contenders.js';
+import { topology, type Lab, type NamespaceHost } from '../lab/index.js';
+import {
+  EARLIER,
+  startContender,
+  type Contender,
+  type ContenderName,
+  type ContenderOptions,
+} from './contenders.js';
 import type { Figure } from './figures.js';
 import { LoadGenerator, type Flow, type FlowResult, type RunOptions } from './load-generator.js';
 import { cpuDuring } from './process-usage.js';
@@ -53,7 +59,7 @@ export class Bench {
     return this.options.cases?.test(caseName) ?? true;
   }
 
-  async start(name: ContenderName, host: NamespaceHost, options?: ProxyOptions): Promise<Contender> {
+  async start(name: ContenderName, host: NamespaceHost, options?: ContenderOptions): Promise<Contender> {
     const program = name === EARLIER ? this.options.earlierProgram : undefined;
     const contender = await startContender(name, host, { node: this.node, program, ...options });
     if (this.options.printPids) console.error(`pid of ${name}: ${contender.pid}`);

@@ -13,7 +13,8 @@ export interface Dial {
   /** Empty for no proxy at all. */
   address: string;
   /** `plain` is bare UDP. */
-  version: '3' | '2' | '1.1' | 'plain';
+  version: '3' | '2' | '1.1' | 'plain' | 'connect-ip' | 'wireguard' | 'turn';
+  wireGuard?: { controlSocket: string; publicKey: string };
   template?: string;
   token?: string;
   /** GSO and GRO on the generator's own sockets, which stock quic-go does not use. */
@@ -93,12 +94,17 @@ export class LoadGenerator {
 
   private constructor(private readonly program: Scripted) {}
 
+  /** One that is `realTime` is never kept waiting by another on its core, so it can time packets beside a load. */
   static async start(
     { client, target }: Record<'client' | 'target', NamespaceHost>,
-    address = TARGET.ipv4,
+    { address = TARGET.ipv4, realTime = false } = {},
   ): Promise<LoadGenerator> {
     const command = [await loadgenProgram(), `/proc/${target.pid}/ns/net`, address];
-    const [file, ...args] = [...onCores([cores.generator]), ...command];
+    const [file, ...args] = [
+      ...(realTime ? ['chrt', '--fifo', '2'] : []),
+      ...onCores([cores.generator]),
+      ...command,
+    ];
     return new LoadGenerator(new Scripted(client.spawn(file!, args)));
   }
 
@@ -116,6 +122,13 @@ export class LoadGenerator {
     const group = `group ${++this.groups}`;
     await this.program.call('open', { group, proxy, connections: 1, tunnels: 1, ...options }, 180_000);
     return group;
+  }
+
+  /** Dials all of the connections at the same moment. Gives their group, and how many got a tunnel that works. */
+  async storm(proxy: Dial, connections: number): Promise<{ group: string; served: number }> {
+    const group = `group ${++this.groups}`;
+    const command = { group, proxy, connections, tunnels: 1, storm: true };
+    return { group, served: await this.program.call<number>('open', command, 180_000) };
   }
 
   close(group: string): Promise<void> {

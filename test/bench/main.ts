@@ -17,13 +17,14 @@ import { changes } from './scenarios/changes.js';
 import { cpu } from './scenarios/cpu.js';
 import { ip } from './scenarios/ip.js';
 import { latency } from './scenarios/latency.js';
-import { calls, mixed } from './scenarios/many-users.js';
+import { calls, mixed, moreCalls, vpnCalls } from './scenarios/many-users.js';
 import { memory } from './scenarios/memory.js';
 import { operator } from './scenarios/operator.js';
 import { paths } from './scenarios/paths/index.js';
 import { saturation } from './scenarios/saturation.js';
 import { scaling } from './scenarios/scaling.js';
 import { connections, tunnels } from './scenarios/short-tunnels.js';
+import { storm } from './scenarios/storm.js';
 import { streams } from './scenarios/streams.js';
 
 const SCENARIOS = [
@@ -31,6 +32,9 @@ const SCENARIOS = [
   mixed,
   tunnels,
   connections,
+  storm,
+  moreCalls,
+  vpnCalls,
   cpu,
   call,
   paths,
@@ -43,7 +47,7 @@ const SCENARIOS = [
   changes,
   operator,
 ];
-const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'kernel', DIRECT];
+const CONTENDERS = [OURS, ...PEERS, 'wireguard-go', 'coturn', 'kernel', DIRECT];
 const PAGE = 'docs/performance.md';
 
 function positive(text: string): number {

@@ -38,11 +38,18 @@ function wireguardKeys() {
   return { secret: hex(d), shared: hex(x) };
 }
 
-async function wireguardEnd(host: NamespaceHost, address: string, settings: Record<string, string | number>) {
+async function wireguardEnd(
+  host: NamespaceHost,
+  address: string,
+  settings: Record<string, string | number>,
+  under: string[] = [],
+) {
   await host.sh('mount -t tmpfs tmpfs /run'); // For its control socket, in this host alone.
-  const { pid } = host.spawn(`${await goPrograms('test/bench/wireguard-go')}/wireguard`, ['-f', 'wg0']);
+  const [file, ...args] = [...under, `${await goPrograms('test/bench/wireguard-go')}/wireguard`, '-f', 'wg0'];
+  const { pid } = host.spawn(file!, args);
+  const controlSocket = `/proc/${pid}/root/run/wireguard/wg0.sock`;
   const control = await waitFor('wireguard-go', async () => {
-    const socket = connect(`/proc/${pid}/root/run/wireguard/wg0.sock`);
+    const socket = connect(controlSocket);
     await once(socket, 'connect');
     return socket;
   });
@@ -53,24 +60,43 @@ async function wireguardEnd(host: NamespaceHost, address: string, settings: Reco
   const answer = String(await once(control, 'data'));
   if (!answer.startsWith('errno=0')) throw new Error(`wireguard-go refused its settings: ${answer}`);
   await host.sh(`ip address add ${address}/24 dev wg0; ip link set wg0 up`);
+  return { pid, controlSocket };
 }
 
-/** Like ours, it ends on the proxy's host and is masqueraded from there. */
+/** Like ours, it masquerades its clients. They are to have addresses in 10.78.0.0/24. */
+export async function wireguardServer(
+  host: NamespaceHost,
+  under?: string[],
+  firstPeer: Record<string, string> = {},
+) {
+  const { secret, shared } = wireguardKeys();
+  const { pid, controlSocket } = await wireguardEnd(
+    host,
+    '10.78.0.1',
+    { private_key: secret, ...firstPeer },
+    under,
+  );
+  const masquerade = 'type nat hook postrouting priority srcnat; ip saddr 10.78.0.0/24 masquerade';
+  await host.run('nft', [`table ip wireguard { chain leaving { ${masquerade}; }; }`]);
+  const address = `${PROXY.ipv4}:${WIREGUARD_PORT}`;
+  return {
+    pid,
+    dial: { address, version: 'wireguard', wireGuard: { controlSocket, publicKey: shared } } as const,
+  };
+}
+
 async function wireguardTunnel({ egress, ...net }: Topology): Promise<string> {
-  const [client, server] = [wireguardKeys(), wireguardKeys()];
-  await wireguardEnd(net.proxy, '10.78.0.1', {
-    private_key: server.secret,
+  const client = wireguardKeys();
+  const { dial } = await wireguardServer(net.proxy, [], {
     public_key: client.shared,
     allowed_ip: '10.78.0.2/32',
   });
   await wireguardEnd(net.client, '10.78.0.2', {
     private_key: client.secret,
-    public_key: server.shared,
-    endpoint: `${PROXY.ipv4}:${WIREGUARD_PORT}`,
+    public_key: dial.wireGuard.publicKey,
+    endpoint: dial.address,
     allowed_ip: `${BEHIND_WIREGUARD}/32`,
   });
-  const masquerade = 'type nat hook postrouting priority srcnat; ip saddr 10.78.0.0/24 masquerade';
-  await net.proxy.run('nft', [`table ip wireguard { chain leaving { ${masquerade}; }; }`]);
   await net.client.sh(`ip route add ${BEHIND_WIREGUARD} dev wg0`);
   await net.target.sh(`ip address add ${BEHIND_WIREGUARD}/24 dev ${egress.b.device}`);
   return BEHIND_WIREGUARD;

@@ -86,9 +86,13 @@ function configuration(
 export async function envoyProxy(
   host: Host,
   address: string,
-  { under = [], withTcp = false }: { under?: string[]; withTcp?: boolean } = {},
+  {
+    under = [],
+    withTcp = false,
+    certificate,
+  }: { under?: string[]; withTcp?: boolean; certificate?: ServerCertificate } = {},
 ): Promise<PeerProxy> {
-  const certificate = await serverCertificate(host.lab);
+  certificate ??= await serverCertificate(host.lab);
   const port = await freePort(host, address);
   const settings = host.lab.file(
     'envoy.json',

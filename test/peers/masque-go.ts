@@ -1,6 +1,13 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { dirname } from 'node:path';
-import { hostPort, serverCertificate, type Endpoint, type Host, type ProxyEndpoint } from '../lab/index.js';
+import {
+  hostPort,
+  serverCertificate,
+  type Endpoint,
+  type Host,
+  type ProxyEndpoint,
+  type ServerCertificate,
+} from '../lab/index.js';
 import { freePort, masqueGoProgram, waitForUdpPort, type PeerProxy } from './programs.js';
 
 export interface Download {
@@ -61,8 +68,13 @@ export async function http3Origin(host: Host, address: string, bytes = 20 << 20)
 }
 
 /** masque-go's own `cmd/proxy`. `under` is a command prefix. */
-export async function masqueGoProxy(host: Host, address: string, under: string[] = []): Promise<PeerProxy> {
-  const { certFile, keyFile, caFile } = await serverCertificate(host.lab);
+export async function masqueGoProxy(
+  host: Host,
+  address: string,
+  under: string[] = [],
+  certificate?: ServerCertificate,
+): Promise<PeerProxy> {
+  const { certFile, keyFile, caFile } = certificate ?? (await serverCertificate(host.lab));
   const [file, ...prefix] = [...under, await masqueGoProgram('proxy')];
   const port = await freePort(host, address);
   const authority = hostPort(address, port);

@@ -17,7 +17,8 @@ import (
 // How to reach a proxy.
 type proxyOptions struct {
 	Address string
-	// "3", "2" or "1.1"; or "plain" for bare UDP, to the relay or, with no Address, to the target.
+	// "3", "2" or "1.1"; or "plain" for bare UDP, to the relay or, with no Address, to the target; or
+	// "connect-ip", "wireguard" or "turn".
 	Version string
 	// The path of CONNECT-UDP, with {target_host} and {target_port}.
 	Template string
@@ -30,6 +31,7 @@ type proxyOptions struct {
 	JitterMs int
 	// Of the first QUIC packets. Left out, large enough for a datagram of 1200 bytes.
 	PacketSize uint16
+	WireGuard  struct{ ControlSocket, PublicKey string }
 }
 
 type openCommand struct {
@@ -41,6 +43,8 @@ type openCommand struct {
 	// On each connection.
 	Tunnels  int
 	Priority string
+	// Dials every connection at the same moment, and counts those that fail instead of giving up.
+	Storm bool
 }
 
 // Sends a burst: packets of one size, back to back in one buffer.
@@ -84,36 +88,53 @@ func dial(proxy proxyOptions) (connection, error) {
 		return dialHTTP3(proxy)
 	case "2":
 		return dialHTTP2(proxy)
+	case "connect-ip":
+		conn, err := dialHTTP3(proxy)
+		return connectIPConnection{conn}, err
+	case "wireguard":
+		return dialWireGuard(proxy)
+	case "turn":
+		return dialTURN(proxy)
 	case "plain":
 		return &plainConnection{proxy: proxy}, nil
 	}
 	return nil, fmt.Errorf("no UDP tunnels on version %q", proxy.Version)
 }
 
-func openGroup(c openCommand, targets targetHost) (err error) {
+// openGroup gives the number of connections that were served.
+func openGroup(c openCommand, targets targetHost) (served int64, err error) {
 	g := &group{proxy: c.Proxy, connections: make([]connection, c.Connections)}
 	for range c.Connections * c.Tunnels {
 		g.tunnels = append(g.tunnels, &tunnel{answered: make(chan struct{}, 1)})
 	}
 	if g.target, err = targets.listenUDP(c.Proxy.Offload); err != nil {
-		return err
+		return 0, err
 	}
 	groups[c.Group] = g
 	go g.target.serve(g.atTarget)
 
 	var dials errgroup.Group
-	dials.SetLimit(concurrentDials)
+	if !c.Storm {
+		dials.SetLimit(concurrentDials)
+	}
 	var failed atomic.Bool
+	var count atomic.Int64
 	for i := range c.Connections {
-		dials.Go(func() (err error) {
-			if !failed.Load() {
-				err = g.connect(c, i)
-				failed.CompareAndSwap(false, err != nil)
+		dials.Go(func() error {
+			if failed.Load() {
+				return nil
 			}
-			return err
+			if err := g.connect(c, i); err == nil {
+				count.Add(1)
+			} else if !c.Storm {
+				failed.Store(true)
+				return err
+			}
+			return nil
 		})
 	}
-	return dials.Wait()
+	err = dials.Wait()
+	return count.Load(), err
 }
 
 func (g *group) connect(c openCommand, i int) (err error) {

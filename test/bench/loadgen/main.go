@@ -26,7 +26,7 @@ func with[Command any](line []byte, act func(Command) (any, error)) (any, error)
 func execute(op string, line []byte, targets targetHost) (any, error) {
 	switch op {
 	case "open":
-		return with(line, func(c openCommand) (any, error) { return nil, openGroup(c, targets) })
+		return with(line, func(c openCommand) (any, error) { return openGroup(c, targets) })
 	case "close":
 		return with(line, func(c openCommand) (any, error) { return nil, closeGroup(c.Group) })
 	case "run":

@@ -6,6 +6,7 @@ import { LoadGenerator } from '../load-generator.js';
 import { cpuDuring, residentBytes } from '../process-usage.js';
 
 const LOAD = { connections: 500, tunnels: 10 };
+const CROWD = { connections: 10_000, tunnels: 1 };
 const SETTLE_MS = 500;
 /** V8 collects the garbage of start-up at some time within this, and never again. */
 const START_UP_MS = 20_000;
@@ -34,20 +35,21 @@ export const memory: Scenario = {
     });
     for (const { stop } of resters) await stop();
 
-    const { resting, perTunnel } = await bench.rounds(entrants, async ({ name }) => {
-      const { pid, dial, stop } = await start(name);
-      await sleep(SETTLE_MS);
-      const before = residentBytes(pid);
-      const group = await generator.open(dial, LOAD);
-      await sleep(SETTLE_MS);
-      const grown = residentBytes(pid) - before;
-      await generator.close(group);
-      await stop();
-      return {
-        resting: before / 2 ** 20,
-        perTunnel: grown / 1024 / (LOAD.connections * LOAD.tunnels),
-      };
-    });
+    const growth = (load: typeof LOAD) =>
+      bench.rounds(entrants, async ({ name }) => {
+        const { pid, dial, stop } = await start(name);
+        await sleep(SETTLE_MS);
+        const before = residentBytes(pid);
+        const group = await generator.open(dial, load);
+        await sleep(SETTLE_MS);
+        const after = residentBytes(pid);
+        await generator.close(group);
+        await stop();
+        const perTunnel = (after - before) / 1024 / (load.connections * load.tunnels);
+        return { resting: before / 2 ** 20, total: after / 2 ** 20, perTunnel };
+      });
+    const { resting, perTunnel } = await growth(LOAD);
+    const crowd = await growth(CROWD);
     const atMost = (name: string, samples: typeof idle, value: number, versus?: string[]) => ({
       name,
       samples,
@@ -57,6 +59,13 @@ export const memory: Scenario = {
     return [
       [
         atMost('KiB a tunnel, with 500 connections of 10', perTunnel, 0.75, ['envoy']),
+        {
+          name: 'KiB a connection, with 10,000 of one tunnel',
+          samples: crowd.perTunnel,
+          subject: OURS,
+          versus: [...PEERS],
+        },
+        atMost('MiB in all, with those 10,000', crowd.total, 1, [...PEERS]),
         atMost('MiB at rest', resting, 120),
         atMost('% of a core at rest', idle, 1),
       ],

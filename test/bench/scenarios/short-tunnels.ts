@@ -7,6 +7,7 @@ import type { Figure } from '../figures.js';
 import { cpuDuring, openDescriptors } from '../process-usage.js';
 
 const CLIENTS = 8;
+const GOALS = { tunnel: 0.7, connection: 0.8 };
 /** A virtual machine's pace drifts within seconds, so a round is several short turns. */
 const TURNS = 2;
 /** A closed QUIC connection is kept for three probe timeouts (RFC 9000, 10.2). Freeing it is part of its cost. */
@@ -40,7 +41,12 @@ async function measure(bench: Bench, unit: 'tunnel' | 'connection'): Promise<Fig
   );
   return [
     [
-      { name: `µs a ${unit}`, samples: microseconds, subject: OURS, versus: [...PEERS] },
+      {
+        name: `µs a ${unit}`,
+        samples: microseconds,
+        subject: OURS,
+        goal: { bound: 'at most', value: GOALS[unit], versus: [...PEERS] },
+      },
       { name: `${unit}s a second`, samples: rate, subject: OURS },
     ],
   ];

@@ -41,7 +41,7 @@ export function vpnEntrants(bench: Bench): Promise<Entrant[]> {
     bench.chosen(...VPNS).map(async (name) => {
       const path = await emulatedPath(bench.lab);
       const address = await startVpn(bench, name, path);
-      return { name, path, dial: STRAIGHT, address, generator: await LoadGenerator.start(path, address) };
+      return { name, path, dial: STRAIGHT, address, generator: await LoadGenerator.start(path, { address }) };
     }),
   );
 }
