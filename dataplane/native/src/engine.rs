@@ -177,6 +177,7 @@ impl Engine {
             }
             self.gap.record(now, self.receiver.take_packet_count() + tun_packets);
             self.quic.expire(&mut context);
+            self.quic.advance_handshakes(&mut context);
         }
         self.quic.digest(&mut context);
         self.quic.report(inbox, &mut context);
@@ -233,7 +234,8 @@ impl Engine {
             || !self.quic.spent_endpoints.is_empty();
         let next_poll = self.gap.next_poll();
         self.poller.set_muted(next_poll.is_some());
-        let deadlines = [unfinished.then(Instant::now), next_poll, self.quic.next_deadline()];
+        let now = Instant::now();
+        let deadlines = [unfinished.then_some(now), next_poll, self.quic.next_deadline(now)];
         self.poller.wake_by(deadlines.into_iter().flatten().min());
     }
 }

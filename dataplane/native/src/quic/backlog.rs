@@ -2,7 +2,7 @@
 //! it gets only what it will send within about one burst of its pacer.
 
 use super::config::DATAGRAM_SEND_BUFFER;
-use super::congestion::Congestion;
+use super::congestion::{Acked, Congestion};
 use super::rounds::Round;
 use quinn_proto::Connection;
 use quinn_proto::congestion::Controller;
@@ -22,9 +22,9 @@ pub struct Backlog {
     /// The part of `stream_bytes` that was written since the last packet was sent.
     fresh_bytes: u64,
     sent_since_ack: u64,
-    ack_serial: u64,
-    in_flight: u64,
-    /// The last one, as of the last call to `credit`.
+    /// From the congestion controller, as of the last call to `refresh`.
+    acked: Acked,
+    window: u64,
     pub round: Round,
 }
 
@@ -43,9 +43,9 @@ impl Backlog {
         datagram_bytes(quic) + self.stream_bytes
     }
 
-    /// In flight or yet to be sent, as of the last call to `credit`.
+    /// In flight or yet to be sent.
     pub fn unacknowledged(&self, quic: &mut Connection) -> u64 {
-        self.in_flight + self.waiting(quic)
+        self.acked.in_flight + self.sent_since_ack + self.waiting(quic)
     }
 
     /// `datagrams_before` is `datagram_bytes` from before the packets were made.
@@ -70,12 +70,12 @@ impl Backlog {
         }
     }
 
-    /// The bytes that the scheduler may hand over now.
-    /// Called after every attempt to send, and after every acknowledgement.
-    pub fn credit(&mut self, quic: &mut Connection) -> i32 {
+    /// Reads the state of congestion control, which only a packet or a timer changes. Call it after those, and
+    /// before the next attempt to send.
+    pub fn refresh(&mut self, quic: &Connection) {
         let path = Congestion::of(quic);
-        let window = path.window();
-        if std::mem::replace(&mut self.ack_serial, path.acked.serial) != path.acked.serial {
+        (self.window, self.round) = (path.window(), path.last_round());
+        if std::mem::replace(&mut self.acked, path.acked).serial != path.acked.serial {
             self.sent_since_ack = 0;
             // All older stream data has been sent. Dropping it from the estimate clears the rounding error,
             // which grows with each packet and would in time take all the credit.
@@ -83,8 +83,11 @@ impl Backlog {
                 self.stream_bytes = self.fresh_bytes;
             }
         }
-        self.in_flight = path.acked.in_flight + self.sent_since_ack;
-        self.round = path.last_round();
+    }
+
+    /// The bytes that the scheduler may hand over now.
+    pub fn credit(&self, quic: &mut Connection) -> i32 {
+        let window = self.window;
         let paced = (window as f64 * BURST.div_duration_f64(quic.rtt())) as u64;
         let burst = paced.min(window).clamp(2 * u64::from(quic.current_mtu()), MAX_CREDIT);
         burst.saturating_sub(self.waiting(quic)) as i32
@@ -114,7 +117,7 @@ mod tests {
                 }
             }
             server.1.handle_timeout(now);
-            backlog.credit(&mut server.1);
+            backlog.refresh(&server.1);
             let mut packet = Vec::new();
             while let Some(transmit) = server.1.poll_transmit(now, 1, &mut packet) {
                 backlog.sent(&mut server.1, 0, transmit.size, transmit.size);

@@ -1,6 +1,7 @@
 //! The transport parameters of both ends.
 
 use super::connection_ids::Steering;
+use super::handshakes::MAX_WAITING;
 use super::{congestion, tls};
 use aws_lc_rs::{hkdf, hmac};
 use napi::bindgen_prelude::Uint8Array;
@@ -24,6 +25,8 @@ const TRUSTED_WINDOW: VarInt = VarInt::from_u32(64 << 20);
 const STREAM_WINDOW: VarInt = VarInt::from_u32(4 << 20);
 /// A packet is lost after this many round trips, however many others have overtaken it, as in RFC 8985.
 const REORDERING_ALLOWANCE: f32 = 1.25;
+/// What a client may send beside its first packet while it waits to be accepted: the rest of its ClientHello.
+const WAITING_BYTES: u64 = 6000;
 /// Above the largest credit, so that it never refuses what the scheduler hands over.
 pub const DATAGRAM_SEND_BUFFER: usize = 16 << 20;
 
@@ -100,6 +103,8 @@ pub fn server(options: &ServerOptions) -> io::Result<ServerConfig> {
     let mut config = ServerConfig::new(Arc::new(tls::server(options)?), Arc::new(token_key));
     // Clients commonly give up on a connection after 30 s of silence, but an idle tunnel must last minutes.
     config.transport_config(transport(options.max_streams.min(INITIAL_STREAMS), 14, 150));
+    config.max_incoming(MAX_WAITING).incoming_buffer_size(WAITING_BYTES);
+    config.incoming_buffer_size_total(MAX_WAITING as u64 * WAITING_BYTES / 4);
     Ok(config)
 }
 

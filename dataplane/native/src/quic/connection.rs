@@ -11,7 +11,7 @@ use crate::batch::{
 };
 use crate::tables::LinkColumn;
 use bytes::{Bytes, BytesMut};
-use quinn_proto::{ConnectionError, ConnectionHandle, Dir, VarInt};
+use quinn_proto::{ConnectionError, ConnectionEvent, ConnectionHandle, Dir, VarInt};
 use std::time::{Duration, Instant};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -45,8 +45,12 @@ pub struct Connection {
     greeting: Option<Bytes>,
     max_streams: u32,
     datagrams_waiting: bool,
+    /// Whether the backlog must be refreshed.
+    path_changed: bool,
     /// Set while the connection counts against its endpoint's limit on handshakes.
     pub handshake_deadline: Option<Instant>,
+    /// Whether it has ever had packets among its endpoint's `Handshakes`.
+    pub has_deferred: bool,
     /// Its entry among the timers.
     pub timer: Option<Timer>,
     /// Whether it is in `Quic::to_transmit`.
@@ -74,7 +78,9 @@ impl Connection {
             greeting: Some(greeting),
             max_streams,
             datagrams_waiting: false,
+            path_changed: true,
             handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
+            has_deferred: false,
             timer: None,
             must_transmit: false,
             must_report: false,
@@ -107,6 +113,12 @@ impl Connection {
             self.fail(now, CloseCause::Unreachable, "the QUIC handshake timed out".into());
         }
         self.quic.handle_timeout(now);
+        self.path_changed = true;
+    }
+
+    pub fn on_packet(&mut self, packet: ConnectionEvent) {
+        self.quic.handle_event(packet);
+        self.path_changed = true;
     }
 
     pub fn fail(&mut self, now: Instant, cause: CloseCause, reason: String) {
@@ -165,6 +177,9 @@ impl Connection {
     /// Drains quinn-proto's events into our own state, from which `report` later writes those of the batch.
     pub fn digest(&mut self, now: Instant) {
         use quinn_proto::Event::*;
+        if std::mem::take(&mut self.path_changed) {
+            self.backlog.refresh(&self.quic);
+        }
         while let Some(event) = self.quic.poll() {
             match event {
                 HandshakeDataReady if self.quic.side().is_server() => self.greet(),

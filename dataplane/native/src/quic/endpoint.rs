@@ -3,6 +3,7 @@
 use super::config::{self, ClientOptions, ServerOptions};
 use super::connection::Connection;
 use super::connection_ids::Steering;
+use super::handshakes::{Handshakes, Step};
 use crate::batch::{Count, Counts};
 use crate::udp::Route;
 use crate::udp::send::{MAX_RUN_BYTES, MAX_SEGMENTS, Sender};
@@ -26,17 +27,19 @@ struct Listening {
     max_handshakes: usize,
 }
 
-#[expect(clippy::large_enum_variant, reason = "a box would be an allocation for every packet")]
-pub enum Arrival {
+#[expect(clippy::large_enum_variant, reason = "it is never stored")]
+pub enum Progress {
     For(usize, ConnectionEvent),
     New(Box<Connection>),
+    /// A client was turned away.
+    Nothing,
 }
 
 pub struct Endpoint {
     pub socket: Socket,
     pub quic: quinn_proto::Endpoint,
     listening: Option<Listening>,
-    pub handshakes: usize,
+    pub handshakes: Handshakes,
     /// Our id of each connection, by quinn-proto's `ConnectionHandle`.
     pub ids: Vec<usize>,
     transmits: Vec<Transmit>,
@@ -47,7 +50,15 @@ impl Endpoint {
     fn new(socket: Socket, config: quinn_proto::EndpointConfig) -> Self {
         let quic = quinn_proto::Endpoint::new(Arc::new(config), None, true, None);
         let buffers = vec![Vec::new(); TRANSMITS];
-        Self { socket, quic, listening: None, handshakes: 0, ids: Vec::new(), transmits: Vec::new(), buffers }
+        Self {
+            socket,
+            quic,
+            listening: None,
+            handshakes: Handshakes::default(),
+            ids: Vec::new(),
+            transmits: Vec::new(),
+            buffers,
+        }
     }
 
     pub fn listen(socket: Socket, options: &ServerOptions) -> io::Result<Self> {
@@ -82,15 +93,15 @@ impl Endpoint {
         self.listening.is_none()
     }
 
-    /// Routes one received packet. It may queue an answer, so the caller first flushes if `is_full`.
+    /// Finds the connection of one received packet. It may queue an answer, so the caller first flushes if
+    /// `is_full`.
     pub fn handle(
         &mut self,
-        id: usize,
         now: Instant,
         (route, tos): (Route, u8),
         packet: BytesMut,
         counts: &mut Counts,
-    ) -> Option<Arrival> {
+    ) -> Option<(usize, ConnectionEvent)> {
         if self.listening.as_ref().is_some_and(|listening| listening.steering.is_for_another_worker(&packet))
         {
             return None;
@@ -105,8 +116,11 @@ impl Endpoint {
             packet,
             buffer,
         )? {
-            DatagramEvent::ConnectionEvent(handle, event) => Some(Arrival::For(self.ids[handle.0], event)),
-            DatagramEvent::NewConnection(incoming) => self.admit(id, now, incoming, counts),
+            DatagramEvent::ConnectionEvent(handle, event) => Some((self.ids[handle.0], event)),
+            DatagramEvent::NewConnection(incoming) => {
+                self.admit(now, incoming, counts);
+                None
+            }
             DatagramEvent::Response(transmit) => {
                 self.transmits.push(transmit);
                 None
@@ -116,28 +130,52 @@ impl Endpoint {
 
     // If inlined, its large stack frame would be probed on every call of `handle`.
     #[inline(never)]
-    fn admit(&mut self, id: usize, now: Instant, incoming: Incoming, counts: &mut Counts) -> Option<Arrival> {
+    fn admit(&mut self, now: Instant, incoming: Incoming, counts: &mut Counts) {
+        // Under load a client first proves its address, so forged ones cannot take the remaining places.
+        if self.handshakes.load() < self.max_handshakes() / 4 || !incoming.may_retry() {
+            return self.handshakes.add(now, Box::new(incoming));
+        }
+        counts.add(Count::Retry, 1);
+        match self.quic.retry(incoming, &mut self.buffers[self.transmits.len()]) {
+            Ok(retry) => self.transmits.push(retry),
+            Err(error) => self.quic.ignore(error.into_incoming()),
+        }
+    }
+
+    fn max_handshakes(&self) -> usize {
+        self.listening.as_ref().map_or(0, |listening| listening.max_handshakes)
+    }
+
+    /// When `advance_handshakes` will have something to do.
+    pub fn handshakes_due(&self, now: Instant) -> Option<Instant> {
+        self.handshakes.due(now, self.max_handshakes())
+    }
+
+    /// Takes one step, if any waits. `id` is the endpoint's own. As before `handle`, the caller flushes.
+    pub fn advance_handshakes(&mut self, id: usize, now: Instant, counts: &mut Counts) -> Option<Progress> {
         let listening = self.listening.as_ref()?;
         let buffer = &mut self.buffers[self.transmits.len()];
-        // Under load a client first proves its address, so forged ones cannot take the remaining places.
-        let response = if self.handshakes >= listening.max_handshakes / 4 && incoming.may_retry() {
-            counts.add(Count::Retry, 1);
-            self.quic.retry(incoming, buffer).map_err(|error| self.quic.ignore(error.into_incoming())).ok()
-        } else if self.handshakes >= listening.max_handshakes {
-            counts.add(Count::HandshakeRefused, 1);
-            Some(self.quic.refuse(incoming, buffer))
-        } else {
-            match self.quic.accept(incoming, now, buffer, None) {
+        buffer.clear();
+        match self.handshakes.next(now, listening.max_handshakes)? {
+            Step::Continue(connection, packet) => return Some(Progress::For(connection, packet)),
+            Step::Accept(incoming) => match self.quic.accept(*incoming, now, buffer, None) {
                 Ok(made) => {
                     let connection =
                         Connection::new(made, id, listening.greeting.clone(), listening.max_streams, now);
-                    return Some(Arrival::New(Box::new(connection)));
+                    return Some(Progress::New(Box::new(connection)));
                 }
-                Err(error) => error.response,
+                Err(error) => self.transmits.extend(error.response),
+            },
+            Step::Refuse(incoming) => {
+                counts.add(Count::HandshakeRefused, 1);
+                self.transmits.push(self.quic.refuse(*incoming, buffer));
             }
-        };
-        self.transmits.extend(response);
-        None
+            Step::Forget(incoming) => {
+                counts.add(Count::HandshakeTimeout, 1);
+                self.quic.ignore(*incoming);
+            }
+        }
+        Some(Progress::Nothing)
     }
 
     pub fn is_full(&self) -> bool {

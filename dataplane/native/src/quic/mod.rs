@@ -1,7 +1,7 @@
 //! All of a thread's QUIC connections. A connection is visited only when something has happened to it: a
 //! packet, a command or its timer. A panic while visiting one costs that connection alone.
 //!
-//! The engine's `poll` calls `read` and `expire`, then `digest`, then `report`. Its `flush` calls `apply` for
+//! The engine's `poll` calls `read`, `expire` and `advance_handshakes`, then `digest`, then `report`. Its `flush` calls `apply` for
 //! each command, then `transmit`.
 
 mod backlog;
@@ -10,6 +10,7 @@ mod congestion;
 pub mod connection;
 mod connection_ids;
 pub mod endpoint;
+mod handshakes;
 mod rounds;
 mod streams;
 mod timers;
@@ -20,8 +21,8 @@ use crate::udp::receive::{MESSAGES, Receiver};
 use crate::udp::send::{Sender, is_unreachable};
 use bytes::BytesMut;
 use connection::{Connection, DATAGRAM_CHUNK};
-use endpoint::{Arrival, Endpoint};
-use quinn_proto::EndpointEvent;
+use endpoint::{Endpoint, Progress};
+use quinn_proto::{ConnectionEvent, EndpointEvent};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use std::collections::VecDeque;
@@ -72,7 +73,7 @@ impl Quic {
     pub fn insert(&mut self, connection: Box<Connection>) -> usize {
         let id = self.connections.vacant_key();
         if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
-            endpoint.handshakes += 1;
+            endpoint.handshakes.in_progress += 1;
             endpoint.ids.resize(endpoint.ids.len().max(connection.handle.0 + 1), 0);
             endpoint.ids[connection.handle.0] = id;
         }
@@ -119,7 +120,12 @@ impl Quic {
         let connection = self.connections.get_mut(id)?.take()?;
         self.timers.clear(id, connection.timer);
         if let Some(endpoint) = self.endpoints.get_mut(&connection.endpoint) {
-            endpoint.handshakes -= usize::from(connection.handshake_deadline.is_some());
+            if connection.handshake_deadline.is_some() {
+                endpoint.handshakes.end(None);
+            }
+            if connection.has_deferred {
+                endpoint.handshakes.forget(id);
+            }
             if endpoint.is_client() {
                 self.spent_endpoints.push(connection.endpoint);
             }
@@ -156,27 +162,60 @@ impl Quic {
                 if endpoint.is_full() {
                     endpoint.flush(context.sender, context.counts);
                 }
-                let handle = || {
-                    endpoint.handle(source, context.now, (message.route, message.tos), packet, context.counts)
-                };
+                let handle =
+                    || endpoint.handle(context.now, (message.route, message.tos), packet, context.counts);
                 match catch_unwind(AssertUnwindSafe(handle)) {
-                    Ok(Some(Arrival::For(id, event))) => {
-                        self.visit(id, context.counts, |connection, _| connection.quic.handle_event(event));
-                        self.touch(id);
-                    }
-                    Ok(Some(Arrival::New(connection))) => {
-                        let id = self.insert(connection);
-                        if (id + 1) * LINK_WIDTH > context.links.len() {
-                            context.counts.add(Count::HandshakeRefused, 1);
-                            self.abandon(id);
+                    Ok(Some((id, event))) => match self.connections.get_mut(id) {
+                        Some(Some(connection))
+                            if connection.quic.is_handshaking() && !endpoint.is_client() =>
+                        {
+                            connection.has_deferred = true;
+                            endpoint.handshakes.defer(id, event);
                         }
-                    }
+                        _ => self.deliver(id, event, context.counts),
+                    },
                     Ok(None) => {}
                     Err(_) => context.counts.add(Count::Panic, 1),
                 }
             }
         }
         count == MESSAGES
+    }
+
+    fn deliver(&mut self, id: usize, packet: ConnectionEvent, counts: &mut Counts) {
+        self.visit(id, counts, |connection, _| connection.on_packet(packet));
+        self.touch(id);
+    }
+
+    /// Gives the handshakes that wait their turn.
+    pub fn advance_handshakes(&mut self, context: &mut Context) {
+        let now = context.now;
+        let due =
+            |(_, endpoint): &(&usize, &Endpoint)| endpoint.handshakes_due(now).is_some_and(|due| due <= now);
+        let Some((&source, _)) = self.endpoints.iter().find(due) else { return };
+        let end = Instant::now() + handshakes::TURN;
+        while let Some(endpoint) = self.endpoints.get_mut(&source) {
+            if endpoint.is_full() {
+                endpoint.flush(context.sender, context.counts);
+            }
+            match catch_unwind(AssertUnwindSafe(|| endpoint.advance_handshakes(source, now, context.counts)))
+            {
+                Ok(None) => break,
+                Ok(Some(Progress::For(id, packet))) => self.deliver(id, packet, context.counts),
+                Ok(Some(Progress::New(connection))) => {
+                    let id = self.insert(connection);
+                    if (id + 1) * LINK_WIDTH > context.links.len() {
+                        context.counts.add(Count::HandshakeRefused, 1);
+                        self.abandon(id);
+                    }
+                }
+                Ok(Some(Progress::Nothing)) => {}
+                Err(_) => context.counts.add(Count::Panic, 1),
+            }
+            if Instant::now() >= end {
+                break;
+            }
+        }
     }
 
     /// ICMP is easy to forge, so it ends only a client's handshake, where it saves waiting for a timeout.
@@ -205,8 +244,9 @@ impl Quic {
         }
     }
 
-    pub fn next_deadline(&self) -> Option<Instant> {
-        self.timers.deadline()
+    pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
+        let handshakes = self.endpoints.values().filter_map(|endpoint| endpoint.handshakes_due(now));
+        handshakes.chain(self.timers.deadline()).min()
     }
 
     pub fn apply(&mut self, command: &Command, arena: &[u8], context: &mut Context) {
@@ -309,7 +349,7 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
     }
     connection.digest(context.now);
     if !connection.quic.is_handshaking() && connection.handshake_deadline.take().is_some() {
-        endpoint.handshakes -= 1;
+        endpoint.handshakes.end((!connection.quic.is_closed()).then_some(context.now));
     }
     connection.must_transmit = false;
     loop {

@@ -1,0 +1,89 @@
+//! A listener's handshakes that wait for the thread.
+//!
+//! Signing takes as long as forwarding hundreds of packets. So the packets that may need it are put aside as
+//! they are read, and each poll spends only `TURN` on them. Open connections come first, and a storm of new
+//! ones gets all the time that is left.
+
+use quinn_proto::{ConnectionEvent, Incoming};
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+/// One more step is begun until this much of a poll has gone to handshakes.
+pub const TURN: Duration = Duration::from_micros(500);
+/// New connections that may wait, and packets of begun ones. Past either, the client has to send again.
+pub const MAX_WAITING: usize = 8192;
+/// A client that has waited this long has most likely given up.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// At the limit on handshakes, clients wait for a place as long as others finish this often.
+const STALLED_AFTER: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Handshakes {
+    /// How many have been accepted and are not complete.
+    pub in_progress: usize,
+    new: VecDeque<(Instant, Box<Incoming>)>,
+    packets: VecDeque<(usize, ConnectionEvent)>,
+    last_completed: Option<Instant>,
+}
+
+#[expect(clippy::large_enum_variant, reason = "a step is never stored")]
+pub enum Step {
+    /// The id of a connection, and its next packet.
+    Continue(usize, ConnectionEvent),
+    Accept(Box<Incoming>),
+    Refuse(Box<Incoming>),
+    Forget(Box<Incoming>),
+}
+
+impl Handshakes {
+    /// Those that are in progress, or wait to begin.
+    pub fn load(&self) -> usize {
+        self.in_progress + self.new.len()
+    }
+
+    /// The library bounds these; see `config::server`.
+    pub fn add(&mut self, now: Instant, incoming: Box<Incoming>) {
+        self.new.push_back((now, incoming));
+    }
+
+    pub fn defer(&mut self, id: usize, packet: ConnectionEvent) {
+        if self.packets.len() < MAX_WAITING {
+            self.packets.push_back((id, packet));
+        }
+    }
+
+    /// Drops the packets of a connection that is gone, whose id may be given to another.
+    pub fn forget(&mut self, id: usize) {
+        self.packets.retain(|packet| packet.0 != id);
+    }
+
+    /// `completed` is the time, unless the handshake has failed.
+    pub fn end(&mut self, completed: Option<Instant>) {
+        self.in_progress -= 1;
+        self.last_completed = completed.or(self.last_completed);
+    }
+
+    /// When `next` will have a step, if nothing happens meanwhile.
+    pub fn due(&self, now: Instant, most: usize) -> Option<Instant> {
+        if !self.packets.is_empty() {
+            return Some(now);
+        }
+        self.new.front()?;
+        let stalled =
+            self.last_completed.filter(|_| self.in_progress >= most).map(|last| last + STALLED_AFTER);
+        Some(stalled.unwrap_or(now))
+    }
+
+    /// Begun handshakes go first, since their clients have used up the most of our time and of their patience.
+    pub fn next(&mut self, now: Instant, most: usize) -> Option<Step> {
+        if let Some((id, packet)) = self.packets.pop_front() {
+            return Some(Step::Continue(id, packet));
+        }
+        self.due(now, most).filter(|&due| due <= now)?;
+        let (arrived, incoming) = self.new.pop_front()?;
+        if now.saturating_duration_since(arrived) > PATIENCE {
+            return Some(Step::Forget(incoming));
+        }
+        Some(if self.in_progress < most { Step::Accept(incoming) } else { Step::Refuse(incoming) })
+    }
+}
