@@ -30,12 +30,19 @@ export function addressToBytes({ version, value }: Address): Buffer {
 
 /** Takes only the standard spellings: no octal, hexadecimal or short IPv4, and no zone. */
 export function parseAddress(text: string): Address | undefined {
-  if (isIP(text) === 0 || text.includes('%')) return undefined;
+  const version = isIP(text);
+  if (version === 4)
+    return { version, value: BigInt(text.split('.').reduce((sum, part) => 256 * sum + Number(part), 0)) };
+  if (version === 0 || text.includes('%')) return undefined;
   // ipaddr.js reads "::1.2.3.4" as if it were "::ffff:1.2.3.4".
   return addressFromBytes(ipaddr.parse(text.replace(/^::(?=\d+\.)/, '0::')).toByteArray());
 }
 
 export function formatAddress(address: Address): string {
+  if (address.version === 4) {
+    const value = Number(address.value);
+    return `${value >>> 24}.${(value >>> 16) & 0xff}.${(value >>> 8) & 0xff}.${value & 0xff}`;
+  }
   return ipaddr.fromByteArray([...addressToBytes(address)]).toString();
 }
 

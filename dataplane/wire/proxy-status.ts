@@ -39,7 +39,8 @@ export function refusalHead({ status, error, details, fields }: Refusal): Respon
 
 /** The value for a response that opens a tunnel. `nextHop` is the `host:port` that was dialled. */
 export function nextHopStatus(nextHop?: string): string {
-  return serializeItem(PROXY_TOKEN, new Map(nextHop ? [['next-hop', printable(nextHop)]] : []));
+  // JSON escapes printable ASCII as a String does.
+  return nextHop ? `${PROXY_NAME};next-hop=${JSON.stringify(printable(nextHop))}` : PROXY_NAME;
 }
 
 /** The member that reports an error, or else the one nearest the target. Undefined if there is none. */

@@ -4,7 +4,7 @@
  */
 import { MalformedError } from '../../wire/malformed.js';
 import type { FieldReader } from '../../wire/varint.js';
-import { decodeHuffman, encodeHuffman } from './huffman.js';
+import { decodeHuffman, huffmanLength, writeHuffman } from './huffman.js';
 
 export type FieldLine = [name: string, value: string];
 
@@ -48,9 +48,11 @@ export function readString(reader: FieldReader, first: number, bits: number): st
 }
 
 export function writeString(out: number[], flags: number, bits: number, text: string): void {
-  const plain = Buffer.from(text, 'latin1');
-  const coded = encodeHuffman(plain);
-  const bytes = coded.length < plain.length ? coded : plain;
-  writeInteger(out, bytes === coded ? flags | (1 << bits) : flags, bits, bytes.length);
-  for (const byte of bytes) out.push(byte);
+  const coded = huffmanLength(text);
+  if (coded < text.length) {
+    writeInteger(out, flags | (1 << bits), bits, coded);
+    return writeHuffman(out, text);
+  }
+  writeInteger(out, flags, bits, text.length);
+  for (let i = 0; i < text.length; i++) out.push(text.charCodeAt(i) & 0xff);
 }

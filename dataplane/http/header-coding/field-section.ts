@@ -26,19 +26,26 @@ const LITERAL_NAME = 0x20;
 const NAME_REFERENCE_NEVER_INDEXED = 0x20;
 const LITERAL_NAME_NEVER_INDEXED = 0x10;
 
+/** For each name of the static table: its first index, and the index of each of its values. */
+const STATIC_NAMES = new Map<string, { first: number; values: Map<string, number> }>();
+for (const [index, [name, value]] of STATIC_TABLE.entries()) {
+  if (!STATIC_NAMES.has(name)) STATIC_NAMES.set(name, { first: index, values: new Map() });
+  STATIC_NAMES.get(name)!.values.set(value, index);
+}
+
 export function encodeFieldSection(fields: readonly (readonly [string, string])[]): Buffer {
   const out = [0, 0]; // Required Insert Count and Base
   for (const [name, value] of fields) {
-    const exact = STATIC_TABLE.findIndex((entry) => entry[0] === name && entry[1] === value);
-    if (exact >= 0) {
+    const named = STATIC_NAMES.get(name);
+    const exact = named?.values.get(value);
+    if (exact !== undefined) {
       writeInteger(out, INDEXED | INDEXED_STATIC, 6, exact);
       continue;
     }
     const secret = SECRET_FIELDS.has(name);
-    const named = STATIC_TABLE.findIndex((entry) => entry[0] === name);
-    if (named >= 0) {
+    if (named) {
       const flags = NAME_REFERENCE | NAME_REFERENCE_STATIC | (secret ? NAME_REFERENCE_NEVER_INDEXED : 0);
-      writeInteger(out, flags, 4, named);
+      writeInteger(out, flags, 4, named.first);
     } else {
       writeString(out, LITERAL_NAME | (secret ? LITERAL_NAME_NEVER_INDEXED : 0), 3, name);
     }

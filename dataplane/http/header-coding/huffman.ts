@@ -31,17 +31,29 @@ for (let length = SHORTEST, code = 0, place = 0; length <= LONGEST; length++, co
   LIMITS[length] = code;
 }
 
-export function encodeHuffman(bytes: Uint8Array): Buffer {
-  const bits = bytes.reduce((sum, byte) => sum + LENGTHS[byte]!, 0);
-  // Starting from ones leaves the padding that section 5.2 asks for.
-  const encoded = Buffer.alloc(Math.ceil(bits / 8), 0xff);
-  let at = 0;
-  for (const byte of bytes) {
-    for (let bit = LENGTHS[byte]! - 1; bit >= 0; bit--, at++) {
-      if (((CODES[byte]! >> bit) & 1) === 0) encoded[at >> 3]! &= ~(0x80 >> (at & 7));
+/** The bytes that the latin1 text takes in this code. */
+export function huffmanLength(text: string): number {
+  let bits = 0;
+  for (let i = 0; i < text.length; i++) bits += LENGTHS[text.charCodeAt(i) & 0xff]!;
+  return Math.ceil(bits / 8);
+}
+
+export function writeHuffman(out: number[], text: string): void {
+  // The last `count` bits of `pending` do not yet fill a byte.
+  let pending = 0;
+  let count = 0;
+  for (let i = 0; i < text.length; i++) {
+    const symbol = text.charCodeAt(i) & 0xff;
+    for (let left = LENGTHS[symbol]!; left > 0;) {
+      const taken = Math.min(left, 8 - count);
+      left -= taken;
+      pending = (pending << taken) | ((CODES[symbol]! >>> left) & ((1 << taken) - 1));
+      count = (count + taken) & 7;
+      if (count === 0) out.push(pending & 0xff);
     }
   }
-  return encoded;
+  // Section 5.2 pads with ones.
+  if (count > 0) out.push(((pending << (8 - count)) | (0xff >> count)) & 0xff);
 }
 
 export function decodeHuffman(bytes: Uint8Array): Buffer {

@@ -15,6 +15,7 @@ import { reclaimMemory } from '../../io/reclaim.js';
 import { ConnectionCounts } from '../../telemetry/connection-counts.js';
 import { counterMemory, describeCounters } from '../../telemetry/counters.js';
 import type { ToMain, ToWorker, TunnelChange, WorkerConfig, WorkerStart } from '../messages.js';
+import { Outbox } from '../outbox.js';
 import { inSlices } from '../time-slices.js';
 import { Forwarding } from './forwarding.js';
 
@@ -24,7 +25,7 @@ const SWEEP_MS = 1000;
 const LINGER_MS = 50;
 
 const start: WorkerStart = workerData;
-const post = (message: ToMain): void => parentPort!.postMessage(message);
+const { post } = new Outbox<ToMain>(parentPort!);
 const listenerOptions = ({ tls, spec }: WorkerConfig): ListenerOptions => ({ tls, limits: spec.limits });
 
 const engine = threadEngine();
@@ -100,6 +101,6 @@ function handle(message: ToWorker): void {
   }
 }
 
-parentPort!.on('message', handle);
+parentPort!.on('message', (messages: ToWorker[]) => messages.forEach(handle));
 setInterval(() => forwarding.sweep(SWEEP_MS), SWEEP_MS);
 post({ type: 'ready', counters: counterMemory, descriptions: describeCounters() });

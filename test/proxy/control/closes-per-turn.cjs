@@ -10,8 +10,8 @@ if (parentPort) {
     fs.appendFileSync(process.env.CLOSES_FILE, `${closes}\n`);
     closes = 0;
   };
-  parentPort.postMessage = (message) => {
-    if (message.type === 'closed' && closes++ === 0) setImmediate(endTurn);
-    post(message);
+  parentPort.postMessage = (messages) => {
+    for (const { type } of messages) if (type === 'closed' && closes++ === 0) setImmediate(endTurn);
+    post(messages);
   };
 }

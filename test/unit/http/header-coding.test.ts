@@ -7,7 +7,7 @@ import {
   encodeFieldSection,
   FieldSectionTooLargeError,
 } from '../../../dataplane/http/header-coding/field-section.js';
-import { decodeHuffman, encodeHuffman } from '../../../dataplane/http/header-coding/huffman.js';
+import { decodeHuffman, huffmanLength, writeHuffman } from '../../../dataplane/http/header-coding/huffman.js';
 import { readRequestHead, readResponseHead, requestLines } from '../../../dataplane/http/message-head.js';
 import { MalformedError } from '../../../dataplane/wire/malformed.js';
 import { anyFieldLines, CONNECT_UDP } from '../../fuzz/field-lines.js';
@@ -18,7 +18,11 @@ const hex = (text: string) => Buffer.from(text.replaceAll(' ', ''), 'hex');
 describe('the Huffman code', () => {
   it('decodes whatever it encodes', () => {
     fc.assert(
-      fc.property(someBytes(300), (bytes) => decodeHuffman(encodeHuffman(bytes)).equals(bytes)),
+      fc.property(someBytes(300), (bytes) => {
+        const [coded, text] = [[], bytes.toString('latin1')];
+        writeHuffman(coded, text);
+        return coded.length === huffmanLength(text) && decodeHuffman(Buffer.from(coded)).equals(bytes);
+      }),
       { seed: 1 },
     );
   });

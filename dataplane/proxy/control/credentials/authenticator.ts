@@ -4,7 +4,7 @@
  * `create` makes an Authenticator for each version of the configuration. Admission calls `authenticate` for each
  * request. After a change, revocation asks the new one whether it `stillAccepts` each open tunnel's credential.
  */
-import { createHmac, randomBytes } from 'node:crypto';
+import { hash, randomBytes } from 'node:crypto';
 import { isPasswordHash } from '../../../contract/keys/password-hashes.js';
 import { principalKey, principalOf } from '../../../policy/principal.js';
 import type { Fields } from '../../../wire/http-message.js';
@@ -23,14 +23,15 @@ const ANONYMOUS: Credential = { kind: 'anonymous', principal: principalOf('anony
 /** One answer for a wrong token and for a wrong name, so that it gives no identity away. */
 const UNKNOWN_TOKEN = { rejected: 'the token is not accepted' };
 const JWT_SHAPE = /^[\w-]+\.[\w-]+\.[\w-]*$/;
-const DIGEST_KEY = randomBytes(32);
+const DIGEST_KEY = randomBytes(32).toString('base64');
 
 /**
  * Tokens are compared only as digests under a key that no client knows. The time that a lookup takes
- * is then unrelated to how much of a guess is right, and does not grow with the number of tokens.
+ * is then unrelated to how much of a guess is right, and does not grow with the number of tokens. No digest
+ * leaves the process, so the key needs no HMAC, which is slow to set up.
  */
 function digestOf(token: string): string {
-  return createHmac('sha256', DIGEST_KEY).update(token).digest('base64');
+  return hash('sha256', DIGEST_KEY + token, 'base64');
 }
 
 /** It outlives each Authenticator, so that a reload makes nobody's password be checked again. */

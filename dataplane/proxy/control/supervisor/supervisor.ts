@@ -14,6 +14,7 @@ import { counter } from '../../../telemetry/counters.js';
 import type { Log } from '../../../telemetry/log.js';
 import { TunnelCounters } from '../../../telemetry/tunnel-counters.js';
 import type { ToMain, ToWorker, WorkerConfig, WorkerStart } from '../../messages.js';
+import { Outbox } from '../../outbox.js';
 import type { ListenSockets } from './listen-sockets.js';
 
 /** The packet path allocates next to nothing, and V8's default would cost each worker up to 48 MiB. */
@@ -44,6 +45,7 @@ export interface WorkerEvents {
 
 interface WorkerThread {
   readonly thread: Worker;
+  readonly handle: WorkerHandle;
   readonly exited: Promise<unknown>;
   ready: boolean;
   /** Takes its answer to the configuration that it was last sent. */
@@ -87,7 +89,7 @@ export class Supervisor {
 
   /** To whichever worker has that index now. */
   post(index: number, message: ToWorker): void {
-    this.workers.get(index)?.thread.postMessage(message);
+    this.workers.get(index)?.handle.post(message);
   }
 
   /**
@@ -158,9 +160,10 @@ export class Supervisor {
   private spawn(index: number, delay: number): Promise<void> {
     return new Promise((resolve, reject) => {
       const thread = this.createThread(index);
-      const handle: WorkerHandle = { index, post: (message) => thread.postMessage(message) };
+      const handle: WorkerHandle = { index, post: new Outbox<ToWorker>(thread).post };
       const worker: WorkerThread = {
         thread,
+        handle,
         ready: false,
         exited: new Promise((done) => thread.once('exit', done)),
       };
@@ -170,14 +173,15 @@ export class Supervisor {
       if (this.draining) handle.post({ type: 'drain' });
 
       thread.on('error', (error) => (failure = error));
-      thread.on('message', (message: ToMain) => {
+      const onMessage = (message: ToMain): void => {
         if (message.type === 'configured') return worker.onConfigured?.(message.error);
         if (message.type !== 'ready') return this.events?.onMessage(handle, message);
         worker.ready = true;
         this.totals.attach(index, message);
         this.events?.onReady(handle);
         resolve();
-      });
+      };
+      thread.on('message', (messages: ToMain[]) => messages.forEach(onMessage));
       thread.on('exit', (code) => {
         this.workers.delete(index);
         worker.onConfigured?.();
