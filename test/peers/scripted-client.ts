@@ -27,6 +27,8 @@ export interface ConnectOptions extends Partial<KeyPair> {
   /** Of the first UDP payloads. 1350 unless given. */
   packetSize?: number;
   noMtuDiscovery?: boolean;
+  /** The TLS groups to offer, by their numbers. Left out, Go's own. */
+  keyExchanges?: number[];
   /** Leaves out QUIC's max_datagram_frame_size. */
   noDatagrams?: boolean;
   /** What SETTINGS holds; H3_DATAGRAM unless given. With `false`, not even a control stream is opened. */

@@ -28,6 +28,7 @@ type call struct {
 	Headers                                              [][2]string
 	Data                                                 script.Hex
 	Datagrams                                            []script.Hex
+	KeyExchanges                                         []tls.CurveID
 	NoDatagrams, NoMtuDiscovery, Stalled                 bool
 }
 
@@ -121,6 +122,7 @@ func connect(args call) error {
 		return err
 	}
 	security.ServerName = args.ServerName
+	security.CurvePreferences = args.KeyExchanges
 	if args.Cert != "" {
 		pair, err := tls.X509KeyPair([]byte(args.Cert), []byte(args.Key))
 		if err != nil {
