@@ -24,6 +24,7 @@ import { paths } from './scenarios/paths/index.js';
 import { saturation } from './scenarios/saturation.js';
 import { scaling } from './scenarios/scaling.js';
 import { connections, tunnels } from './scenarios/short-tunnels.js';
+import { sizing } from './scenarios/sizing.js';
 import { storm } from './scenarios/storm.js';
 import { streams } from './scenarios/streams.js';
 
@@ -43,6 +44,7 @@ const SCENARIOS = [
   ip,
   streams,
   memory,
+  sizing,
   scaling,
   changes,
   operator,

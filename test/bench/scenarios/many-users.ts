@@ -21,7 +21,7 @@ export interface Load {
 
 const CALL = { packetsPerSecond: 50, size: 160 };
 /** An answer is about the size of the acknowledgement that QUIC inside the tunnel would send. */
-const DOWNLOADS = { direction: 'to_client', rate: 24_000, size: 1100, burst: 16, answerSize: 60 } as const;
+const DOWNLOADS = { direction: 'to_client', size: 1100, burst: 16, answerSize: 60 } as const;
 /** A virtual machine's pace drifts within seconds, so a round is several short turns. */
 const TURNS = 3;
 
@@ -43,8 +43,17 @@ export async function openCalls(
   return { flows: DIRECTIONS.map(([direction]) => ({ ...each, direction })) };
 }
 
+export async function openDownloads(
+  generator: LoadGenerator,
+  dial: Dial,
+  connections: number,
+  rate: number,
+): Promise<Flow> {
+  return { ...DOWNLOADS, rate, group: await generator.open(dial, { connections }) };
+}
+
 export async function openMixed(generator: LoadGenerator, dial: Dial): Promise<Load> {
-  const downloads = { ...DOWNLOADS, group: await generator.open(dial, { connections: 8 }) };
+  const downloads = await openDownloads(generator, dial, 8, 24_000);
   const { flows } = await openCalls(generator, dial, 20);
   const group = await generator.open(dial, { connections: 8, tunnels: 0 });
   return { flows: [downloads, ...flows], shortTunnels: { group, rate: 50 } };

@@ -59,3 +59,37 @@ fn a_connection_without_a_row_in_the_shared_table_is_dropped() {
     });
     assert_eq!(held, [(1, false), (2, false), (2, true)]);
 }
+
+#[test]
+fn at_the_limit_on_handshakes_clients_wait_as_long_as_others_finish() {
+    let (server_options, client_options) = options();
+    let listener = socket::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let remote = socket::local_address(&listener).unwrap();
+    let mut quic = Quic::default();
+    quic.endpoints.insert(0, Endpoint::listen(listener, &server_options).unwrap());
+    let (mut sender, mut counts, start) = (Sender::default(), Counts::default(), Instant::now());
+    let mut context = Context { now: start, links: &mut [], sender: &mut sender, counts: &mut counts };
+    for _ in 0..3 {
+        let (mut client, mut connection) = Endpoint::dial(1, remote, &client_options).unwrap();
+        client.take_packets(&mut connection, start, false);
+        client.flush(context.sender, context.counts);
+        quic.read(0, &mut Receiver::new(), &mut context);
+    }
+    let Endpoint { handshakes, quic: library, .. } = quic.endpoints.get_mut(&0).unwrap();
+    assert_eq!((handshakes.in_progress, handshakes.load()), (0, 3), "reading alone begins none");
+
+    handshakes.in_progress = 2;
+    handshakes.end(Some(start));
+    let mut step = |ms, most| {
+        let (name, incoming) = match handshakes.next(start + Duration::from_millis(ms), most)? {
+            handshakes::Step::Accept(incoming) => ("accept", incoming),
+            handshakes::Step::Refuse(incoming) => ("refuse", incoming),
+            handshakes::Step::Forget(incoming) => ("forget", incoming),
+            handshakes::Step::Continue(..) => unreachable!(),
+        };
+        library.ignore(*incoming);
+        Some(name)
+    };
+    let steps = [step(999, 1), step(999, 2), step(1000, 1), step(10_001, 2), step(10_001, 2)];
+    assert_eq!(steps, [None, Some("accept"), Some("refuse"), Some("forget"), None]);
+}
