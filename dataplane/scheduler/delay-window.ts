@@ -31,6 +31,8 @@ const TARGET_MS = 4;
 /** Jitter looks like a queue, but a smaller window does not cure it. So it raises the target, up to this. */
 const MAX_TARGET_MS = 15;
 const JITTER_ALLOWANCE = 1.25;
+/** Jitter is averaged over this long, or over four rounds if they are longer. */
+const JITTER_MEMORY_MS = 200;
 const AIM = 0.75;
 /** A delay that passes within this time is no standing queue. Jitter lengthens it. */
 const PASSING_MS = 50;
@@ -115,19 +117,26 @@ export class DelayWindow {
     this.resize(Math.max(FIRST_BYTES, rate * (queued ? baseMs + TARGET_MS : 2 * rttMs)));
   }
 
-  private follow(now: number, { bytes, spreadMs }: Round, rate: number, rttMs: number, baseMs: number): void {
+  private follow(
+    now: number,
+    { bytes, lengthMs, spreadMs }: Round,
+    rate: number,
+    rttMs: number,
+    baseMs: number,
+  ): void {
     const queueMs = rttMs - baseMs;
     const targetMs = Math.min(Math.max(JITTER_ALLOWANCE * this.jitterMs, TARGET_MS), MAX_TARGET_MS);
     // The bound keeps a long queue that fills, or one hiccup, from passing for jitter.
     const variationMs = Math.max(spreadMs, 1.5 * Math.abs(rttMs - this.previousRttMs));
-    this.jitterMs += (Math.min(variationMs, 3 * targetMs) - this.jitterMs) / 4;
+    this.jitterMs +=
+      (Math.min(variationMs, 3 * targetMs) - this.jitterMs) * Math.min(lengthMs / JITTER_MEMORY_MS, 1 / 4);
     const forJitterMs = targetMs - TARGET_MS;
     // It aims below the target, so that a queue that is ours is soon seen to be.
     const toAim = (baseMs + AIM * targetMs) / rttMs;
     const empty = queueMs < TARGET_MS / 4 + forJitterMs / 2;
     if (empty) this.grow(bytes);
     else if (queueMs <= targetMs)
-      this.resize(this.bytes + Math.max((this.bytes * (toAim - 1)) / 2, PACKET / 2));
+      this.resize(this.bytes + Math.max(this.bytes * Math.min((toAim - 1) / 2, MOST_GROWTH), PACKET / 2));
     else if (now - this.since >= PASSING_MS + 4 * forJitterMs)
       this.resize(Math.min(this.bytes, bytes * toAim));
     // A few packets may all have been late by chance, so they do not end the start.
