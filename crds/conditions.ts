@@ -41,7 +41,7 @@ export const CONDITIONS = {
       reasons: {
         PodsReady: 'Every pod is current and ready.',
         Progressing: 'Pods are starting or being replaced, one node at a time.',
-        NoNodes: 'No node matches spec.nodeSelector and spec.tolerations.',
+        NoNodes: 'No node matches spec.nodeSelector and spec.tolerations, or all that do are cordoned.',
         PortClash: 'Another proxy or pod uses one of the ports on a selected node.',
         PodRejected: 'The API server refuses the pods, most often because of Pod Security or a quota.',
         RolloutStuck: 'A pod crashes, cannot get its image, or has not been ready for the progress deadline.',

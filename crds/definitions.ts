@@ -31,6 +31,7 @@ interface Resource {
   status: z.ZodType;
   columns: Column[];
   rules?: Rule[];
+  scale?: Record<string, string>;
 }
 
 export interface CustomResourceDefinition {
@@ -45,7 +46,7 @@ export interface CustomResourceDefinition {
       name: string;
       served: boolean;
       storage: boolean;
-      subresources: { status: object };
+      subresources: { status: object; scale?: object };
       additionalPrinterColumns: Column[];
       schema: { openAPIV3Schema: Schema };
     }[];
@@ -66,6 +67,11 @@ const RESOURCES: Resource[] = [
     description: 'A MASQUE proxy on each selected node.',
     spec: masqueProxySpec.prefault({}),
     status: masqueProxyStatus,
+    scale: {
+      specReplicasPath: '.spec.replicas',
+      statusReplicasPath: '.status.replicas',
+      labelSelectorPath: '.status.selector',
+    },
     columns: [
       ...readiness,
       column('Desired', '.status.pods', 'integer'),
@@ -161,7 +167,7 @@ function definition(resource: Resource): CustomResourceDefinition {
           name: VERSION,
           served: true,
           storage: true,
-          subresources: { status: {} },
+          subresources: { status: {}, ...(resource.scale && { scale: resource.scale }) },
           additionalPrinterColumns: [
             ...resource.columns,
             column('Age', '.metadata.creationTimestamp', 'date'),

@@ -15,6 +15,7 @@ import {
 import { limits } from './limits.js';
 import { loadBalancer } from './load-balancer.js';
 import { publicAddress } from './public-address.js';
+import { rollout } from './rollout.js';
 import { ONLY_WHEN_GIVEN } from './structural-schema.js';
 import { ipTemplate, udpTemplate } from './template-field.js';
 
@@ -234,6 +235,13 @@ export const masqueProxySpec = z.strictObject({
       'A provisioning domain, from which clients configure themselves. With neither list, for all traffic.',
     ),
   drainTimeout: duration.default('30s').describe('How long a stopping pod serves its open tunnels.'),
+  rollout: rollout.optional().describe('How pods are replaced behind a load balancer.'),
+  replicas: z
+    .int()
+    .min(1)
+    .max(5000)
+    .optional()
+    .describe('How many pods to run, one to a node. Left out, a pod on every selected node.'),
   dns: z
     .strictObject({
       servers: z.array(dnsServer).max(8).optional().describe('Left out, those of resolv.conf.'),
@@ -258,7 +266,19 @@ export const masqueProxySpec = z.strictObject({
         .describe('The type of the Service.'),
       annotations: stringMap.optional().describe('Settings for the load balancer.'),
       loadBalancerClass: z.string().max(253).optional().describe('Which load balancer to use.'),
+      loadBalancerSourceRanges: z
+        .array(cidr)
+        .min(1)
+        .max(64)
+        .optional()
+        .describe("The clients that the load balancer lets through. The nodes' own port stays open."),
     })
+    .meta(
+      rules({
+        rule: "!has(self.loadBalancerSourceRanges) || self.type == 'LoadBalancer'",
+        message: 'loadBalancerSourceRanges needs the type LoadBalancer',
+      }),
+    )
     .optional()
     .describe('A Service in front of the pods.'),
   loadBalancer: loadBalancer

@@ -32,6 +32,8 @@ export const masqueProxyStatus = z
     observedGeneration,
     conditions,
     pods: z.int().describe('How many nodes should run a pod.'),
+    replicas: z.int().describe('How many pods there are, for an autoscaler.'),
+    selector: text('The labels of the pods, for an autoscaler.'),
     readyPods: z.int().describe('How many pods are ready.'),
     endpoints: z.array(endpoint).describe('Where each pod listens.'),
     authorities: z

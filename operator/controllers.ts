@@ -1,4 +1,4 @@
-/** The three controllers, their queues, and which change in the cluster queues which reconcile. */
+/** The controllers, their queues, and which change in the cluster queues which reconcile. */
 import type { Logger } from 'pino';
 import type { KubeObject } from '../crds/objects.js';
 import { PROXY_LABEL } from '../dataplane/contract/pod-contract.js';
@@ -9,10 +9,12 @@ import { keyOf } from './kube/kinds.js';
 import { NotLeaderError } from './kube/leader-election.js';
 import type { SecretStore } from './kube/secret-store.js';
 import { StatusWriter } from './kube/status-writer.js';
+import type { Node } from './kube/trimmed.js';
 import { WorkQueue, type QueueOptions } from './kube/work-queue.js';
 import type { Metrics } from './metrics.js';
 import { BlockController } from './pools/block-controller.js';
 import { PoolController } from './pools/pool-controller.js';
+import { isMislabelled, labelCordon } from './proxies/cordons.js';
 import { ProxyController, type ProxySettings } from './proxies/proxy-controller.js';
 import { hasEnded } from './world/pod-facts.js';
 import type { World } from './world/world.js';
@@ -44,7 +46,7 @@ function specChanged(current?: KubeObject, previous?: KubeObject): boolean {
 
 export class Controllers {
   readonly reports: PodReports;
-  readonly queues: Record<'proxies' | 'pools' | 'blocks', WorkQueue>;
+  readonly queues: Record<'proxies' | 'pools' | 'blocks' | 'cordons', WorkQueue>;
   private readonly proxies: ProxyController;
   private readonly blocks: BlockController;
   private running = false;
@@ -78,6 +80,11 @@ export class Controllers {
         longestRetryMs: 2000,
         work: () => this.blocks.reconcile(),
       }),
+      cordons: this.queue('cordons', {
+        concurrency: 4,
+        longestRetryMs: 15_000,
+        work: (name) => labelCordon(client, world, name),
+      }),
     };
     this.listen();
   }
@@ -88,6 +95,7 @@ export class Controllers {
     this.blocks.reset();
     this.reports.start();
     for (const queue of Object.values(this.queues)) queue.start();
+    for (const node of this.options.world.nodes.list()) this.queueCordon(node);
     this.queueEveryProxy(0);
     this.queueEveryPool(0);
     this.queueBlocks();
@@ -138,13 +146,20 @@ export class Controllers {
       this.queueEveryPool(2 * BURST_DELAY_MS);
       this.queueBlocks();
     });
+    world.nodes.onChange((current) => this.queueCordon(current));
     world.pods.onChange((current, previous) => {
       const pod = (current ?? previous)!;
       if (this.running && hasEnded(pod)) this.blocks.podEnded(pod.metadata.uid);
       this.queueOwnerOf(pod);
       this.queueBlocks();
     });
-    for (const cache of [world.daemonSets, world.services, world.podMonitors]) {
+    for (const cache of [
+      world.daemonSets,
+      world.deployments,
+      world.disruptionBudgets,
+      world.services,
+      world.podMonitors,
+    ]) {
       cache?.onChange((current?: KubeObject, previous?: KubeObject) =>
         this.queueOwnerOf((current ?? previous)!),
       );
@@ -167,6 +182,10 @@ export class Controllers {
 
   private queueEveryPool(delayMs: number): void {
     for (const { metadata } of this.options.world.pools.list()) this.queues.pools.add(metadata.name, delayMs);
+  }
+
+  private queueCordon(node: Node | undefined): void {
+    if (node && isMislabelled(node)) this.queues.cordons.add(node.metadata.name);
   }
 
   private queueBlocks(): void {

@@ -84,6 +84,7 @@ const program = new Command('masque-operator')
     [],
   )
   .option('--proxy-priority-class <name>', 'the PriorityClass of the proxy pods')
+  .option('--default-priority-class <name>', 'the one to use otherwise, as pods come to be replaced')
   .option(
     '--tun-access <way>',
     "HostPath, Privileged, or a device plugin's resource",
@@ -186,6 +187,7 @@ async function run(): Promise<void> {
           pullPolicy: flags.proxyImagePullPolicy,
           pullSecrets: flags.proxyImagePullSecret,
           priorityClass: flags.proxyPriorityClass,
+          defaultPriorityClass: flags.defaultPriorityClass,
           tunAccess: flags.tunAccess,
         },
         podMonitorLabels: flags.podMonitorLabel,

@@ -35,6 +35,7 @@ blockCoolDown: 30s
 proxy:
   # A whole image reference. Set it to keep the proxies as they are while the operator is upgraded.
   image: ""
+  # Left out, the chart makes a class with the value 1000000.
   priorityClassName: ""
   # How a proxy with a pool gets /dev/net/tun: HostPath, Privileged, or the resource name of a device
   # plugin, such as squat.ai/tun.

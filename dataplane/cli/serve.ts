@@ -4,11 +4,13 @@
  * On the main thread, `run` loads the configuration, opens the admin API, starts the proxy and follows
  * configuration changes. At a signal it drains, then stops them.
  */
+import os from 'node:os';
 import { limitGarbage, releaseNursery } from '../base/heap.js';
 import { VERSION } from '../base/version.js';
 import { type AdminServer, replaceCertificate } from '../contract/admin-server.js';
 import { failedWith } from '../io/error-code.js';
 import { createAdminApi } from '../proxy/control/admin/routes.js';
+import { defaultStateFolder, resetKeyFor } from '../proxy/control/config/generated.js';
 import { type ConfigOptions, LiveConfig } from '../proxy/control/config/live-config.js';
 import { RunningProxy } from '../proxy/control/running-proxy.js';
 import { ListenError } from '../proxy/control/supervisor/listen-sockets.js';
@@ -67,11 +69,11 @@ function watchFaults(log: Log): Promise<never> {
 async function run(options: ServeOptions, log: Log): Promise<void> {
   const live = await LiveConfig.load(options, log);
   const { config } = live.settings;
-  const proxy = new RunningProxy(
-    config,
-    { address: options.bind, port: options.port ?? config.spec.port },
-    log,
-  );
+  const endpoint = { address: options.bind, port: options.port ?? config.spec.port };
+  // In a pod, only the temporary folder can be written. It outlasts a restart of the container.
+  const state =
+    options.stateDir ?? (options.assignment ? `${os.tmpdir()}/masque` : defaultStateFolder(config.name));
+  const proxy = new RunningProxy(config, endpoint, log, resetKeyFor(state, endpoint, log));
   const admin = await createAdminApi(proxy, () => live.error);
   const adminPort = await listen(admin, options.bind, options.adminPort ?? config.spec.admin.port);
   const { stopping, hurry } = watchSignals();

@@ -47,7 +47,7 @@ export interface AdminOptions {
   readonly version: string;
   /** Asked for each request, so that the token can change. */
   token(): string;
-  ready(): boolean;
+  ready(evenIfStopping: boolean): boolean;
   /** In Prometheus's text format. */
   metrics(): Promise<string>;
   /** PEM. `replaceCertificate` changes it. */
@@ -147,8 +147,14 @@ export async function createAdminServer(options: AdminOptions): Promise<AdminSer
   guardRoutes(app, options);
 
   app.get('/healthz', { schema: { summary: 'The process is alive.', security: [] } }, async () => 'ok\n');
-  app.get('/readyz', { schema: { summary: 'It is ready, or else 503.', security: [] } }, async (_, reply) =>
-    options.ready() ? 'ok\n' : reply.code(503).send('not ready\n'),
+  const draining = z.string().optional().describe('With `ok`, a proxy that is stopping counts as ready.');
+  const readiness = {
+    summary: 'It is ready, or else 503.',
+    security: [],
+    querystring: z.object({ draining }),
+  };
+  app.get('/readyz', { schema: readiness }, async ({ query }, reply) =>
+    options.ready(query.draining === 'ok') ? 'ok\n' : reply.code(503).send('not ready\n'),
   );
   app.get('/metrics', { schema: { summary: 'Metrics for Prometheus.' } }, async (_, reply) =>
     reply.type('text/plain; version=0.0.4; charset=utf-8').send(await options.metrics()),

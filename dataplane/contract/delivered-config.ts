@@ -2,7 +2,7 @@
  * What the operator delivers in annotations of the MasqueProxy in a pod's manifests. A pod of any version
  * passes over an annotation that it does not know, whereas it refuses an unknown field of the spec.
  */
-import { GROUP } from '../../crds/fields.js';
+import { duration, GROUP } from '../../crds/fields.js';
 import { masqueProxySpec, type MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { CONFIG_REVISION_ANNOTATION } from './pod-contract.js';
 
@@ -10,6 +10,8 @@ import { CONFIG_REVISION_ANNOTATION } from './pod-contract.js';
 export const FULL_SPEC_ANNOTATION = `${GROUP}/full-spec`;
 /** The cluster's node addresses, pod ranges and Service ranges, with commas between them. */
 export const CLUSTER_CIDRS_ANNOTATION = `${GROUP}/cluster-cidrs`;
+/** The default of `spec.rollout.shutdownDelay`, where it is not 0s. */
+export const SHUTDOWN_DELAY_ANNOTATION = `${GROUP}/shutdown-delay`;
 /** A pod that runs the full spec adds this to the revision that it reports. */
 const FULL_SUFFIX = '+full';
 
@@ -42,7 +44,10 @@ export function readDelivered(
     .split(',')
     .filter(Boolean);
   const full = fullSpecIn(annotations[FULL_SPEC_ANNOTATION]);
-  return { spec: full ?? spec, revision: full ? revision + FULL_SUFFIX : revision, clusterCidrs };
+  const chosen = full ?? spec;
+  const shutdownDelay = duration.safeParse(annotations[SHUTDOWN_DELAY_ANNOTATION]).data;
+  const delayed = shutdownDelay ? { ...chosen, rollout: { shutdownDelay, ...chosen.rollout } } : chosen;
+  return { spec: delayed, revision: full ? revision + FULL_SUFFIX : revision, clusterCidrs };
 }
 
 /** For the operator: which revision a pod's report names, and whether the pod runs its full spec. */

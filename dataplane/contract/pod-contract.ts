@@ -19,6 +19,11 @@ export const ASSIGNMENT_FILE = '/etc/masque/assignment/assignment.json';
 export const ASSIGNMENT_ANNOTATION = `${GROUP}/assignment`;
 /** On the MasqueProxy in CONFIG_FILE. The pod reports the one that it runs. */
 export const CONFIG_REVISION_ANNOTATION = `${GROUP}/config-revision`;
+/**
+ * The kubelet's readiness probe, which passes through a drain: kube-proxy forgets the UDP flows of a pod that
+ * turns unready. A pod of 0.1.0 ignores the query.
+ */
+export const KUBELET_READINESS_PATH = '/readyz?draining=ok';
 /** On every object made for a MasqueProxy; the value is its name. */
 export const PROXY_LABEL = `${GROUP}/proxy`;
 

@@ -3,6 +3,7 @@ import { isIP } from 'node:net';
 import type {
   V1ContainerStatus,
   V1DaemonSetStatus,
+  V1DeploymentStatus,
   V1Node,
   V1Pod,
   V1ServiceStatus,
@@ -13,7 +14,11 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { KubeObject, Metadata, NamespacedObject } from '../../crds/objects.js';
 
 export interface Node extends KubeObject {
-  spec: { taints: { key: string; value?: string; effect: string }[]; podCIDRs?: string[] };
+  spec: {
+    taints: { key: string; value?: string; effect: string }[];
+    podCIDRs?: string[];
+    unschedulable?: boolean;
+  };
   status: { addresses: { type: string; address: string }[] };
 }
 
@@ -27,9 +32,20 @@ export interface Pod extends NamespacedObject {
   };
 }
 
-export interface DaemonSet extends NamespacedObject {
-  spec: { template: { spec: Pod['spec'] & Pick<MasqueProxySpec, 'nodeSelector' | 'tolerations'> } };
+export interface PodOwner extends NamespacedObject {
+  spec: {
+    template: {
+      spec: Pod['spec'] & Pick<MasqueProxySpec, 'nodeSelector' | 'tolerations'> & { affinity?: object };
+    };
+  };
+}
+
+export interface DaemonSet extends PodOwner {
   status?: V1DaemonSetStatus;
+}
+
+export interface Deployment extends PodOwner {
+  status?: V1DeploymentStatus;
 }
 
 export interface Service extends NamespacedObject {
@@ -91,7 +107,7 @@ export function trimSecret({ metadata }: NamespacedObject): NamespacedObject {
 export function trimNode({ metadata, spec, status }: Node & Pick<V1Node, 'spec' | 'status'>): Node {
   return {
     metadata: trimMetadata(metadata),
-    spec: { taints: spec?.taints ?? [], podCIDRs: spec?.podCIDRs },
+    spec: { taints: spec?.taints ?? [], podCIDRs: spec?.podCIDRs, unschedulable: spec?.unschedulable },
     status: { addresses: status?.addresses?.filter(({ address }) => isIP(address)) ?? [] },
   };
 }

@@ -40,7 +40,7 @@ export class WorkQueue {
   add(key: string, delayMs = 0): void {
     if (!this.active) return;
     const now = performance.now();
-    const at = Math.max(now + delayMs, this.failing.get(key)?.notBefore ?? 0);
+    const at = Math.max(now, now + delayMs, this.failing.get(key)?.notBefore ?? 0);
     const earlier = this.delayed.get(key);
     if (earlier && earlier.at <= at) return;
     clearTimeout(earlier?.timer);

@@ -6,7 +6,12 @@ import { API_VERSION } from '../../crds/fields.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { secretName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
-import { CLUSTER_CIDRS_ANNOTATION, FULL_SPEC_ANNOTATION } from '../../dataplane/contract/delivered-config.js';
+import { rolloutOf } from '../../crds/rollout.js';
+import {
+  CLUSTER_CIDRS_ANNOTATION,
+  FULL_SPEC_ANNOTATION,
+  SHUTDOWN_DELAY_ANNOTATION,
+} from '../../dataplane/contract/delivered-config.js';
 import { readRevocationLists } from '../../dataplane/contract/keys/client-trust.js';
 import {
   readCertificates,
@@ -96,11 +101,12 @@ export function sourcesOf(proxy: string, spec: MasqueProxySpec): Source[] {
 
 /** Leaves out what only Kubernetes acts on, and names each Secret by its role. */
 function specForPod(spec: MasqueProxySpec, materials: Materials): MasqueProxySpec {
-  const { nodeSelector, tolerations, resources, service, auth, ...rest } = spec;
+  const { nodeSelector, tolerations, resources, service, replicas, rollout, auth, ...rest } = spec;
   const { quicLB } = spec.loadBalancer;
   const reference = (role: Role): { secretName: Role } | undefined => materials[role] && { secretName: role };
   return {
     ...rest,
+    rollout: rollout?.shutdownDelay ? { shutdownDelay: rollout.shutdownDelay } : undefined,
     tls: reference('tls'),
     additionalCertificates: spec.additionalCertificates.flatMap(
       ({ secretName: name }) => reference(additionalRole(name)) ?? [],
@@ -196,10 +202,13 @@ function renderManifests(
     // Tokens are plain text, and base64 would leave room for a quarter fewer.
     ...(['tokens', PLAIN_TOKENS].includes(secret) ? { stringData: data } : { data: encode(data) }),
   }));
-  const revision = digest([cutDown, full, secrets, cluster.urgent && cluster.cidrs]);
+  // Not in the spec, or every older pod behind a Service would count as outdated.
+  const delay = spec.service ? [rolloutOf(spec).shutdownDelay] : [];
+  const revision = digest([cutDown, full, secrets, cluster.urgent && cluster.cidrs, ...delay]);
   const annotations = {
     [CONFIG_REVISION_ANNOTATION]: revision,
     [CLUSTER_CIDRS_ANNOTATION]: cluster.cidrs.join(),
+    [SHUTDOWN_DELAY_ANNOTATION]: delay[0],
     [FULL_SPEC_ANNOTATION]: full && JSON.stringify(full),
   };
   const proxy = {

@@ -3,7 +3,7 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import type { MasqueProxy } from '../../crds/objects.js';
 import { keyOf } from '../kube/kinds.js';
 import { fails, type Verdict } from '../kube/status-writer.js';
-import type { DaemonSet, Node } from '../kube/trimmed.js';
+import type { Node, PodOwner } from '../kube/trimmed.js';
 import { proxyContainer } from '../world/pod-facts.js';
 import { byAge } from '../world/pool-ranges.js';
 
@@ -41,7 +41,7 @@ export function staysOn(placement: Placement, node: Node): boolean {
 
 export interface Workload {
   proxy: MasqueProxy;
-  daemonSet?: DaemonSet;
+  podOwner?: PodOwner;
 }
 
 function wantedPorts({ spec }: MasqueProxy): [field: string, port: number][] {
@@ -51,9 +51,9 @@ function wantedPorts({ spec }: MasqueProxy): [field: string, port: number][] {
   ];
 }
 
-/** Whether its DaemonSet, as it stands, uses the port on the node. */
-function occupies({ daemonSet }: Workload, port: number, node: Node): boolean {
-  const template = daemonSet?.spec.template.spec;
+/** Whether its DaemonSet or Deployment, as it stands, uses the port on the node. */
+function occupies({ podOwner }: Workload, port: number, node: Node): boolean {
+  const template = podOwner?.spec.template.spec;
   return (
     !!template &&
     !!proxyContainer(template)?.ports?.some(({ containerPort }) => containerPort === port) &&
@@ -69,6 +69,8 @@ export function findPortClash(self: Workload, nodes: Node[], others: Workload[])
   for (const [field, port] of wantedPorts(self.proxy)) {
     for (const other of others) {
       if (!wantedPorts(other.proxy).some(([, theirs]) => theirs === port)) continue;
+      // The scheduler finds each of them nodes of its own.
+      if (self.proxy.spec.replicas && other.proxy.spec.replicas) continue;
       const older = byAge(other.proxy, self.proxy) < 0;
       const node = nodes.find((each) => {
         if (!runsOn(other.proxy.spec, each)) return false;

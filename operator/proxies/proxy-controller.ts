@@ -1,6 +1,6 @@
 /**
  * Reconciles one MasqueProxy: spec -> credentials -> configuration Secret -> running pods ->
- * DaemonSet, Service and PodMonitor -> status. A fault in one step leaves what runs as it is.
+ * DaemonSet or Deployment, Service and PodMonitor -> status. A fault in one step leaves what runs as it is.
  *
  * `reconcile` calls `converge`, which makes the writes in that order and records how far it came in an
  * Outcome. proxy-status.ts then turns the Outcome and the pods' reports into conditions.
@@ -23,13 +23,14 @@ import { ConfigDelivery, NUDGE_INTERVAL_MS } from './config-delivery.js';
 import { renderToFit } from './config-size.js';
 import { renderConfiguration, sourcesOf } from './configuration.js';
 import { Credentials } from './credentials.js';
-import { renderDaemonSet, type PodSettings } from './daemon-set.js';
 import { certificateNames, sharedServerIds } from './endpoints.js';
 import { ownedMetadata, OwnedObjects } from './owned-objects.js';
 import { findPortClash, runsOn, staysOn, type Workload } from './placement.js';
 import { renderPodMonitor } from './pod-monitor.js';
+import type { PodSettings } from './pod-template.js';
 import { observeProxy, type Outcome } from './proxy-status.js';
 import { renderService } from './service.js';
+import { renderDaemonSet, renderDeployment, renderDisruptionBudget } from './workloads.js';
 
 /** A ready proxy is reconciled this often, since no watch reports a deadline, an expiry or a new CRD. */
 const SETTLED_RECHECK_MS = 60_000;
@@ -173,9 +174,9 @@ export class ProxyController {
     hasCa: boolean,
     outcome: Outcome,
   ): Promise<void> {
-    const { daemonSets, services, podMonitors } = this.uses.world;
+    const { services, podMonitors } = this.uses.world;
     outcome.clash = this.portClash(proxy, outcome.nodes);
-    if (!outcome.clash) await this.owned.apply(daemonSets, renderDaemonSet(proxy, spec, this.settings.pods));
+    if (!outcome.clash) await this.applyPodOwner(proxy, spec);
 
     const service = renderService(proxy, spec);
     await collecting(outcome.faults, () =>
@@ -191,15 +192,28 @@ export class ProxyController {
     }
   }
 
+  /** The new kind comes first, so that the old one's pods stay if the API server refuses it. */
+  private async applyPodOwner(proxy: MasqueProxy, spec: MasqueProxySpec): Promise<void> {
+    const { daemonSets, deployments, disruptionBudgets } = this.uses.world;
+    const { pods } = this.settings;
+    const metadata = ownedMetadata(proxy, workloadName(proxy.metadata.name));
+    if (spec.replicas) {
+      await this.owned.apply(deployments, renderDeployment(proxy, spec, pods));
+      await this.owned.remove(daemonSets, metadata);
+      await this.owned.apply(disruptionBudgets, renderDisruptionBudget(proxy));
+    } else {
+      await this.owned.apply(daemonSets, renderDaemonSet(proxy, spec, pods, daemonSets.get(metadata)));
+      await this.owned.remove(deployments, metadata);
+      await this.owned.remove(disruptionBudgets, metadata);
+    }
+  }
+
   private portClash(proxy: MasqueProxy, nodes: Node[]): Verdict | undefined {
-    const { proxies, daemonSets } = this.uses.world;
-    const workloadOf = (each: MasqueProxy): Workload => ({
-      proxy: each,
-      daemonSet: daemonSets.get({
-        namespace: each.metadata.namespace,
-        name: workloadName(each.metadata.name),
-      }),
-    });
+    const { proxies, daemonSets, deployments } = this.uses.world;
+    const workloadOf = (each: MasqueProxy): Workload => {
+      const reference = { namespace: each.metadata.namespace, name: workloadName(each.metadata.name) };
+      return { proxy: each, podOwner: daemonSets.get(reference) ?? deployments.get(reference) };
+    };
     const others = proxies.list().filter(({ metadata }) => metadata.uid !== proxy.metadata.uid);
     return findPortClash(workloadOf(proxy), nodes, others.map(workloadOf));
   }

@@ -3,11 +3,12 @@ import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { workloadName } from '../../crds/names.js';
 import type { MasqueProxy, NamespacedObject } from '../../crds/objects.js';
 import type { MasqueProxyStatus } from '../../crds/statuses.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
 import type { PodReports } from '../fleet/pod-reports.js';
 import type { KubeClient } from '../kube/client.js';
 import { EVENT } from '../kube/kinds.js';
 import { fails, type Verdict } from '../kube/status-writer.js';
-import type { DaemonSet, Node, Pod } from '../kube/trimmed.js';
+import type { DaemonSet, Deployment, Node, Pod } from '../kube/trimmed.js';
 import { isReady } from '../world/pod-facts.js';
 import type { World } from '../world/world.js';
 import { describeEndpoints } from './endpoints.js';
@@ -20,7 +21,7 @@ import {
   judgeReadiness,
   judgeUnderstanding,
 } from './proxy-conditions.js';
-import { judgeRollout } from './rollout.js';
+import { judgeRollout, type RolloutFacts } from './rollout.js';
 
 /** How far a reconcile came with its writes. */
 export interface Outcome {
@@ -80,6 +81,30 @@ async function findRejection(
   return mended ? undefined : latest?.message;
 }
 
+type Progress = Omit<RolloutFacts, 'pods' | 'now' | 'progressDeadlineMs'>;
+
+async function daemonSetProgress(
+  client: KubeClient,
+  daemonSet: DaemonSet | undefined,
+  pods: Pod[],
+  { spec, nodes }: Outcome,
+): Promise<Progress> {
+  const counted = daemonSet?.status?.observedGeneration ? daemonSet.status : undefined;
+  const staying = nodes.filter((node) => spec && !runsOn(spec, node)).length;
+  const desired = counted?.desiredNumberScheduled ?? nodes.length - staying;
+  const rejection =
+    daemonSet && pods.length < desired + staying ? await findRejection(client, daemonSet, pods) : undefined;
+  return { owner: daemonSet, updated: counted?.updatedNumberScheduled, desired, staying, rejection };
+}
+
+function deploymentProgress(deployment: Deployment | undefined, replicas: number): Progress {
+  const { updatedReplicas: updated, conditions } = deployment?.status ?? {};
+  const rejection = conditions?.find(
+    ({ type, status }) => type === 'ReplicaFailure' && status === 'True',
+  )?.message;
+  return { owner: deployment, updated, desired: replicas, staying: 0, rejection, scheduled: true };
+}
+
 export async function observeProxy(
   proxy: MasqueProxy,
   outcome: Outcome,
@@ -89,19 +114,17 @@ export async function observeProxy(
   const { namespace, name } = proxy.metadata;
   const { spec, faults } = outcome;
   const workload = { namespace, name: workloadName(name) };
-  const daemonSet = world.daemonSets.get(workload);
   const pods = world.podsOf(proxy.metadata);
   const reported = pods
     .filter((pod) => pod.spec.nodeName && !pod.metadata.deletionTimestamp)
     .map((pod) => ({ pod, status: reports.of(pod).status, error: reports.of(pod).error }));
-  const counted = daemonSet?.status?.observedGeneration ? daemonSet.status : undefined;
-  const staying = outcome.nodes.filter((node) => spec && !runsOn(spec, node)).length;
-  const desired = counted?.desiredNumberScheduled ?? outcome.nodes.length - staying;
+  const progress = spec?.replicas
+    ? deploymentProgress(world.deployments.get(workload), spec.replicas)
+    : await daemonSetProgress(client, world.daemonSets.get(workload), pods, outcome);
+  const { desired, staying } = progress;
   const service = world.services.get(workload);
   const pending = service && spec?.service?.type === 'LoadBalancer' && !hasAddress(service);
   const complaint = pending ? await latestEvent(client, service, 'type=Warning') : undefined;
-  const rejection =
-    daemonSet && pods.length < desired + staying ? await findRejection(client, daemonSet, pods) : undefined;
 
   const pools = (proxy.spec.addressPools ?? []).map((pool) => ({
     name: pool,
@@ -114,9 +137,7 @@ export async function observeProxy(
     ? fails(faults[0].reason, faults.map(({ message }) => message).join(' '))
     : judgeDelivery(reported, outcome.revision);
   const Addressed = judgeAddresses(namespace, pools, reported);
-  const RolledOut =
-    outcome.clash ??
-    judgeRollout({ daemonSet, pods, desired, staying, rejection, now: Date.now(), progressDeadlineMs });
+  const RolledOut = outcome.clash ?? judgeRollout({ ...progress, pods, now: Date.now(), progressDeadlineMs });
   const NodesCapable = judgeNodes(reported);
   const Exposed = judgeExposure(spec, service, complaint?.message);
   const Understood = judgeUnderstanding(reported, outcome);
@@ -134,6 +155,8 @@ export async function observeProxy(
       ...outcome.fields,
       ...(spec && describeEndpoints(spec, pods, nodeOf, service)),
       pods: Math.max(desired, Math.min(desired + staying, outcome.nodes.length)),
+      replicas: pods.filter(({ metadata }) => !metadata.deletionTimestamp).length,
+      selector: `${PROXY_LABEL}=${name}`,
       readyPods: pods.filter(isReady).length,
     },
     verdicts: { Ready, Configured, Addressed, RolledOut, NodesCapable, Exposed, Understood },

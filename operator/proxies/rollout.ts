@@ -1,16 +1,20 @@
 /** The condition RolledOut. Pure. */
 import { fails, holds, type Verdict } from '../kube/status-writer.js';
-import type { DaemonSet, Pod } from '../kube/trimmed.js';
+import type { DaemonSet, Deployment, Pod } from '../kube/trimmed.js';
 import { CONTAINER, isReady } from '../world/pod-facts.js';
 
 export interface RolloutFacts {
-  daemonSet?: DaemonSet;
+  owner?: DaemonSet | Deployment;
+  /** How many pods the owner counts as current. */
+  updated?: number;
+  /** The scheduler chooses the nodes, and a pod waits as a matter of course while they are all taken. */
+  scheduled?: boolean;
   pods: Pod[];
   /** How many nodes should run a pod. */
   desired: number;
   /** How many more keep the pod that they had before a NoSchedule taint. */
   staying: number;
-  /** What the DaemonSet controller last said of a pod that it could not create. */
+  /** What the owner's controller last said of a pod that it could not create. */
   rejection?: string;
   now: number;
   progressDeadlineMs: number;
@@ -18,7 +22,7 @@ export interface RolloutFacts {
 
 const FAILED_START_REASONS = /^(ErrImage|ImagePull|InvalidImage|CreateContainer|RunContainer|CrashLoop)/;
 
-function whyStuck(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict | undefined {
+function whyStuck(pod: Pod, { now, progressDeadlineMs, scheduled, pods }: RolloutFacts): Verdict | undefined {
   const { name, creationTimestamp, deletionTimestamp } = pod.metadata;
   const subject = `The pod ${name}${pod.spec.nodeName ? ` on the node ${pod.spec.nodeName}` : ''}`;
   const overdue = (since: string): boolean => now - Date.parse(since) > progressDeadlineMs;
@@ -29,7 +33,8 @@ function whyStuck(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict 
 
   const condition = (type: string) => pod.status.conditions?.find((each) => each.type === type);
   const unscheduled = condition('PodScheduled')?.message;
-  if (unscheduled?.includes('free ports')) {
+  if (scheduled && unscheduled && pods.some(({ metadata }) => metadata.deletionTimestamp)) return undefined;
+  if (!scheduled && unscheduled?.includes('free ports')) {
     return fails(
       'PortClash',
       `${subject} cannot be scheduled: another pod has spec.port or spec.admin.port on its node.`,
@@ -56,12 +61,12 @@ function whyStuck(pod: Pod, { now, progressDeadlineMs }: RolloutFacts): Verdict 
 }
 
 export function judgeRollout(facts: RolloutFacts): Verdict {
-  const { daemonSet, pods, desired, staying, rejection } = facts;
-  if (!daemonSet) return fails('Progressing', 'No pod starts before the configuration is valid.');
+  const { owner, pods, desired, staying, rejection } = facts;
+  if (!owner) return fails('Progressing', 'No pod starts before the configuration is valid.');
   const wanted = desired + staying;
   if (wanted === 0) return fails('NoNodes');
   if (rejection) {
-    const { namespace } = daemonSet.metadata;
+    const { namespace } = owner.metadata;
     const remedy = rejection.includes('PodSecurity')
       ? `The pods need the host's network: run \`kubectl label namespace ${namespace} pod-security.kubernetes.io/enforce=privileged --overwrite\`. `
       : '';
@@ -72,8 +77,7 @@ export function judgeRollout(facts: RolloutFacts): Verdict {
     const verdict = whyStuck(pod, facts);
     if (verdict) return verdict;
   }
-  const { observedGeneration, updatedNumberScheduled = 0 } = daemonSet.status ?? {};
-  const updated = observedGeneration === daemonSet.metadata.generation ? updatedNumberScheduled : 0;
+  const updated = owner.status?.observedGeneration === owner.metadata.generation ? (facts.updated ?? 0) : 0;
   const ready = pods.filter(isReady).length;
   if (updated >= desired && ready === pods.length && ready >= desired && ready <= wanted)
     return holds('PodsReady');

@@ -1,4 +1,5 @@
 import type { V1ServiceSpec } from '@kubernetes/client-node';
+import { formatCidr, parseCidr } from '../../crds/address.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
 import { workloadName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
@@ -12,6 +13,7 @@ export function renderService(proxy: MasqueProxy, { service, port }: MasqueProxy
   const spec: V1ServiceSpec = {
     type: service.type,
     loadBalancerClass: service.loadBalancerClass,
+    loadBalancerSourceRanges: service.loadBalancerSourceRanges?.map((range) => formatCidr(parseCidr(range))),
     selector: { [PROXY_LABEL]: proxy.metadata.name },
     ipFamilyPolicy: 'PreferDualStack',
     // Keeps the client's address, and takes a node whose pod drains out of the load balancer.

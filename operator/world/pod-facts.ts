@@ -16,7 +16,10 @@ export function proxyOf({ metadata }: Pod): { namespace: string; name: string } 
   const owned =
     name &&
     metadata.ownerReferences?.some(
-      (owner) => owner.kind === 'DaemonSet' && owner.name === workloadName(name),
+      (owner) =>
+        (owner.kind === 'DaemonSet' && owner.name === workloadName(name)) ||
+        (owner.kind === 'ReplicaSet' &&
+          owner.name === `${workloadName(name)}-${metadata.labels?.['pod-template-hash']}`),
     );
   return owned ? { namespace: metadata.namespace, name } : undefined;
 }

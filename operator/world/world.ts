@@ -57,6 +57,8 @@ export class World {
   readonly nodes: Cache<trimmed.Node>;
   readonly pods: Cache<trimmed.Pod>;
   readonly daemonSets: Cache<trimmed.DaemonSet>;
+  readonly deployments: Cache<trimmed.Deployment>;
+  readonly disruptionBudgets: Cache<NamespacedObject>;
   readonly services: Cache<trimmed.Service>;
   readonly serviceCidrs: Cache<trimmed.ServiceCidr>;
   readonly podMonitors?: Cache<NamespacedObject>;
@@ -101,6 +103,8 @@ export class World {
     });
     this.pods = watch(kinds.POD, trimmed.trimPod, labelled);
     this.daemonSets = watch<trimmed.DaemonSet>(kinds.DAEMON_SET, trimmed.trimOwned, labelled);
+    this.deployments = watch<trimmed.Deployment>(kinds.DEPLOYMENT, trimmed.trimOwned, labelled);
+    this.disruptionBudgets = watch<NamespacedObject>(kinds.DISRUPTION_BUDGET, trimmed.trimOwned, labelled);
     this.services = watch<trimmed.Service>(kinds.SERVICE, trimmed.trimOwned, labelled);
     this.secrets = watch(kinds.SECRET, trimmed.trimSecret, { metadataOnly: true });
     if (options.podMonitors) {

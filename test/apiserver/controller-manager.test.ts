@@ -28,6 +28,30 @@ describe.runIf(hasApiServer)("with Kubernetes' own controllers", () => {
     await site.reaches('RolledOut', 'Progressing');
   });
 
+  test('replicas that are refused are a condition, and removing the field brings back the DaemonSet', async () => {
+    const site = await bed.site('replicas');
+    await bed.plane.kubectl.run(
+      'label',
+      'namespace',
+      'replicas',
+      'pod-security.kubernetes.io/enforce=baseline',
+    );
+    await until('the service account', () =>
+      bed.plane.kubectl.get('-n', 'replicas', 'serviceaccount', 'default'),
+    );
+    const made = async () => {
+      const lists = [kinds.DAEMON_SET, kinds.DEPLOYMENT, kinds.DISRUPTION_BUDGET].map((kind) =>
+        site.list(kind),
+      );
+      return (await Promise.all(lists)).map(({ length }) => length).join();
+    };
+    await site.proxy({ replicas: 2 });
+    expect((await site.reaches('Ready', 'PodRejected')).message).toContain('violates PodSecurity');
+    expect(await made()).toBe('0,1,1');
+    await site.proxy();
+    await until('the DaemonSet alone', async () => (await made()) === '1,0,0');
+  });
+
   test('a new MasqueProxy adopts what an old one left, and deleting it needs no operator', async () => {
     const site = await bed.site('adopt', 0);
     await bed.pool('clients', { cidrs: ['10.1.0.0/16'] });

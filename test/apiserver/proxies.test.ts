@@ -201,10 +201,14 @@ describe.runIf(hasApiServer)('a MasqueProxy', () => {
 
     test('gets a Service on request, whose address clients then dial', async () => {
       const site = await bed.site('service');
-      await site.proxy({ service: { annotations: { 'example.com/scheme': 'public' } } });
+      const loadBalancerSourceRanges = ['203.0.113.0/24', '192.0.2.7'];
+      await site.proxy({
+        service: { annotations: { 'example.com/scheme': 'public' }, loadBalancerSourceRanges },
+      });
       await site.reaches('Ready', 'LoadBalancerPending');
       const service = await site.get(kinds.SERVICE);
       expect(service.metadata.annotations['example.com/scheme']).toBe('public');
+      expect(service.spec.loadBalancerSourceRanges).toEqual(['203.0.113.0/24', '192.0.2.7/32']);
       expect(service.spec.ports).toMatchObject([
         { protocol: 'UDP', port: 443 },
         { protocol: 'TCP', port: 443 },

@@ -64,6 +64,12 @@ describe.runIf(hasApiServer)('the resources', () => {
       /spec.auth.jwt: .*exactly one of jwksUrl and secretName/,
     ],
     [{ drainTimeout: '30' }, /spec.drainTimeout/],
+    [{ replicas: 0 }, /spec.replicas/],
+    [{ service: { loadBalancerSourceRanges: [] } }, /loadBalancerSourceRanges.*at least 1/],
+    [
+      { service: { type: 'NodePort', loadBalancerSourceRanges: ['10.0.0.0/8'] } },
+      /needs the type LoadBalancer/,
+    ],
     [{ boundUDP: { ports: '49999-40000' } }, /spec.boundUDP.ports: .*lower port first/],
     [{ boundUDP: { publicAddresses: ['203.0.113.7=fd00::7'] } }, /spec.boundUDP.publicAddresses\[0\]/],
     [{ boundUDP: { publicAddresses: ['203.0.113.700'] } }, /publicAddresses\[0\]: .*must be an address/],

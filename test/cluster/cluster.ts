@@ -31,6 +31,7 @@ export const CLUSTER_PACKAGES = [
   'containernetworking-plugins',
   'iproute2',
   'nftables',
+  'haproxy',
 ];
 
 /** All that another process needs to use a running cluster. */
@@ -134,7 +135,7 @@ export async function startCluster(lab: Lab): Promise<Cluster> {
   const common = {
     control,
     kubeconfig,
-    kubelet: `${programs}/kubelet`,
+    programs,
     images: [pause, `${folder}/image.tar`],
   };
   const nodes = await Promise.all(

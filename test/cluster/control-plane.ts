@@ -13,7 +13,7 @@ import { kubernetesPrograms } from '../tools/kubernetes.js';
 import { Kubectl } from './kubectl.js';
 
 export const SERVICE_CIDRS = '10.96.0.0/24,fd96::/112';
-export const API_SERVICE_ADDRESS = '10.96.0.1';
+const API_SERVICE_ADDRESS = '10.96.0.1';
 const START_TIMEOUT_MS = 240_000;
 
 export interface ControlPlaneOptions {

@@ -1,21 +1,12 @@
-/** A Kubernetes node: a kubelet and containerd in network, mount, UTS and PID namespaces of their own. */
+/** A Kubernetes node: a kubelet, kube-proxy and containerd in network, mount, UTS and PID namespaces of their own. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { Host } from '../lab/host.js';
 import type { Lab } from '../lab/lab.js';
 import { waitFor } from '../lab/wait.js';
-import {
-  addressOn,
-  API_PORT,
-  CONTROL,
-  egressNumber,
-  NODE_NUMBERS,
-  plug,
-  podCidr,
-  routesToPods,
-} from './addresses.js';
-import { API_SERVICE_ADDRESS } from './control-plane.js';
+import { addressOn, CONTROL, egressNumber, NODE_NUMBERS, plug, podCidr, routesToPods } from './addresses.js';
+import { SERVICE_CIDRS } from './control-plane.js';
 import { PAUSE_IMAGE } from './image.js';
 
 /**
@@ -58,6 +49,15 @@ const KUBELET_CONFIGURATION = {
   failSwapOn: false,
   evictionHard: { 'memory.available': '1Mi' },
   imageGCHighThresholdPercent: 100,
+};
+
+const KUBE_PROXY_CONFIGURATION = {
+  apiVersion: 'kubeproxy.config.k8s.io/v1alpha1',
+  kind: 'KubeProxyConfiguration',
+  mode: 'nftables',
+  // Zero leaves each of these alone. The size of the table belongs to the whole machine.
+  conntrack: { maxPerCore: 0, tcpEstablishedTimeout: '0s', tcpCloseWaitTimeout: '0s' },
+  oomScoreAdj: 0,
 };
 
 const containerdConfiguration = (folder: string) => `
@@ -113,16 +113,18 @@ export class ClusterNode extends Host {
     return () => this.run('nft', ['delete table ip partition']);
   }
 
+  /** The lines of every nftables table but kube-proxy's, which change with each Service's endpoints. */
+  async firewall(): Promise<string[]> {
+    const ruleset = await this.run('nft', ['--stateless', 'list', 'ruleset']);
+    return ruleset.replace(/^table \S+ kube-proxy \{$[^]*?^\}\n/gm, '').split('\n');
+  }
+
   /** What a proxy could leave behind: devices, routes, routing rules and the firewall. Pods' own are left out. */
   async networkState(): Promise<string[]> {
     const state = await this.sh(`
       ip -brief link
-      for family in -4 -6; do ip $family route show table all; ip $family rule; done
-      nft --stateless list ruleset`);
-    return state
-      .split('\n')
-      .filter((line) => !line.includes('veth'))
-      .sort();
+      for family in -4 -6; do ip $family route show table all; ip $family rule; done`);
+    return [...state.split('\n'), ...(await this.firewall())].filter((line) => !line.includes('veth')).sort();
   }
 }
 
@@ -130,7 +132,8 @@ export interface NodeOptions {
   control: Host;
   /** Files of docker-archives to import. */
   images: string[];
-  kubelet: string;
+  /** The folder of the kubelet and kube-proxy. */
+  programs: string;
   kubeconfig: string;
   /** For its files and logs. */
   folder: string;
@@ -138,7 +141,7 @@ export interface NodeOptions {
 
 export async function startNode(lab: Lab, number: number, options: NodeOptions): Promise<ClusterNode> {
   const { folder } = options;
-  writeConfiguration(folder, number);
+  writeConfiguration(options, number);
   const namespaces = ['--net', '--mount', '--uts', '--pid', '--fork', '--mount-proc'];
   const init = spawn('unshare', [...namespaces, 'bash'], {
     cwd: folder,
@@ -158,17 +161,20 @@ export async function startNode(lab: Lab, number: number, options: NodeOptions):
   await waitFor(`containerd on ${node.name}`, () => node.ctr('version'), 120_000);
   for (const image of options.images) await node.ctr('images', 'import', image);
   const flags = `--config kubelet.json --kubeconfig '${options.kubeconfig}' --node-ip ${node.ipv4},${node.ipv6}`;
-  init.stdin.write(`'${options.kubelet}' ${flags} >kubelet.log 2>&1 &\n`);
+  init.stdin.write(`'${options.programs}/kubelet' ${flags} >kubelet.log 2>&1 &\n`);
+  init.stdin.write(`'${options.programs}/kube-proxy' --config kube-proxy.json >kube-proxy.log 2>&1 &\n`);
   return node;
 }
 
-function writeConfiguration(folder: string, number: number): void {
+function writeConfiguration({ folder, kubeconfig }: NodeOptions, number: number): void {
   const ipam = { type: 'host-local', subnet: podCidr(number), routes: [{ dst: '0.0.0.0/0' }] };
   const network = { cniVersion: '0.4.0', name: 'pods', plugins: [{ type: 'ptp', ipam }] };
   fs.mkdirSync(`${folder}/cni`, { recursive: true });
   fs.writeFileSync(`${folder}/cni/pods.conflist`, JSON.stringify(network));
   fs.writeFileSync(`${folder}/containerd.toml`, containerdConfiguration(folder));
   fs.writeFileSync(`${folder}/kubelet.json`, JSON.stringify(KUBELET_CONFIGURATION));
+  const kubeProxy = { ...KUBE_PROXY_CONFIGURATION, clientConnection: { kubeconfig } };
+  fs.writeFileSync(`${folder}/kube-proxy.json`, JSON.stringify(kubeProxy));
 }
 
 async function isolate(node: ClusterNode): Promise<void> {
@@ -190,13 +196,8 @@ async function connect(node: ClusterNode, control: Host): Promise<void> {
     echo 1 >/proc/sys/net/ipv6/conf/all/forwarding`);
   await plug(control, node, 'access', node.number);
   await plug(control, node, 'egress', egressNumber(node.number));
-  // There is no kube-proxy. This is its work for the one Service that pods need.
-  const translate = `ip daddr ${API_SERVICE_ADDRESS} tcp dport 443 dnat to ${CONTROL.ipv4}:${API_PORT}`;
+  // With no default route, a packet for a Service would be refused before kube-proxy's rules saw it.
   await node.sh(`
     ${routesToPods(NODE_NUMBERS.filter((other) => other !== node.number))}
-    ip route add ${API_SERVICE_ADDRESS} via ${CONTROL.ipv4}
-    nft 'table ip services {
-      chain pods { type nat hook prerouting priority -100; ${translate}; }
-      chain host { type nat hook output priority -100; ${translate}; }
-    }'`);
+    ip route add ${SERVICE_CIDRS.split(',')[0]} via ${CONTROL.ipv4}`);
 }

@@ -90,8 +90,10 @@ onCluster('faults, with clients connecting throughout', (stage) => {
 
   it('finds a node as it was, and serves again, after a proxy is killed with SIGKILL', async () => {
     const node = cluster.nodes[0]!;
-    const rules = async () =>
-      (await node.sh('ip rule; nft --stateless list ruleset | grep -v elements')).split('\n');
+    const rules = async () => [
+      await node.sh('ip rule'),
+      ...(await node.firewall()).filter((line) => !line.includes('elements')),
+    ];
     const devices = async () => (await node.sh('ip -brief link show type tun')).trim().split('\n');
     await (await connect(node)).tunnel.exchange(echo);
     const before = await rules();

@@ -64,7 +64,7 @@ describe.runIf(canRun('The chart', 'go'))('the chart', () => {
     const objects = await render({ watchNamespaces: ['a', 'b'] });
     const roles = [...ofKind(objects, 'ClusterRole'), ...ofKind(objects, 'Role')];
     expect(JSON.stringify(roles)).not.toContain('*');
-    for (const resource of ['secrets', 'pods', 'daemonsets']) {
+    for (const resource of ['secrets', 'pods', 'daemonsets', 'deployments', 'poddisruptionbudgets']) {
       const granting = roles.filter(({ rules }) =>
         rules.some((rule: any) => rule.resources.includes(resource)),
       );

@@ -11,7 +11,7 @@ export function versionStamps(module: string): string {
     .join(' ');
 }
 
-/** The folder of kube-apiserver, kube-controller-manager, kube-scheduler, kubelet and kubectl. */
+/** The folder of kube-apiserver, kube-controller-manager, kube-scheduler, kubelet, kube-proxy and kubectl. */
 export function kubernetesPrograms(): Promise<string> {
   return goPrograms('test/tools/kubernetes', versionStamps('test/tools/kubernetes'));
 }

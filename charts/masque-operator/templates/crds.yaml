@@ -23,6 +23,10 @@ spec:
       storage: true
       subresources:
         status: {}
+        scale:
+          specReplicasPath: .spec.replicas
+          statusReplicasPath: .status.replicas
+          labelSelectorPath: .status.selector
       additionalPrinterColumns:
         - name: Ready
           type: string
@@ -641,6 +645,25 @@ spec:
                   type: string
                   maxLength: 32
                   pattern: ^([0-9]+(ms|s|m|h))+$
+                rollout:
+                  description: How pods are replaced behind a load balancer.
+                  type: object
+                  properties:
+                    shutdownDelay:
+                      description: How long a stopping pod fails /readyz and still takes new clients. Left out, 15s with a `service` and otherwise 0s.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]+(ms|s|m|h))+$
+                    minReady:
+                      description: How long a new pod is ready before the next is replaced. Left out, 15s with a `service` and otherwise 0s.
+                      type: string
+                      maxLength: 32
+                      pattern: ^([0-9]+(ms|s|m|h))+$
+                replicas:
+                  description: How many pods to run, one to a node. Left out, a pod on every selected node.
+                  type: integer
+                  minimum: 1
+                  maximum: 5000
                 dns:
                   description: How the names of targets are resolved.
                   default: {}
@@ -682,6 +705,9 @@ spec:
                 service:
                   description: A Service in front of the pods.
                   type: object
+                  x-kubernetes-validations:
+                    - rule: "!has(self.loadBalancerSourceRanges) || self.type == 'LoadBalancer'"
+                      message: loadBalancerSourceRanges needs the type LoadBalancer
                   properties:
                     type:
                       default: LoadBalancer
@@ -700,6 +726,19 @@ spec:
                       description: Which load balancer to use.
                       type: string
                       maxLength: 253
+                    loadBalancerSourceRanges:
+                      description: The clients that the load balancer lets through. The nodes' own port stays open.
+                      minItems: 1
+                      maxItems: 64
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self) || isIP(self)
+                            message: must be an address or a CIDR such as 10.0.0.0/8 or fd00::/64
+                          - rule: "!isCIDR(self) || cidr(self) in [cidr(self).masked()]"
+                            messageExpression: "'has host bits set; did you mean %s?'.format([string(cidr(self).masked())])"
                 loadBalancer:
                   description: What the pods do for a load balancer in front of them.
                   type: object
@@ -870,6 +909,12 @@ spec:
                 pods:
                   type: integer
                   description: How many nodes should run a pod.
+                replicas:
+                  type: integer
+                  description: How many pods there are, for an autoscaler.
+                selector:
+                  type: string
+                  description: The labels of the pods, for an autoscaler.
                 readyPods:
                   type: integer
                   description: How many pods are ready.

@@ -41,6 +41,8 @@ spec:
             {{- end }}
             {{- with .Values.proxy.priorityClassName }}
             - --proxy-priority-class={{ . }}
+            {{- else }}
+            - --default-priority-class={{ include "masque-operator.fullname" . }}-proxy
             {{- end }}
             - --tun-access={{ .Values.proxy.tunAccess }}
             - --certificate-lifetime={{ .Values.proxy.certificateLifetime }}

@@ -1,5 +1,5 @@
 {{- $cluster := `
-- {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+- {apiGroups: [""], resources: [nodes], verbs: [get, list, watch, patch]}
 - {apiGroups: [networking.k8s.io], resources: [servicecidrs], verbs: [list, watch]}
 - {apiGroups: [masque-operator.dev], resources: [addresspools], verbs: [list, watch]}
 - {apiGroups: [masque-operator.dev], resources: [addressblocks], verbs: [list, watch, create, patch, delete]}
@@ -13,7 +13,8 @@
 - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, patch]}
 - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [""], resources: [events], verbs: [list, create]}
-- {apiGroups: [apps], resources: [daemonsets], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [apps], resources: [daemonsets, deployments], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [monitoring.coreos.com], resources: [podmonitors], verbs: [get, list, watch, create, patch, delete]}` -}}
 
 {{- /* RBAC cannot confine `create` to a name. */ -}}

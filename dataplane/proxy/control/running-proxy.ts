@@ -8,6 +8,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseCidr } from '../../../crds/address.js';
 import { milliseconds } from '../../../crds/fields.js';
+import { rolloutOf } from '../../../crds/rollout.js';
 import { whyNeverChosen } from '../../contract/keys/certificate-names.js';
 import type { KeyPair } from '../../contract/keys/key-material.js';
 import { JWKS_UNREACHABLE, type PodStatus } from '../../contract/pod-contract.js';
@@ -78,19 +79,26 @@ export class RunningProxy {
   private clientCidrs = '';
   private clusterCidrs = '';
   private started = false;
+  private leaving = false;
 
   /** Binds the port, or throws a ListenError. */
   constructor(
     public config: ProxyConfig,
     { address, port }: Endpoint,
     private readonly log: Log,
+    resetKey: Uint8Array,
   ) {
     const { spec } = config;
     const sockets = bindSockets(address, port, workerCount(spec));
     this.listen = { address, port: sockets.port };
     this.warn(BUFFERS_CAPPED, cappedBuffersWarning(sockets.quic[0]!));
     this.descriptorShares = descriptorShares(this.descriptorLimit, sockets.quic.length);
-    this.supervisor = new Supervisor(sockets, this.descriptorShares.worker, workerConfig(config), log);
+    this.supervisor = new Supervisor(
+      { ...sockets, resetKey },
+      this.descriptorShares.worker,
+      workerConfig(config),
+      log,
+    );
     this.registry = new Registry(this.supervisor.tunnelCounters);
     this.accessLog = new AccessLog(log, spec.accessLog);
     this.resolver = new NameResolver(spec.dns);
@@ -127,8 +135,14 @@ export class RunningProxy {
     return this.admission.draining;
   }
 
+  /** Whether it can carry the tunnels that it has. */
+  get forwarding(): boolean {
+    return this.started && this.supervisor.running > 0 && this.ip.ready;
+  }
+
+  /** Whether new clients should be sent here. */
   get ready(): boolean {
-    return this.started && !this.draining && this.supervisor.running > 0 && this.ip.ready;
+    return this.forwarding && !this.leaving && !this.draining;
   }
 
   get warnings(): NonNullable<PodStatus['warnings']> {
@@ -175,8 +189,17 @@ export class RunningProxy {
     await this.ip.configure(proxy, assignment);
   }
 
-  /** Resolves when the last tunnel has ended, `drainTimeout` has passed, or `hurry` is aborted. */
+  /**
+   * Serves on for `shutdownDelay` while unready, so that a load balancer can notice. Then it takes no more
+   * tunnels, and resolves when the last has ended, `drainTimeout` has passed, or `hurry` is aborted.
+   */
   async drain(hurry: AbortSignal): Promise<void> {
+    this.leaving = true;
+    const { shutdownDelay } = rolloutOf(this.config.spec);
+    const drainAt = performance.now() + milliseconds(shutdownDelay);
+    if (milliseconds(shutdownDelay) > 0) this.log.info({ shutdownDelay }, 'unready, and still serving');
+    while (performance.now() < drainAt && !hurry.aborted) await sleep(DRAIN_POLL_MS);
+
     const { drainTimeout } = this.config.spec;
     const deadline = performance.now() + milliseconds(drainTimeout);
     this.admission.draining = true;

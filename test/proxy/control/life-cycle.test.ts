@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, it } from 'vitest';
+import { KUBELET_READINESS_PATH } from '../../../dataplane/contract/pod-contract.js';
 import { dnsServer, type Host, MASQUE, startProxy, testLab, udpTarget, waitFor } from '../../lab/vitest.js';
 import { scriptedClient } from '../../peers/index.js';
 import { FRAME, ipRequest, udpRequest } from '../../peers/wire.js';
@@ -74,10 +75,10 @@ describe.runIf(canRun('the life cycle', 'go', 'python3'))('SIGTERM', () => {
       status: 503,
       headers: { 'proxy-status': expect.stringContaining('draining') },
     });
-    const statuses = ['/readyz', '/healthz'].map(
+    const statuses = ['/readyz', KUBELET_READINESS_PATH, '/healthz'].map(
       async (path) => (await proxy.admin.request(path, {})).status,
     );
-    expect(await Promise.all(statuses)).toEqual([503, 200]);
+    expect(await Promise.all(statuses)).toEqual([503, 200, 200]);
     await expectEcho(tunnel);
 
     await tunnel.end();
@@ -89,6 +90,18 @@ describe.runIf(canRun('the life cycle', 'go', 'python3'))('SIGTERM', () => {
       'tunnel',
       'stopped',
     ]);
+  });
+
+  it("fails /readyz but not the kubelet's probe, and takes new clients for shutdownDelay", async () => {
+    const { proxy, udp } = await loopbackStage(testLab(), { spec: { rollout: { shutdownDelay: '1h' } } });
+    proxy.process.signal('SIGTERM');
+    await logged(proxy, { shutdownDelay: '1h' });
+    const statuses = ['/readyz', KUBELET_READINESS_PATH].map(
+      async (path) => (await proxy.admin.request(path, {})).status,
+    );
+    expect(await Promise.all(statuses)).toEqual([503, 200]);
+    await expectEcho(await udp());
+    expect(await proxy.process.stop('SIGTERM')).toEqual({ code: 0, signal: null });
   });
 
   it.each([
@@ -103,6 +116,22 @@ describe.runIf(canRun('the life cycle', 'go', 'python3'))('SIGTERM', () => {
     expect(await proxy.process.exited).toEqual({ code: 0, signal: null });
     await waitFor('the client to be told', () => tunnel.connection.closeEvent, 5000);
     await logged(proxy, { msg: 'tunnel', status: 200 });
+  });
+});
+
+describe.runIf(canRun('a crash', 'go', 'python3', 'root'))('a process that follows a crash', () => {
+  it('resets the HTTP/3 connections that were lost', async () => {
+    const { proxy, connect, echo } = await networkStage(testLab(), { spec: { port: 4443, workers: 2 } });
+    const connection = await connect();
+    const tunnel = await connection.udp(echo);
+    await expectEcho(tunnel);
+    await proxy.process.stop('SIGKILL');
+    await proxy.start();
+    await waitFor('the client to see a reset', async () => {
+      await tunnel.sendDatagram('x'.repeat(200)).catch(() => {});
+      return connection.closeEvent;
+    });
+    expect(connection.closeEvent!.reason).toMatch(/stateless reset/);
   });
 });
 

@@ -102,6 +102,20 @@ describe('the spec for pods of the first release', () => {
     expect(() => readerOf('quic-lb')({ key: 'ab' }, () => {}, {})).toThrow('32 hex digits');
   });
 
+  test('is outdated by a shutdownDelay that is given, and not by the default of a Service', () => {
+    const delivered = (spec: object) => {
+      const rendered = render(masqueProxySpec.parse(spec), { tokens: {} });
+      const [proxy] = manifests(rendered);
+      return [
+        readDelivered(proxy.metadata.annotations, proxy.spec).spec.rollout?.shutdownDelay,
+        rendered.lost,
+      ];
+    };
+    expect(delivered({ replicas: 2, rollout: { minReady: '1s' } })).toEqual([undefined, []]);
+    expect(delivered({ service: {} })).toEqual(['15s', []]);
+    expect(delivered({ service: {}, rollout: { shutdownDelay: '3s' } })).toEqual(['3s', ['spec.rollout']]);
+  });
+
   test('admits nobody where the only kind of credential is newer', () => {
     const auth = { ...base.auth, jwt: { issuer: 'https://id.example.test', audience: 'a' } };
     const [proxy, secret] = manifests(render({ ...base, auth }, {}));

@@ -2,8 +2,13 @@ import { X509Certificate } from 'node:crypto';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { masqueProxySpec } from '../../../crds/masque-proxy.js';
 import { currentAuthority, currentCertificate } from '../../../operator/proxies/certificate.js';
-import { renderDaemonSet } from '../../../operator/proxies/daemon-set.js';
-import { certificateNames, MAX_CERTIFICATE_ADDRESSES } from '../../../operator/proxies/endpoints.js';
+import { firstReleaseTemplate } from '../../../operator/proxies/pod-template.js';
+import { renderDaemonSet } from '../../../operator/proxies/workloads.js';
+import {
+  certificateNames,
+  MAX_CERTIFICATE_ADDRESSES,
+  sharedServerIds,
+} from '../../../operator/proxies/endpoints.js';
 
 const DAY_MS = 86_400_000;
 const metadata = { namespace: 'masque', name: 'edge', uid: 'u', resourceVersion: '1', creationTimestamp: '' };
@@ -46,6 +51,45 @@ describe('the DaemonSet', () => {
     });
   });
 
+  test.for<[object, number, number]>([
+    [{}, 40, 0],
+    [{ service: {} }, 55, 15],
+    [{ service: {}, rollout: { shutdownDelay: '0s' } }, 40, 15],
+    [{ rollout: { shutdownDelay: '1m', minReady: '1500ms' } }, 100, 2],
+  ])('for %j has %i s to stop, and waits %i s for a new pod', ([spec, grace, minReady]) => {
+    const { minReadySeconds, template } = render(spec);
+    expect([template.spec.terminationGracePeriodSeconds, minReadySeconds]).toEqual([grace, minReady]);
+  });
+
+  test.for<[object, object]>([
+    [{}, { cpu: '100m', memory: '128Mi' }],
+    [{ requests: { cpu: 2 } }, { cpu: '2', memory: '128Mi' }],
+    [{ limits: { memory: '100Mi' } }, { cpu: '100m' }],
+  ])('for the resources %j requests %j', ([resources, requests]) => {
+    expect(render({ resources }).template.spec.containers[0].resources.requests).toEqual(requests);
+  });
+
+  test('keeps a template of the first release until something else changes it', () => {
+    const spec = masqueProxySpec.parse({ service: {} });
+    const settings = { image: 'old', pullSecrets: [], tunAccess: 'HostPath', defaultPriorityClass: 'high' };
+    const template: any = firstReleaseTemplate(proxy, spec, settings);
+    const next = (image: string) =>
+      (renderDaemonSet(proxy, spec, { ...settings, image }, { metadata, spec: { template } }).spec as any)
+        .template;
+    expect(next('old')).toEqual(template);
+    expect(template.spec).toMatchObject({ priorityClassName: undefined, terminationGracePeriodSeconds: 40 });
+    expect(next('new').spec).toMatchObject({ priorityClassName: 'high', terminationGracePeriodSeconds: 55 });
+  });
+
+  test("gives the pod its node's address for a server ID, or asks AWS for one", () => {
+    const template = (quicLB: object) => render({ loadBalancer: { quicLB } }).template;
+    expect(template({}).spec.containers[0].env[0].valueFrom.fieldRef.fieldPath).toBe('status.hostIP');
+    expect(template({ configId: 1 })).not.toEqual(template({}));
+    expect(template({ serverIdFrom: 'AWS' }).metadata.annotations).toMatchObject({
+      'service.beta.kubernetes.io/aws-load-balancer-quic-enabled-containers': 'proxy',
+    });
+  });
+
   test('holds nothing that a running pod can change', () => {
     const changed = {
       addressPools: ['b', 'c'],
@@ -56,6 +100,18 @@ describe('the DaemonSet', () => {
     };
     expect(render(changed)).toEqual(render({ addressPools: ['a'] }));
   });
+});
+
+test('two nodes with one server ID are a warning', () => {
+  const pods = ['10.0.1.7', '10.0.2.7'].map((podIP, i) => ({
+    metadata,
+    spec: { nodeName: `node-${i}`, containers: [] },
+    status: { podIP },
+  }));
+  const warnings = (serverIdLength: number) =>
+    sharedServerIds(masqueProxySpec.parse({ loadBalancer: { quicLB: { serverIdLength } } }), pods);
+  expect(warnings(1)).toEqual([expect.stringContaining('node-0 and node-1 both have the server ID 07')]);
+  expect(warnings(2)).toEqual([]);
 });
 
 describe('the generated certificate', () => {

@@ -2,13 +2,15 @@
  * Off a cluster, makes what the manifests leave out: a CA and a certificate, a client token, an admin
  * token. They are kept in a folder that only the user can read, so clients go on working after a restart.
  */
-import { X509Certificate } from 'node:crypto';
+import { createHash, randomBytes, X509Certificate } from 'node:crypto';
 import fs from 'node:fs';
 import { isIP } from 'node:net';
 import os from 'node:os';
 import path from 'node:path';
 import { DEFAULT_IDENTITY } from '../../../../crds/names.js';
 import { generateToken, type KeyPair, readKeyPair, readToken } from '../../../contract/keys/key-material.js';
+import type { Log } from '../../../telemetry/log.js';
+import type { Endpoint } from '../../../wire/packet.js';
 import { ConfigError } from './documents.js';
 import { type DeclaredConfig, hasCredentials, type ProxyConfig } from './proxy-config.js';
 
@@ -93,6 +95,22 @@ function namesOf(hostnames: string[], bind: string): string[] {
   const everywhere = [os.hostname(), ...interfaces.filter((entry) => !entry.scopeid).map((e) => e.address)];
   const bound = bind === '::' || bind === '0.0.0.0' ? everywhere : [bind];
   return [...new Set([...hostnames, 'localhost', '127.0.0.1', '::1', ...bound])];
+}
+
+/**
+ * The key of stateless resets, kept so that after a crash the next process can end the lost connections at once.
+ * Each listener has its own: a second one with the same key would reset the first one's connections for anyone
+ * who replays a packet to it (RFC 9000, section 21.11).
+ */
+export function resetKeyFor(folder: string, { address, port }: Endpoint, log: Log): Uint8Array {
+  if (port === 0) return randomBytes(32);
+  try {
+    const token = tokenAt(path.resolve(folder, `reset-key-${port}`));
+    return createHash('sha256').update(`${token} ${os.hostname()} ${address}`).digest();
+  } catch (error) {
+    log.warn({ reason: String(error) }, 'cannot keep the key of stateless resets; choose a --state-dir');
+    return randomBytes(32);
+  }
 }
 
 export async function fillIn(

@@ -4,7 +4,6 @@
  *
  * Call `start` once, `reconfigure` for each change, and at the end `drain` and `stop`.
  */
-import { randomBytes } from 'node:crypto';
 import { Worker } from 'node:worker_threads';
 import type { DescriptorAllowance } from '../../../http/tcp/accepted-sockets.js';
 import { MemoryLedger } from '../../../memory/ledger.js';
@@ -57,14 +56,13 @@ export class Supervisor {
   readonly connectionCounts = new ConnectionCounts();
   readonly memoryLedger: MemoryLedger;
   readonly totals = new CounterTotals();
-  private readonly secret = randomBytes(32);
   private readonly workers = new Map<number, WorkerThread>();
   private events?: WorkerEvents;
   private draining = false;
   private stopping = false;
 
   constructor(
-    private readonly sockets: ListenSockets,
+    private readonly sockets: ListenSockets & { readonly resetKey: Uint8Array },
     private readonly descriptors: DescriptorAllowance,
     private config: WorkerConfig,
     private readonly log: Log,
@@ -146,7 +144,7 @@ export class Supervisor {
       quicSocket: this.sockets.quic[index]!,
       tcpListener: this.sockets.tcp[index]!,
       descriptors: this.descriptors,
-      secret: this.secret,
+      secret: this.sockets.resetKey,
       tunnelCounters: this.tunnelCounters.memory,
       connectionCounts: this.connectionCounts.memory,
       memoryLedger: this.memoryLedger.memory,

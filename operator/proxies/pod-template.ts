@@ -1,30 +1,32 @@
 /**
- * A MasqueProxy's DaemonSet. Pure. The pods have the host's network, so the image, command, volumes and
+ * A MasqueProxy's pods. Pure. The pods have the host's network, so the image, command, volumes and
  * privileges come from the operator's own flags and never from the spec. Whatever a running pod can take
  * from its configuration stays out of the template, where a change would restart it.
  */
 import path from 'node:path';
 import type {
   V1Container,
-  V1DaemonSetSpec,
+  V1PodSpec,
+  V1PodTemplateSpec,
   V1Probe,
   V1SecurityContext,
   V1Volume,
 } from '@kubernetes/client-node';
 import { GROUP, milliseconds } from '../../crds/fields.js';
 import type { MasqueProxySpec } from '../../crds/masque-proxy.js';
-import { secretName, workloadName } from '../../crds/names.js';
+import { secretName } from '../../crds/names.js';
 import type { MasqueProxy } from '../../crds/objects.js';
+import { rolloutOf } from '../../crds/rollout.js';
 import {
   ASSIGNMENT_ANNOTATION,
   ASSIGNMENT_FILE,
   CONFIG_FILE,
-  PROXY_LABEL,
+  KUBELET_READINESS_PATH,
 } from '../../dataplane/contract/pod-contract.js';
 import { SERVER_ID_VARIABLE } from '../../dataplane/contract/quic-lb.js';
 import { MANIFESTS_KEY } from '../fleet/stored-configuration.js';
 import { ADMIN_PORT, CONTAINER, FORWARDS_IP_ANNOTATION, QUIC_PORT } from '../world/pod-facts.js';
-import { digest, labelsFor, ownedMetadata, type Desired } from './owned-objects.js';
+import { digest, labelsFor } from './owned-objects.js';
 import { nodeSelectorOf } from './placement.js';
 
 export interface PodSettings {
@@ -32,6 +34,8 @@ export interface PodSettings {
   pullPolicy?: string;
   pullSecrets: string[];
   priorityClass?: string;
+  /** For want of `priorityClass`. Unlike that, it replaces no pod of 0.1.0. */
+  defaultPriorityClass?: string;
   /** HostPath, Privileged, or the resource of a device plugin that gives /dev/net/tun. */
   tunAccess: string;
 }
@@ -42,6 +46,8 @@ const NOBODY = 65532;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 /** After the drain: time to close what is left and to remove the device, routes and rules. */
 const CLEAN_UP_SECONDS = 10;
+/** A pod that requests nothing is the first to be evicted, and gets the least CPU on a busy node. */
+const DEFAULT_REQUESTS = { cpu: '100m', memory: '128Mi' };
 
 function securityContext(spec: MasqueProxySpec, { tunAccess }: PodSettings): V1SecurityContext {
   const forwardsIp = spec.addressPools.length > 0;
@@ -88,7 +94,12 @@ function resources(spec: MasqueProxySpec, device: string | undefined): V1Contain
   };
 }
 
-export function renderDaemonSet(proxy: MasqueProxy, spec: MasqueProxySpec, settings: PodSettings): Desired {
+function render(
+  proxy: MasqueProxy,
+  spec: MasqueProxySpec,
+  settings: PodSettings,
+  readinessPath: string,
+): V1PodTemplateSpec & { spec: V1PodSpec } {
   const forwardsIp = spec.addressPools.length > 0;
   const device = forwardsIp && settings.tunAccess.includes('/') ? settings.tunAccess : undefined;
   const volumes = mounts(proxy, forwardsIp && !device);
@@ -113,7 +124,7 @@ export function renderDaemonSet(proxy: MasqueProxy, spec: MasqueProxySpec, setti
     env: quicLB?.serverIdFrom === 'NodeAddress' ? [nodeAddress] : undefined,
     // Declared, so that the scheduler keeps two pods with one port apart.
     ports: ports.map((port) => ({ ...port, hostPort: port.containerPort })),
-    readinessProbe: probe('/readyz', 2, 3),
+    readinessProbe: probe(readinessPath, 2, 3),
     // A restart ends every tunnel, so a pod that is only busy gets two minutes.
     livenessProbe: probe('/healthz', 10, 12),
     resources: resources(spec, device),
@@ -133,27 +144,48 @@ export function renderDaemonSet(proxy: MasqueProxy, spec: MasqueProxySpec, setti
     ...(quicLB?.serverIdFrom === 'AWS' && { [AWS_QUIC_ANNOTATION]: CONTAINER }),
     ...(forwardsIp && { [FORWARDS_IP_ANNOTATION]: 'true' }),
   };
-  const daemonSet: V1DaemonSetSpec = {
-    selector: { matchLabels: { [PROXY_LABEL]: proxy.metadata.name } },
-    // A surge pod could not bind the ports of the one that it replaces.
-    updateStrategy: { type: 'RollingUpdate', rollingUpdate: { maxSurge: 0, maxUnavailable: 1 } },
-    revisionHistoryLimit: 2,
-    template: {
-      metadata: { labels: labelsFor(proxy), annotations },
-      spec: {
-        hostNetwork: true,
-        dnsPolicy: 'ClusterFirstWithHostNet',
-        automountServiceAccountToken: false,
-        enableServiceLinks: false,
-        terminationGracePeriodSeconds: Math.ceil(milliseconds(spec.drainTimeout) / 1000) + CLEAN_UP_SECONDS,
-        nodeSelector: nodeSelectorOf(spec),
-        tolerations: spec.tolerations,
-        priorityClassName: settings.priorityClass,
-        imagePullSecrets: settings.pullSecrets.map((name) => ({ name })),
-        containers: [container],
-        volumes: volumes.map(({ volume }) => volume),
-      },
+  const stoppingMs = milliseconds(rolloutOf(spec).shutdownDelay) + milliseconds(spec.drainTimeout);
+  return {
+    metadata: { labels: labelsFor(proxy), annotations },
+    spec: {
+      hostNetwork: true,
+      dnsPolicy: 'ClusterFirstWithHostNet',
+      automountServiceAccountToken: false,
+      enableServiceLinks: false,
+      terminationGracePeriodSeconds: Math.ceil(stoppingMs / 1000) + CLEAN_UP_SECONDS,
+      nodeSelector: nodeSelectorOf(spec),
+      tolerations: spec.tolerations,
+      priorityClassName: settings.priorityClass,
+      imagePullSecrets: settings.pullSecrets.map((name) => ({ name })),
+      containers: [container],
+      volumes: volumes.map(({ volume }) => volume),
     },
   };
-  return { metadata: ownedMetadata(proxy, workloadName(proxy.metadata.name)), spec: daemonSet };
+}
+
+/** Without the defaults that have come since 0.1.0. */
+export function firstReleaseTemplate(
+  proxy: MasqueProxy,
+  spec: MasqueProxySpec,
+  settings: PodSettings,
+): V1PodTemplateSpec {
+  return render(proxy, { ...spec, service: undefined }, settings, '/readyz');
+}
+
+export function podTemplate(
+  proxy: MasqueProxy,
+  spec: MasqueProxySpec,
+  settings: PodSettings,
+  placement: Pick<V1PodSpec, 'affinity' | 'topologySpreadConstraints'>,
+): V1PodTemplateSpec {
+  const { requests, limits = {} } = spec.resources ?? {};
+  // Kubernetes makes a limit the request too.
+  const defaults = Object.entries(DEFAULT_REQUESTS).filter(([name]) => !(name in limits));
+  const template = render(
+    proxy,
+    { ...spec, resources: { requests: { ...Object.fromEntries(defaults), ...requests }, limits } },
+    { ...settings, priorityClass: settings.priorityClass ?? settings.defaultPriorityClass },
+    KUBELET_READINESS_PATH,
+  );
+  return { ...template, spec: { ...template.spec, ...placement } };
 }
