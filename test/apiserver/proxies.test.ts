@@ -35,7 +35,10 @@ describe.runIf(hasApiServer)('a MasqueProxy', () => {
       expect(config.adminToken).toBe((await site.secret(status.secrets.admin)).token);
       const authorityKey = (await site.secret('edge-masque-ca'))['tls.key']!;
       expect(config.tls!.key).not.toBe(authorityKey);
-      expect((await site.list(kinds.EVENT)).map(({ reason }) => reason)).toContain('Serving');
+      // The Event follows the status.
+      await until('the Event', async () =>
+        (await site.list(kinds.EVENT)).some(({ reason }) => reason === 'Serving'),
+      );
     });
 
     test('hands changed policy, tokens and certificates to the pods that it has', async () => {
