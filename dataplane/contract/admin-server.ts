@@ -1,5 +1,5 @@
 /** What the admin APIs of the pod and of the operator have in common: access, limits, health and paging. */
-import http from 'node:http';
+import type http from 'node:http';
 import https from 'node:https';
 import type { Socket } from 'node:net';
 import swagger from '@fastify/swagger';
@@ -12,6 +12,7 @@ import {
 } from 'fastify-type-provider-zod';
 import { z } from 'zod';
 import { didYouMean } from '../../crds/schema-errors.js';
+import { createServer, STATUS_CODES } from '../base/node-http.js';
 import { TokenBucket } from '../base/token-bucket.js';
 import type { Page } from './admin-api.js';
 import { sameToken } from './keys/key-material.js';
@@ -99,7 +100,7 @@ function createHttpServer(options: AdminOptions, handler: http.RequestListener):
         { ...limits, cert: tls.cert, key: tls.key, handshakeTimeout: REQUEST_TIMEOUT_MS },
         handler,
       )
-    : http.createServer(limits, handler);
+    : createServer(limits, handler);
   server.setTimeout(IDLE_TIMEOUT_MS);
   limitConnections(server, options);
   return server;
@@ -107,7 +108,7 @@ function createHttpServer(options: AdminOptions, handler: http.RequestListener):
 
 /** In the shape of Fastify's own errors. */
 function refuse(reply: FastifyReply, statusCode: number, message: string): FastifyReply {
-  return reply.code(statusCode).send({ statusCode, error: http.STATUS_CODES[statusCode], message });
+  return reply.code(statusCode).send({ statusCode, error: STATUS_CODES[statusCode], message });
 }
 
 function guardRoutes(app: AdminServer, options: AdminOptions): void {

@@ -1,8 +1,9 @@
 /** The client's end of an HTTP/1.1 connection, which carries one request. */
-import http from 'node:http';
+import type http from 'node:http';
 import type { RequestHead } from '../../wire/http-message.js';
 import type { ClientConnection, ResponseHandler } from '../request-stream.js';
 import { fieldsOf, Http1Connection } from './connection.js';
+import { sendRequest } from '../../base/node-http.js';
 
 export class Http1Client extends Http1Connection implements ClientConnection {
   onClose?: (error?: Error) => void;
@@ -38,7 +39,7 @@ export class Http1Client extends Http1Connection implements ClientConnection {
   }
 
   private send({ method, protocol, authority = '', path, fields }: RequestHead): void {
-    const request = http.request({
+    const request = sendRequest({
       createConnection: () => this.link.socket,
       method: protocol ? 'GET' : method,
       path: path ?? authority,

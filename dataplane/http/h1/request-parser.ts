@@ -3,8 +3,9 @@
  * given a stream of our own for each connection. What that server writes is thrown away: responses must go
  * through the link, where they spend its credit.
  */
-import http from 'node:http';
+import type http from 'node:http';
 import { Duplex } from 'node:stream';
+import { createServer } from '../../base/node-http.js';
 
 export interface ParserEvents {
   /** A head has been read. Its content follows on `message`. Call `release` when it has been answered. */
@@ -35,7 +36,7 @@ export class RequestParser {
 
   private static serverFor(maxHeaderSize: number): http.Server {
     if (this.shared?.maxHeaderSize === maxHeaderSize) return this.shared.server;
-    const server = http.createServer({ maxHeaderSize, requireHostHeader: false, insecureHTTPParser: false });
+    const server = createServer({ maxHeaderSize, requireHostHeader: false, insecureHTTPParser: false });
     // Past this count Node hides fields from us, while its parser still frames the content by them.
     server.maxHeadersCount = 0;
     for (const event of ['connect', 'upgrade'] as const)

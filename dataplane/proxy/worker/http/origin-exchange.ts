@@ -5,7 +5,7 @@
  *   client --content--> `onData` --> Node's client --bytes--> relay --> origin
  *   client <--content-- `toClient` <-- Node's client <--bytes-- `write` <-- relay <-- origin
  */
-import http from 'node:http';
+import type http from 'node:http';
 import { Duplex } from 'node:stream';
 import { fieldSize, type FieldLine } from '../../../http/header-coding/field-line.js';
 import { limitCounter } from '../../../telemetry/counters.js';
@@ -14,6 +14,7 @@ import type { Refusal } from '../../../wire/proxy-status.js';
 import type { TargetPipe } from '../tcp/tcp-tunnel.js';
 import type { ByteReceiver, ResponsePipe, Tunnel } from '../tunnel/tunnel.js';
 import { type OriginRequest, type OriginResponse, toClient } from './forwarded-heads.js';
+import { sendRequest } from '../../../base/node-http.js';
 
 /** An origin's header section. It does not wait for the scheduler, so a client that does not read pins it. */
 export const MAX_RESPONSE_HEAD_BYTES = 32 * 1024;
@@ -120,7 +121,7 @@ export class OriginExchange implements ByteReceiver, TargetPipe {
     if (length !== undefined) framing.push(['content-length', String(length)]);
     else if (hasContent) framing.push(['transfer-encoding', 'chunked']);
     else if (!USUALLY_EMPTY.includes(method)) framing.push(['content-length', '0']);
-    const outgoing = http.request({
+    const outgoing = sendRequest({
       createConnection: () => this.wire,
       method,
       path,
