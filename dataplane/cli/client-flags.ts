@@ -160,10 +160,18 @@ function readProxy(text: string, flags: ProxyFlags, config: ClientConfig, comman
   };
 }
 
+/** Clients that share a file spread over its endpoints, and those of one that fails spread over the rest. */
+function shuffled(urls: readonly string[]): string[] {
+  return urls
+    .map((url) => ({ url, rank: Math.random() }))
+    .sort((a, b) => a.rank - b.rank)
+    .map(({ url }) => url);
+}
+
 /** `command` is the one kind of tunnel that will be opened, if there is only one. */
 export function loadSettings(flags: ProxyFlags, command?: TemplateKind, env = process.env): ClientSettings {
   const config = readConfig(flags.config);
-  const urls = flags.proxy ?? config.proxies;
+  const urls = flags.proxy ?? (command && !config.inOrder ? shuffled(config.proxies) : config.proxies);
   if (urls.length === 0) {
     throw new UsageError(
       'No proxy is given',

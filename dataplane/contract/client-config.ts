@@ -7,7 +7,11 @@ export const CLIENT_CONFIG_KIND = 'ClientConfig';
 export const clientConfig = z.strictObject({
   apiVersion: z.literal(API_VERSION).default(API_VERSION),
   kind: z.literal(CLIENT_CONFIG_KIND).default(CLIENT_CONFIG_KIND),
-  proxies: z.array(z.string()).default([]).describe('URLs of the endpoints, in the order to try them.'),
+  proxies: z
+    .array(z.string())
+    .default([])
+    .describe('URLs of the endpoints. Each client tries them in an order of its own.'),
+  inOrder: z.boolean().optional().describe('Try them in the order of the list instead.'),
   serverName: z.string().optional().describe("The name in the certificate, if it is not the URL's host."),
   ca: z.string().optional().describe("The CAs to trust, in PEM. Left out, Node's roots."),
   token: z.string().optional(),

@@ -52,6 +52,21 @@ describe('settings', () => {
     });
   });
 
+  it("tries a file's endpoints in every order, unless it says inOrder, and flags in theirs", () => {
+    const orders = (flags: ProxyFlags) =>
+      new Set(
+        Array.from({ length: 200 }, () =>
+          load(flags)
+            .proxies.map(({ host }) => host)
+            .join(''),
+        ),
+      );
+    const file = (more: string) => lab.file('client.yaml', `proxies: [a, b, c]\n${more}`);
+    expect(orders({ config: file('') }).size).toBe(6);
+    expect([...orders({ config: file('inOrder: true') })]).toEqual(['abc']);
+    expect([...orders({ proxy: ['c', 'a', 'b'] })]).toEqual(['cab']);
+  });
+
   it.each<[string, string | Buffer]>([
     ['CRLF and a byte-order mark', `\ufeff${YAML.replaceAll('\n', '\r\n')}`],
     ['UTF-16', Buffer.from(`\ufeff${YAML}`, 'utf16le')],
@@ -66,7 +81,7 @@ describe('settings', () => {
     ['anchors', 'serverName: &a a.test\nproxies: [*a, b.test]\ntoken: from-config\nhttp: 2\n'],
   ])('reads a config with %s', (_, contents) => {
     const { proxies, http, token } = load({ config: lab.file('client.yaml', contents) });
-    expect([proxies.map(({ host }) => host), http, token?.()]).toEqual([
+    expect([proxies.map(({ host }) => host).sort(), http, token?.()]).toEqual([
       ['a.test', 'b.test'],
       '2',
       'from-config',
