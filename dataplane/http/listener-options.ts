@@ -11,4 +11,8 @@ export interface ListenerOptions {
     readonly clientCa?: string;
   };
   readonly limits: Limits;
+  /** The CIDRs of load balancers whose TCP connections begin with a PROXY header. */
+  readonly proxyProtocolFrom?: readonly string[];
+  /** What a load balancer finds in QUIC connection IDs. Only the first options count. */
+  readonly quicLb?: { readonly configId: number; readonly serverId: Uint8Array; readonly key?: Uint8Array };
 }

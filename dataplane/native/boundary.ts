@@ -213,6 +213,13 @@ export interface Prefix {
   prefix: number
 }
 
+export interface QuicLb {
+  configId: number
+  serverId: Uint8Array
+  /** For AES-128. Left out, the server ID is in the clear. */
+  key?: Uint8Array
+}
+
 export interface ServerOptions {
   cert: string
   key: string
@@ -226,6 +233,8 @@ export interface ServerOptions {
   secret: Uint8Array
   worker: number
   workers: number
+  /** Read only when the listener starts. */
+  quicLb?: QuicLb
   maxStreams: number
   maxHandshakes: number
 }
@@ -309,6 +318,8 @@ export interface Addon {
   openTun(name: string, queues: number, offload: boolean): Array<number>
   /** Returns the source id of a socket that is connected to the address, or else bound to it. */
   openUdp(address: string, port: number, connect: boolean): number
+  /** Returns the source id of a socket that is connected to `address` from `local`. */
+  openUdpFrom(local: string, localPort: number, address: string, port: number): number
   /** What the peer of an accepted TCP socket dialled, before any DNAT. None if the connection is not tracked. */
   originalDestination(fd: number): Destination | null
   peer(connection: number): Peer

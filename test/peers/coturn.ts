@@ -1,31 +1,17 @@
 /** Debian's coturn as a STUN server, and the two STUN messages that a test needs (RFC 8489). */
 import { randomBytes } from 'node:crypto';
-import fs from 'node:fs';
 import path from 'node:path';
 import ipaddr from 'ipaddr.js';
 import { type Endpoint, type NamespaceHost, waitFor } from '../lab/index.js';
-import { cached, withLock } from '../tools/cache.js';
-import { run } from '../tools/command.js';
-import { debianPackages } from '../tools/debian.js';
+import { unpackedPackage } from '../tools/debian.js';
 
 const STUN_PORT = 3478;
 const MAGIC_COOKIE = '2112a442';
 const BINDING_SUCCESS = 0x0101;
 const XOR_MAPPED_ADDRESS = 0x0020;
 
-/** The package is unpacked and not installed, since installing it would start a TURN server on this machine. */
-export async function coturnProgram(): Promise<string> {
-  const folder = await cached('coturn', [fs.readFileSync('/etc/os-release')], async (cwd) => {
-    await withLock('apt', () => run(['apt-get', '--quiet', '-o', 'DPkg::Lock::Timeout=600', 'update']));
-    await run(
-      ['sh', '-ec', 'apt-get download coturn; mv coturn_*.deb coturn.deb; dpkg-deb -x coturn.deb .'],
-      { cwd },
-    );
-  });
-  const needs = await run(['dpkg-deb', '--field', path.join(folder, 'coturn.deb'), 'Depends']);
-  await debianPackages(...[...needs.matchAll(/(?:^|, )(lib[\w.+-]+)/g)].map(([, name]) => name!));
-  return path.join(folder, 'usr/bin/turnserver');
-}
+export const coturnProgram = async (): Promise<string> =>
+  path.join(await unpackedPackage('coturn'), 'usr/bin/turnserver');
 
 /** Resolves once it listens on each of the addresses. */
 export async function stunServer(host: NamespaceHost, addresses: string[]): Promise<Endpoint[]> {

@@ -1,4 +1,5 @@
-import { withLock } from './cache.js';
+import fs from 'node:fs';
+import { cached, withLock } from './cache.js';
 import { run } from './command.js';
 import { has } from './guard.js';
 
@@ -22,4 +23,15 @@ export async function debianPackages(...packages: string[]): Promise<void> {
     await run([...apt, 'update'], { env });
     await run([...apt, 'install', '--no-install-recommends', '--no-remove', ...missing], { env });
   });
+}
+
+/** The folder of a package's files. It is for one that would start a service on this machine if it were installed. */
+export async function unpackedPackage(name: string): Promise<string> {
+  const folder = await cached(name, [fs.readFileSync('/etc/os-release')], async (cwd) => {
+    await withLock('apt', () => run(['apt-get', '--quiet', '-o', 'DPkg::Lock::Timeout=600', 'update']));
+    await run(['sh', '-ec', 'apt-get download $0; mv $0_*.deb $0.deb; dpkg-deb -x $0.deb .', name], { cwd });
+  });
+  const needs = await run(['dpkg-deb', '--field', `${folder}/${name}.deb`, 'Depends']);
+  await debianPackages(...[...needs.matchAll(/(?:^|, )(lib[\w.+-]+)/g)].map(([, library]) => library!));
+  return folder;
 }

@@ -7,6 +7,7 @@ import { buildRelease } from '../cluster/release.js';
 import { LAB_PACKAGES } from '../lab/lab.js';
 import { BROWSER_PACKAGES } from '../peers/browser.js';
 import { coturnProgram } from '../peers/coturn.js';
+import { haproxyProgram } from '../peers/haproxy.js';
 import { CHECKOUT } from './command.js';
 import { newCurl } from './curl.js';
 import { debianPackages } from './debian.js';
@@ -31,6 +32,7 @@ const canInstall = has('root') && has('apt-get');
 async function peers(): Promise<void> {
   if (canInstall) await debianPackages(...LAB_PACKAGES, ...BROWSER_PACKAGES, 'prometheus');
   if (canInstall) await coturnProgram();
+  if (canInstall) await haproxyProgram();
   if (has('micromamba')) await newCurl();
   if (has('python3')) for (const file of findInTests('requirements.txt')) await pythonEnvironment(file);
   if (has('go')) for (const manifest of findInTests('go.mod')) await goPrograms(path.dirname(manifest));

@@ -196,7 +196,7 @@ export class Http3Listener {
     this.listener.close();
   }
 
-  private quicOptions({ tls, limits }: ListenerOptions): QuicServerOptions {
+  private quicOptions({ tls, limits, quicLb }: ListenerOptions): QuicServerOptions {
     const { index, count, secret } = this.socket;
     return {
       ...tls,
@@ -205,6 +205,7 @@ export class Http3Listener {
       secret,
       worker: index,
       workers: count,
+      quicLb,
       maxStreams: streamLimit(limits.tunnelsPerConnection),
       maxHandshakes: Math.ceil(limits.handshakes / count),
     };

@@ -59,7 +59,7 @@ export class Handshaker {
       tcp.off('data', onData).off('end', hangUp).pause().unshift(hello);
       this.serverFor(name === INCOMPLETE ? undefined : name).emit('connection', tcp);
     };
-    tcp.on('data', onData).on('end', hangUp).on('error', hangUp);
+    tcp.on('data', onData).on('end', hangUp).on('error', hangUp).resume();
   }
 
   private serverFor(name: string | undefined): tls.Server {

@@ -1,8 +1,9 @@
 /**
  * Accepts TCP connections, completes their TLS handshakes, and hands them to HTTP/2 or /1.1.
  *
- * Each worker has one on the shared listening socket. `accept` starts the handshake, `onSecure` wraps the
- * socket in a `TlsLink` and reports the connection, and `sweep` closes slow handshakes and stalled readers.
+ * Each worker has one on the shared listening socket. `accept` reads any PROXY header and starts the handshake,
+ * `onSecure` wraps the socket in a `TlsLink` and reports the connection, and `sweep` closes slow handshakes and
+ * stalled readers.
  *
  * ALPN gives a connection its version, so that the limits on connections apply to a silent one too. But Go's client
  * offers h2 to a proxy and speaks HTTP/1.1, and others do the reverse. If the first bytes disagree with ALPN, the
@@ -19,10 +20,11 @@ import { Http1Server } from '../h1/server.js';
 import { PREFACE } from '../h2/frames.js';
 import { Http2Server } from '../h2/server.js';
 import type { ListenerOptions } from '../listener-options.js';
-import type { HandshakeFailure } from '../listener-responses.js';
+import { failedHandshake, type HandshakeFailure } from '../listener-responses.js';
 import type { ServerConnection, ServerEvents } from '../request-stream.js';
 import { endpoint, type LinkReceiver, TlsLink } from '../tls/tls-link.js';
 import type { AcceptedSockets } from './accepted-sockets.js';
+import { Balancers } from './balancers.js';
 import { type HandshakeEvents, Handshaker } from './handshaker.js';
 
 /** Several round trips of a bad link, with retransmissions. */
@@ -44,11 +46,12 @@ export class TlsListener {
   private readonly listener: net.Server;
   private options: ListenerOptions;
   private handshaker: Handshaker;
+  private balancers: Balancers;
   private readonly handshakeEvents: HandshakeEvents = {
     onSecure: (socket) => this.onSecure(socket),
     onFailure: (tcp, failure) => this.onFailure(tcp, failure),
   };
-  /** A socket forgets its peer when it closes. */
+  /** The client, whom a PROXY header may have named. A socket also forgets its peer when it closes. */
   private readonly remoteOf = new WeakMap<net.Socket, Endpoint>();
   /** Oldest first, by the two ends' addresses: Node does not say which TLS socket wraps which TCP socket. */
   private readonly handshakes = new Map<string, { tcp: net.Socket; startedAt: number }>();
@@ -66,6 +69,7 @@ export class TlsListener {
   ) {
     this.options = options;
     this.handshaker = new Handshaker(options.tls, this.handshakeEvents);
+    this.balancers = new Balancers(options.proxyProtocolFrom);
     const socketOptions = {
       allowHalfOpen: true,
       noDelay: true,
@@ -86,6 +90,7 @@ export class TlsListener {
     if (!isDeepStrictEqual(this.options.tls, options.tls)) {
       this.handshaker = new Handshaker(options.tls, this.handshakeEvents);
     }
+    this.balancers = new Balancers(options.proxyProtocolFrom);
     this.options = options;
   }
 
@@ -118,8 +123,15 @@ export class TlsListener {
     const key = keyOf(tcp);
     this.handshakes.set(key, { tcp, startedAt: performance.now() });
     tcp.once('close', () => this.handshakes.get(key)?.tcp === tcp && this.handshakes.delete(key));
-    this.remoteOf.set(tcp, endpoint(tcp.remoteAddress, tcp.remotePort));
-    this.handshaker.begin(tcp);
+    const peer = endpoint(tcp.remoteAddress, tcp.remotePort);
+    this.remoteOf.set(tcp, peer);
+    this.balancers.findClient(tcp, peer, {
+      onClient: (client) => {
+        this.remoteOf.set(tcp, client);
+        this.handshaker.begin(tcp);
+      },
+      onRefused: (cause) => this.onFailure(tcp, failedHandshake(false, cause)),
+    });
   }
 
   private onSecure(socket: tls.TLSSocket): void {
@@ -128,7 +140,7 @@ export class TlsListener {
     this.handshakes.delete(keyOf(socket));
     socket.allowHalfOpen = true;
 
-    const link = new TlsLink(socket, tcp);
+    const link = new TlsLink(socket, tcp, this.remoteOf.get(tcp));
     link.onException = (error) => this.events.onException?.(error);
     link.guard(() => {
       const agreed = socket.alpnProtocol === 'h2' ? Http2Server : Http1Server;

@@ -69,7 +69,6 @@ const internalErrors = counter('masque_connection_errors_total', { cause: 'inter
 const tcpState = new Float64Array(TcpColumn.Width);
 
 export class TlsLink implements ByteLink {
-  readonly remote: Endpoint;
   readonly local: Endpoint;
   readonly out: WriteBatch;
   closed = false;
@@ -96,8 +95,8 @@ export class TlsLink implements ByteLink {
   constructor(
     readonly socket: TLSSocket,
     private readonly tcp: Socket,
+    readonly remote: Endpoint = endpoint(tcp.remoteAddress, tcp.remotePort),
   ) {
-    this.remote = endpoint(tcp.remoteAddress, tcp.remotePort);
     this.local = endpoint(tcp.localAddress, tcp.localPort);
     this.fd = descriptorOf(tcp);
     addon.limitUnsent(this.fd, this.budget.batch);

@@ -26,7 +26,12 @@ const LINGER_MS = 50;
 
 const start: WorkerStart = workerData;
 const { post } = new Outbox<ToMain>(parentPort!);
-const listenerOptions = ({ tls, spec }: WorkerConfig): ListenerOptions => ({ tls, limits: spec.limits });
+const listenerOptions = ({ tls, spec, quicLb }: WorkerConfig): ListenerOptions => ({
+  tls,
+  limits: spec.limits,
+  proxyProtocolFrom: spec.loadBalancer.proxyProtocolFrom,
+  quicLb,
+});
 
 const engine = threadEngine();
 engine.setOffload(start.config.spec.offload);

@@ -158,6 +158,15 @@ pub fn open_udp(address: String, port: u16, connect: bool) -> Result<u32> {
     with(|running| Ok(running.engine.add_udp(udp).map_err(cannot("watch a socket"))? as u32))
 }
 
+/// Returns the source id of a socket that is connected to `address` from `local`.
+#[napi]
+pub fn open_udp_from(local: String, local_port: u16, address: String, port: u16) -> Result<u32> {
+    let (local, address) = (socket_address(&local, local_port)?, socket_address(&address, port)?);
+    let socket = socket::connect_from(local, address).map_err(cannot("connect a UDP socket"))?;
+    let udp = PlainSocket::connected(socket, address.is_ipv6());
+    with(|running| Ok(running.engine.add_udp(udp).map_err(cannot("watch a socket"))? as u32))
+}
+
 /// Returns the source id of a socket on `port` that sends from, and receives at, one address of each family
 /// in `locals`. Each packet has its peer in front, as `udp/addressed.rs` describes.
 #[napi]

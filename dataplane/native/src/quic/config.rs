@@ -1,7 +1,8 @@
 //! The transport parameters of both ends.
 
-use super::connection_ids::Steering;
+use super::connection_ids::Generator;
 use super::handshakes::MAX_WAITING;
+use super::quic_lb::QuicLb;
 use super::{congestion, tls};
 use aws_lc_rs::{hkdf, hmac};
 use napi::bindgen_prelude::Uint8Array;
@@ -50,6 +51,8 @@ pub struct ServerOptions {
     pub secret: Uint8Array,
     pub worker: u32,
     pub workers: u32,
+    /// Read only when the listener starts.
+    pub quic_lb: Option<QuicLb>,
     pub max_streams: u32,
     pub max_handshakes: u32,
 }
@@ -115,10 +118,10 @@ pub fn client(options: &ClientOptions) -> io::Result<ClientConfig> {
     Ok(config)
 }
 
-pub fn endpoint(options: &ServerOptions) -> EndpointConfig {
+pub fn endpoint(options: &ServerOptions) -> io::Result<EndpointConfig> {
     // With a key that outlives the worker, its replacement can reset the connections that it lost.
     let mut config = EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &options.secret)));
-    let steering = Steering::new(options);
-    config.cid_generator(move || Box::new(steering));
-    config
+    let generator = Generator::new(options)?;
+    config.cid_generator(move || Box::new(generator.clone()));
+    Ok(config)
 }

@@ -62,7 +62,7 @@ impl Endpoint {
     }
 
     pub fn listen(socket: Socket, options: &ServerOptions) -> io::Result<Self> {
-        let mut endpoint = Self::new(socket, config::endpoint(options));
+        let mut endpoint = Self::new(socket, config::endpoint(options)?);
         endpoint.configure(options)?;
         Ok(endpoint)
     }

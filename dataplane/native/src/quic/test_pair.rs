@@ -20,6 +20,7 @@ pub fn options() -> (ServerOptions, ClientOptions) {
         secret: vec![0; 32].into(),
         worker: 0,
         workers: 1,
+        quic_lb: None,
         max_streams: 100,
         max_handshakes: 100,
     };

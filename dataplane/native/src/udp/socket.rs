@@ -10,6 +10,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 const QUIC_BUFFER: i32 = 8 << 20;
 /// A ceiling, not a reservation: some milliseconds of a fast flow.
 const PLAIN_BUFFER: i32 = 1 << 20;
+/// Of a connection ID's first octet: how many follow it. quic/connection_ids.rs has the layout.
+pub const ID_LENGTH_BITS: u8 = 0x1f;
+/// Of a connection ID's last octet.
+pub const WORKER_BITS: u8 = 0x7f;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -47,19 +51,28 @@ pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
 }
 
 /// One socket for each worker. The kernel hands a packet to the worker whose index, modulo their number,
-/// is the first byte of its destination connection ID, wherever the packet came from.
+/// is in the last byte of its destination connection ID, wherever the packet came from.
 pub fn bind_quic(address: SocketAddr, count: u32) -> io::Result<Vec<Socket>> {
     let sockets = bind_shared(address, Type::DGRAM, count)?;
     if count > 1 {
         use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_B, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_MOD, BPF_RET};
+        use libc::{BPF_ADD, BPF_AND, BPF_IND, BPF_JA, BPF_MISC, BPF_TAX};
         let step = |code: u32, jt, k| libc::sock_filter { code: code as u16, jt, jf: 0, k };
         let load = |offset| step(BPF_LD | BPF_B | BPF_ABS, 0, offset);
+        let keep = |bits: u8| step(BPF_ALU | BPF_AND | BPF_K, 0, bits.into());
+        let add = |offset| step(BPF_ALU | BPF_ADD | BPF_K, 0, offset);
         let mut program = [
             load(0),
-            step(BPF_JMP | BPF_JSET | BPF_K, 2, 0x80),
-            load(1), // a short header
-            step(BPF_JMP | libc::BPF_JA, 0, 1),
-            load(6), // a long header: after the version and the ID's length
+            step(BPF_JMP | BPF_JSET | BPF_K, 4, 0x80),
+            load(1), // a short header: the ID tells its own length
+            keep(ID_LENGTH_BITS),
+            add(1),
+            step(BPF_JMP | BPF_JA, 0, 2),
+            load(5), // a long header: the ID's length follows the version
+            add(5),
+            step(BPF_MISC | BPF_TAX, 0, 0),
+            step(BPF_LD | BPF_B | BPF_IND, 0, 0),
+            keep(WORKER_BITS),
             step(BPF_ALU | BPF_MOD | BPF_K, 0, count),
             step(BPF_RET | BPF_A, 0, 0),
         ];
@@ -85,6 +98,16 @@ pub fn connect(address: SocketAddr, purpose: Purpose) -> io::Result<Socket> {
     let socket = open(address, Type::DGRAM)?;
     configure(&socket, purpose)?;
     socket.connect(&address.into())?;
+    Ok(socket)
+}
+
+pub fn connect_from(local: SocketAddr, remote: SocketAddr) -> io::Result<Socket> {
+    let socket = open(remote, Type::DGRAM)?;
+    configure(&socket, Purpose::Plain)?;
+    socket.bind(&local.into())?;
+    socket.connect(&remote.into())?;
+    // Between the two calls, anyone could send to it.
+    while socket.recv(&mut [std::mem::MaybeUninit::uninit()]).is_ok() {}
     Ok(socket)
 }
 
