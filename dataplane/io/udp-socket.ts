@@ -28,6 +28,11 @@ export class UdpSocket implements EventHandler<SourceEvent> {
     return new UdpSocket(engine, engine.native.openUdp(remote.address, remote.port, true), receiver);
   }
 
+  static connectFrom(engine: Engine, local: Endpoint, remote: Endpoint, receiver: UdpReceiver): UdpSocket {
+    const id = engine.native.openUdpFrom(local.address, local.port, remote.address, remote.port);
+    return new UdpSocket(engine, id, receiver);
+  }
+
   static bind(engine: Engine, local: Endpoint, receiver: UdpReceiver): UdpSocket {
     return new UdpSocket(engine, engine.native.openUdp(local.address, local.port, false), receiver);
   }

@@ -1,5 +1,5 @@
 /** What the main thread allows a request to do. A worker opens a tunnel from nothing else. */
-import type { Address, Cidr } from '../../crds/address.js';
+import type { Address, Cidr, IpVersion } from '../../crds/address.js';
 import type { Principal } from '../policy/principal.js';
 import type { Scope } from '../policy/routes.js';
 import type { PriorityPolicy } from '../scheduler/priority.js';
@@ -43,10 +43,19 @@ interface GrantBase {
   readonly bandwidth?: SharedArrayBuffer;
 }
 
+/** From `spec.egress.sourceAddresses`. Both lists are in the order to try them. */
+export interface Sources {
+  /** There is at least one for the family of each of the destination's addresses. */
+  readonly addresses: Record<IpVersion, readonly string[]>;
+  readonly ports: readonly number[];
+}
+
 export interface Destination {
   /** Addresses that the policy allows, in the order to try them. */
   readonly addresses: readonly string[];
   readonly port: number;
+  /** Left out, the kernel chooses the source. */
+  readonly sources?: Sources;
 }
 
 export interface SocketGrant extends Destination {

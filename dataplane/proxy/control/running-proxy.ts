@@ -36,6 +36,7 @@ import { Dispatcher } from './dispatcher.js';
 import { IpControl } from './leases/control.js';
 import { watchNodeAddresses } from './network/addresses.js';
 import { BUFFERS_CAPPED, cappedBuffersWarning } from './network/capped-buffers.js';
+import { NO_SOURCE_ADDRESS, SourceAddresses } from './network/source-addresses.js';
 import { PolicyPublisher } from './policy-publisher.js';
 import { type DescriptorShares, descriptorShares } from './supervisor/descriptor-shares.js';
 import { bindSockets } from './supervisor/listen-sockets.js';
@@ -66,7 +67,11 @@ export class RunningProxy {
   readonly registry: Registry;
   readonly ip: IpControl;
   private readonly policy = new TargetPolicy();
-  private readonly sockets = { addressChoice: new AddressChoice(), boundPorts: new BoundPorts() };
+  private readonly sockets = {
+    addressChoice: new AddressChoice(),
+    boundPorts: new BoundPorts(),
+    sources: new SourceAddresses(),
+  };
   private readonly publisher: PolicyPublisher;
   private readonly accessLog: AccessLog;
   private readonly resolver: NameResolver;
@@ -108,6 +113,7 @@ export class RunningProxy {
     this.publisher = new PolicyPublisher(policy, (message) => supervisor.broadcast(message));
     this.ip = new IpControl({
       workers: supervisor.count,
+      sources: this.sockets.sources,
       policy,
       send: (worker, message) => supervisor.post(worker, { type: 'ip', message }),
       closeTunnel: (tunnel, reason) =>
@@ -162,7 +168,10 @@ export class RunningProxy {
   async start(settings: Settings, adminPort: number): Promise<void> {
     const { admission, registry, revocation, accessLog, publisher, ip, policy } = this;
     policy.update({ adminPort });
-    this.stopWatchingNode = await watchNodeAddresses((nodeCidrs) => policy.update({ nodeCidrs }));
+    this.stopWatchingNode = await watchNodeAddresses((nodeCidrs) => {
+      this.updateSources({ node: nodeCidrs });
+      policy.update({ nodeCidrs });
+    });
     await this.applyConfig(settings.config);
     await this.apply(settings);
     await this.supervisor.start(
@@ -229,10 +238,16 @@ export class RunningProxy {
     this.accessLog.mode = spec.accessLog;
     this.resolver.configure(spec.dns);
     this.pressure.memoryLimit = memoryLimit(spec);
+    this.updateSources({ listed: spec.egress.sourceAddresses });
     this.policy.update({ rules: compileRules(spec.targets) });
     void this.revocation.regrant();
     void this.revocation.checkCredentials();
     this.reviewCertificates(config);
+  }
+
+  private updateSources(change: Parameters<SourceAddresses['update']>[0]): void {
+    this.sockets.sources.update(change);
+    this.warn(NO_SOURCE_ADDRESS, this.sockets.sources.warning);
   }
 
   private reviewCertificates(config: ProxyConfig): void {

@@ -11,6 +11,7 @@ const NODE_SHARE = 1 / 8;
 const LEAST_NODE_RESERVE = 1280;
 /** An identity may hold this multiple of what is still free: seven eighths of what the others leave. */
 export const HOLDING_MULTIPLE = 7;
+const PORT_RANGES = /(\d+)(?:-(\d+))?/g;
 
 const podRefusals = limitCounter('ports');
 const identityRefusals = limitCounter('identity_ports');
@@ -19,15 +20,30 @@ const identityRefusals = limitCounter('identity_ports');
 export function countPorts(range: string, reserved: string): number {
   const [low = 0, high = 0] = range.trim().split(/\s+/).map(Number);
   let count = high - low + 1;
-  for (const [, first, last = first] of reserved.matchAll(/(\d+)(?:-(\d+))?/g))
+  for (const [, first, last = first] of reserved.matchAll(PORT_RANGES))
     count -= Math.max(0, Math.min(high, Number(last)) - Math.max(low, Number(first)) + 1);
   return count;
 }
 
+const nodeReserve = (ports: number): number =>
+  Math.max(ports * NODE_SHARE, Math.min(LEAST_NODE_RESERVE, ports / 2));
+
+/**
+ * The ports that tunnels may bind on source addresses. The node's own sockets need a port that is free on every
+ * address, so its reserve is the same ports on each: the highest.
+ */
+export function sourcePorts(range: string, reserved: string): Uint16Array {
+  const [low = 0, high = 0] = range.trim().split(/\s+/).map(Number);
+  const isReserved = new Uint8Array(high + 1);
+  for (const [, first, last = first] of reserved.matchAll(PORT_RANGES))
+    isReserved.fill(1, Number(first), Number(last) + 1);
+  const ports = new Uint16Array(high - low + 1).map((_, at) => low + at).filter((port) => !isReserved[port]);
+  return ports.subarray(0, ports.length - nodeReserve(ports.length));
+}
+
 /** Throws `Refused` unless an identity that has `held` of the pod's `inUse` ports may have one more. */
 export function checkPortShare(ports: number, inUse: number, held: number): void {
-  const reserve = Math.max(ports * NODE_SHARE, Math.min(LEAST_NODE_RESERVE, ports / 2));
-  const free = Math.floor(ports - reserve) - inUse;
+  const free = Math.floor(ports - nodeReserve(ports)) - inUse;
   if (free <= 0) {
     podRefusals.add();
     throw unavailable("the proxy has used its share of the node's ephemeral ports");

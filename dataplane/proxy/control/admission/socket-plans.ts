@@ -8,10 +8,12 @@ import type { PortRange } from '../../../policy/selector.js';
 import type { TargetPolicy } from '../../../policy/target-policy.js';
 import { unmap } from '../../../policy/wrapped-address.js';
 import type { Endpoint } from '../../../wire/packet.js';
-import type { Binding } from '../../grant.js';
+import type { Binding, Sources } from '../../grant.js';
 import { KINDS, type Transport } from '../../tunnel-kinds.js';
 import { sourceToward } from '../network/addresses.js';
+import { noSourceAddress } from '../network/nat.js';
 import { chooseBindings } from '../network/public-addresses.js';
+import type { SourceAddresses } from '../network/source-addresses.js';
 import { type BoundIntent, formatEndpoint, type SocketIntent } from '../requests/intent.js';
 import { Refused, unavailable } from '../requests/refusal.js';
 import type { AddressChoice } from './address-choice.js';
@@ -39,6 +41,7 @@ export interface SocketPlanParts {
   readonly policy: TargetPolicy;
   readonly addressChoice: AddressChoice;
   readonly boundPorts: BoundPorts;
+  readonly sources: SourceAddresses;
 }
 
 /** It does not say what a name resolved to: that may be a fact about a private network. */
@@ -52,22 +55,32 @@ export class SocketPlans {
   constructor(private readonly parts: SocketPlanParts) {}
 
   dialled({ kind, host, port }: SocketIntent, principal: Principal, credentialHeader?: string): Plan {
-    const { policy, addressChoice } = this.parts;
+    const { policy, addressChoice, sources } = this.parts;
     const { socket } = KINDS[kind];
     const protocol = PROTOCOL_OF[socket];
     const suffices: Plan['suffices'] = (name, address) => {
       const target = { principal, host: name, protocol, port, address };
       // It is AAAA queries that some servers drop, so a past failure is no reason to wait for one.
       const failing = address.version === 6 && addressChoice.hasFailed(target, address);
-      return !failing && policy.allows(target) && sourceToward(address) !== undefined;
+      return (
+        !failing && sources.serves(address) && policy.allows(target) && sourceToward(address) !== undefined
+      );
     };
     const open: Plan['open'] = (_, name, resolved) => {
       const target = { principal, host: name, protocol, port };
       const allowed = resolved.filter((address) => policy.allows({ ...target, address }));
       if (allowed.length === 0) throw prohibited('this target');
+      const served = allowed.filter((address) => sources.serves(address));
+      if (served.length === 0) throw noSourceAddress();
       this.checkPorts(socket, principal);
-      const addresses = addressChoice.order(target, allowed);
-      const grant = { kind, port, addresses: addresses.map(formatAddress), credentialHeader };
+      const addresses = addressChoice.order(target, served);
+      const grant = {
+        kind,
+        port,
+        addresses: addresses.map(formatAddress),
+        credentialHeader,
+        sources: this.sourcesFor(principal),
+      };
       return { grant, addresses, target: { ...target, address: addresses[0] } };
     };
     return { label: formatEndpoint(host, port), host, suffices, open };
@@ -94,14 +107,18 @@ export class SocketPlans {
     if (this.parts.policy.filterFor(principal).reachable(protocol).empty)
       throw prohibited('UDP to any address');
     this.checkPorts('udp', principal);
-    const bindings = this.bindingsFor(rules, local, []);
-    if (bindings.length === 0) throw unavailable('this node has no address of spec.boundUDP.publicAddresses');
+    const bindings = this.bindingsFor(rules, principal, local, []);
+    const field =
+      rules.publicAddresses.length === 0 && this.parts.sources.held
+        ? 'egress.sourceAddresses'
+        : 'boundUDP.publicAddresses';
+    if (bindings.length === 0) throw unavailable(`this node has no address of spec.${field}`);
     const ports = this.parts.boundPorts.offer(tunnel, principal.name, rules.ports);
     return { grant: { kind: 'bound', bindings, ports }, target: { principal, protocol }, addresses: [] };
   }
 
   private bindOrFallBack(tunnel: number, plain: Opening, local: Endpoint, rules: BoundRules): Opening {
-    const bindings = this.bindingsFor(rules, local, plain.addresses);
+    const bindings = this.bindingsFor(rules, plain.target.principal, local, plain.addresses);
     const versions = bindings.map((binding) => parseAddress(binding.local)!.version);
     const address = plain.addresses.find((each) => versions.includes(each.version) && sourceToward(each));
     if (!address) return plain;
@@ -117,18 +134,40 @@ export class SocketPlans {
     return { grant, target: { ...plain.target, address }, addresses: [address] };
   }
 
-  private bindingsFor(rules: BoundRules, local: Endpoint, targets: readonly Address[]): Binding[] {
+  private bindingsFor(
+    rules: BoundRules,
+    principal: Principal,
+    local: Endpoint,
+    targets: readonly Address[],
+  ): Binding[] {
     const { nodeCidrs } = this.parts.policy.snapshot;
     const holds = (address: Address): boolean => nodeCidrs.some((cidr) => contains(cidr, address));
+    const { sources } = this.parts;
+    if (sources.held) {
+      const listed = ({ version }: Address): Address | undefined =>
+        sources.orderFor(principal.name, version)[0];
+      return chooseBindings(rules.publicAddresses, { holds, sourceToward: listed }, { targets });
+    }
     const dialled = parseAddress(local.address);
     const hints = { dialled: dialled && unmap(dialled), targets };
     return chooseBindings(rules.publicAddresses, { holds, sourceToward }, hints);
   }
 
+  private sourcesFor({ name }: Principal): Sources | undefined {
+    const { sources } = this.parts;
+    if (!sources.held) return undefined;
+    const [ipv4, ipv6] = [sources.orderFor(name, 4), sources.orderFor(name, 6)];
+    const addresses = { 4: ipv4.map(formatAddress), 6: ipv6.map(formatAddress) };
+    return { addresses, ports: this.ephemeralPorts.offer() };
+  }
+
   /** A bound port is counted here too, since its range may overlap the ephemeral one. */
   private checkPorts(socket: Transport, principal: Principal): void {
-    const { registry } = this.parts;
+    const { registry, sources } = this.parts;
     const held = registry.usageOf(principal.name)?.[socket] ?? 0;
-    checkPortShare(this.ephemeralPorts.count, registry.sockets[socket], held);
+    const ports = sources.held
+      ? this.ephemeralPorts.forSources.length * sources.count
+      : this.ephemeralPorts.count;
+    checkPortShare(ports, registry.sockets[socket], held);
   }
 }

@@ -16,6 +16,7 @@ import type { Endpoint } from '../../../wire/packet.js';
 import type { ConnectionInfo, IpToMain, IpToWorker } from '../../messages.js';
 import { NodeNat } from '../network/nat.js';
 import { deviceName, NodeNetwork } from '../network/network.js';
+import type { SourceAddresses } from '../network/source-addresses.js';
 import { parseIpRequest, type IpRequest } from '../requests/ip-request.js';
 import { namesProxy } from '../requests/proxy-names.js';
 import { Refused, unavailable } from '../requests/refusal.js';
@@ -26,6 +27,8 @@ import { retiredBlocks } from './retired-blocks.js';
 export interface IpControlOptions {
   readonly workers: number;
   readonly policy: TargetPolicy;
+  /** It changes only together with the policy or the configuration. */
+  readonly sources: SourceAddresses;
   send(worker: number, message: IpToWorker): void;
   closeTunnel(tunnel: number, reason: string): void;
   /** All the blocks that have left the pools and still have leases. */
@@ -75,7 +78,9 @@ export class IpControl {
     if (config.spec.addressPools.length > 0 || assignment.blocks.length > 0) {
       const device = deviceName(config.name, config.listen);
       if (!this.node)
-        this.tunnels.useNat(new NodeNat(device, () => this.options.policy.snapshot.clusterCidrs ?? []));
+        this.tunnels.useNat(
+          new NodeNat(device, () => this.options.policy.snapshot.clusterCidrs ?? [], this.options.sources),
+        );
       this.node ??= new NodeNetwork(device, config.listen.port, this.options.workers, config.spec.offload, {
         onDevice: (fds) => this.broadcast((worker) => ({ type: 'device', fd: fds[worker]! })),
         onRoutes: () => this.offerBlocks(),
@@ -200,7 +205,8 @@ export class IpControl {
   }
 
   private async apply(): Promise<void> {
-    await this.node?.sync({ blocks: this.blocks, policy: this.options.policy.snapshot });
+    const { policy, sources } = this.options;
+    await this.node?.sync({ blocks: this.blocks, policy: policy.snapshot, sources: sources.held });
   }
 
   /** A block is withdrawn at once, and offered only when the node routes it. */

@@ -17,6 +17,8 @@ const RETRY_MS = 2000;
 /** An address that two devices hold is listed for each. */
 export interface NodeAddress extends Cidr {
   readonly device: string;
+  /** Given to the device, unlike a broadcast or anycast address, or a range made local by a route. */
+  readonly assigned?: boolean;
 }
 
 /** A local default route is how transparent proxies catch marked packets. It claims no address. */
@@ -53,7 +55,13 @@ export async function watchNodeAddresses(report: (addresses: NodeAddress[]) => v
     const prefixes = await localPrefixes();
     const key = JSON.stringify(prefixes);
     if (key === known || stopped) return;
-    report(prefixes.map((entry) => ({ ...fromPrefix(entry), device: entry.device })));
+    report(
+      prefixes.map((entry) => ({
+        ...fromPrefix(entry),
+        device: entry.device,
+        assigned: entry.subnet !== undefined,
+      })),
+    );
     known = key;
   };
   const catchUp = async (): Promise<void> => {

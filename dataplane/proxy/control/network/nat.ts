@@ -7,6 +7,7 @@ import { addon } from '../../../io/addon.js';
 import { failedWith } from '../../../io/netlink.js';
 import { Refused, unavailable } from '../requests/refusal.js';
 import { DEVICE_PREFIX } from './ruleset.js';
+import { type SourceAddresses, translatedSource } from './source-addresses.js';
 
 /**
  * How a lookup fails for no route, for one of type unreachable, prohibit or blackhole, and with forwarding
@@ -14,10 +15,16 @@ import { DEVICE_PREFIX } from './ruleset.js';
  */
 const NO_WAY = ['ENETUNREACH', 'EHOSTUNREACH', 'EACCES', 'EINVAL', 'EADDRNOTAVAIL'];
 
+export function noSourceAddress(): Refused {
+  const details = "this node has no address of spec.egress.sourceAddresses in the target's family";
+  return new Refused(502, 'destination_ip_unroutable', details);
+}
+
 export class NodeNat implements Nat {
   constructor(
     private readonly device: string,
     private readonly clusterCidrs: () => readonly Cidr[],
+    private readonly sources: SourceAddresses,
   ) {}
 
   inCluster(target: Address): boolean {
@@ -25,6 +32,15 @@ export class NodeNat implements Nat {
   }
 
   outsideAddress(source: Address, target: Address): Address | undefined {
+    const routed = this.routedSource(source, target);
+    const { held } = this.sources;
+    if (!routed || !held) return routed;
+    const translated = translatedSource(held, source);
+    if (!translated) throw noSourceAddress();
+    return translated;
+  }
+
+  private routedSource(source: Address, target: Address): Address | undefined {
     try {
       const way = addon.wayOut(this.device, formatAddress(source), formatAddress(target));
       return way && !way.device.startsWith(DEVICE_PREFIX) ? parseAddress(way.source) : undefined;

@@ -9,6 +9,7 @@ import type { AssignedBlock } from '../../../contract/pod-contract.js';
 import { openedOnNode, type PolicySnapshot } from '../../../policy/target-filter.js';
 import { OVERLAY_PROTOCOLS } from '../../../wire/ip/ip-packet.js';
 import type { MasqueradePorts } from './masquerade-ports.js';
+import { type HeldSources, MAX_SOURCES, translatedSource } from './source-addresses.js';
 
 /** Every proxy's device and table begin with this, so that one firewall rule can name them all. */
 export const DEVICE_PREFIX = 'masq-';
@@ -23,6 +24,8 @@ const LEAVING = `oifname != "${DEVICE_PREFIX}*"`;
 export interface DesiredNetwork {
   readonly blocks: readonly AssignedBlock[];
   readonly policy: PolicySnapshot;
+  /** Left out, the node's routes choose what masqueraded packets leave from. */
+  readonly sources?: HeldSources;
 }
 
 interface Chain {
@@ -67,22 +70,42 @@ function filterChains(device: string, { blocks, policy }: DesiredNetwork): Chain
   ];
 }
 
+/** The chain `translate`, and those that it jumps to. */
+function translationChains(held: HeldSources | undefined, ports: string | undefined): Chain[] {
+  const rules = (withPorts: string, without: string): string[] => [
+    ...(ports ? WITH_PORTS.map((protocol) => `${protocol} ${withPorts}:${ports}`) : []),
+    without,
+  ];
+  if (!held) return [{ name: 'translate', rules: rules('masquerade to ', 'masquerade') }];
+
+  const chains: Chain[] = [];
+  const jumps: string[] = [];
+  for (const version of [4, 6] as const) {
+    const ip = version === 4 ? 'ip' : 'ip6';
+    const text = (value: number): string => formatAddress({ version, value: BigInt(value) });
+    for (const [index, source] of held[version].entries()) {
+      const [name, address] = [`from_${ip}_${index}`, formatAddress(source)];
+      const host = version === 4 ? address : `[${address}]`;
+      chains.push({ name, rules: rules(`snat ${ip} to ${host}`, `snat ${ip} to ${address}`) });
+      for (let bits = 0; bits < MAX_SOURCES; bits++) {
+        if (translatedSource(held, { version, value: BigInt(bits) }) !== source) continue;
+        jumps.push(`${ip} saddr & ${text(MAX_SOURCES - 1)} == ${text(bits)} jump ${name}`);
+      }
+    }
+  }
+  return [...chains, { name: 'translate', rules: [...jumps, 'drop'] }];
+}
+
 function masqueradeChains(
   device: string,
-  { blocks, policy }: DesiredNetwork,
+  { blocks, policy, sources: held }: DesiredNetwork,
   { range, taken }: MasqueradePorts,
 ): Chain[] {
   const sources = matching('saddr', addressesOf(blocks.filter(({ egress }) => egress === 'Masquerade')));
   if (sources.length === 0) return [];
   const ports = range && `${range.first}-${range.last}`;
   return [
-    {
-      name: 'translate',
-      rules: [
-        ...(ports ? WITH_PORTS.map((protocol) => `${protocol} masquerade to :${ports}`) : []),
-        'masquerade',
-      ],
-    },
+    ...translationChains(held, ports),
     {
       name: 'postrouting',
       hook: NAT_HOOK,

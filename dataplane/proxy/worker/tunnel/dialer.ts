@@ -4,8 +4,10 @@ import { threadEngine } from '../../../io/engine.js';
 import { failedWith } from '../../../io/error-code.js';
 import { type UdpReceiver, UdpSocket } from '../../../io/udp-socket.js';
 import { limitCounter } from '../../../telemetry/counters.js';
+import type { Endpoint } from '../../../wire/packet.js';
 import type { Refusal } from '../../../wire/proxy-status.js';
-import type { BoundGrant, Destination } from '../../grant.js';
+import type { BoundGrant, Destination, Sources } from '../../grant.js';
+import { localEnds } from './local-ends.js';
 
 export interface Dialled<Socket> {
   readonly socket: Socket;
@@ -30,6 +32,8 @@ export interface Dialer {
 const ATTEMPT_DELAY_MS = 250;
 /** Four SYNs, with time for the last one's answer. */
 const CONNECT_TIMEOUT_MS = 10_000;
+/** Another source may do: this one's port is taken, or the node cannot use the address at the moment. */
+const SOURCE_FAILURES = ['EADDRINUSE', 'EADDRNOTAVAIL'];
 
 const slowTargets = limitCounter('tcp_connect_timeout');
 
@@ -44,6 +48,7 @@ const TCP_FAILURES: Partial<Record<string, [status: number, error: string]>> = {
   EACCES: [502, 'destination_ip_prohibited'],
   EPERM: [502, 'destination_ip_prohibited'],
   ETIMEDOUT: [504, 'connection_timeout'],
+  EADDRINUSE: [503, 'connection_limit_reached'],
   EMFILE: [503, 'connection_limit_reached'],
   ENFILE: [503, 'connection_limit_reached'],
 };
@@ -53,10 +58,10 @@ function tcpRefusal(code = 'an unknown error'): Refusal {
   return { status, error, details: `connecting to the target failed with ${code}` };
 }
 
-/** EAGAIN is for ports, ENOMEM and ENOBUFS for memory, ENFILE and EMFILE for descriptors. */
+/** EAGAIN and EADDRINUSE are for ports, ENOMEM and ENOBUFS for memory, ENFILE and EMFILE for descriptors. */
 function udpRefusal(failure: unknown): Refusal {
   const details = failure instanceof Error ? failure.message : String(failure);
-  return failedWith(failure, 'EAGAIN', 'ENOMEM', 'ENOBUFS', 'ENFILE', 'EMFILE')
+  return failedWith(failure, 'EAGAIN', 'EADDRINUSE', 'ENOMEM', 'ENOBUFS', 'ENFILE', 'EMFILE')
     ? { status: 503, error: 'connection_limit_reached', details }
     : { status: 502, error: 'destination_ip_unroutable', details };
 }
@@ -65,13 +70,27 @@ export function hostAndPort(address: string, port: number): string {
   return net.isIPv6(address) ? `[${address}]:${port}` : `${address}:${port}`;
 }
 
-/** Dials from the node's own addresses, as its routes choose. */
+function connectUdp(remote: Endpoint, sources: Sources | undefined, receiver: UdpReceiver): UdpSocket {
+  if (!sources) return UdpSocket.connect(threadEngine(), remote, receiver);
+  let failure: unknown;
+  for (const local of localEnds(sources, remote.address)) {
+    try {
+      return UdpSocket.connectFrom(threadEngine(), local, remote, receiver);
+    } catch (error) {
+      if (!failedWith(error, ...SOURCE_FAILURES)) throw error;
+      failure = error;
+    }
+  }
+  throw failure;
+}
+
+/** Dials from the grant's sources, or else from the address that the node's routes choose. */
 export const directDialer: Dialer = {
-  udp({ addresses, port }, receiver) {
+  udp({ addresses, port, sources }, receiver) {
     let failure: unknown = '';
     for (const address of addresses) {
       try {
-        const socket = UdpSocket.connect(threadEngine(), { address, port }, receiver);
+        const socket = connectUdp({ address, port }, sources, receiver);
         return { socket, nextHop: hostAndPort(address, port) };
       } catch (error) {
         failure = error;
@@ -93,7 +112,7 @@ export const directDialer: Dialer = {
     return { status: 503, error: 'connection_limit_reached', details };
   },
 
-  tcp({ addresses, port }, onread, done) {
+  tcp({ addresses, port, sources }, onread, done) {
     const untried = [...addresses];
     const attempts = new Set<net.Socket>();
     let stopped = false;
@@ -121,9 +140,16 @@ export const directDialer: Dialer = {
       clearTimeout(nextAttempt);
       const host = untried.shift();
       if (host === undefined) return attempts.size === 0 ? finish(tcpRefusal(failure)) : undefined;
-      const socket = net.connect({ host, port, allowHalfOpen: true, noDelay: true, onread });
+      attempt(host, sources ? localEnds(sources, host) : []);
+      nextAttempt = setTimeout(tryNext, ATTEMPT_DELAY_MS);
+    }
+
+    function attempt(host: string, [local, ...others]: Endpoint[]): void {
+      const from = local && { localAddress: local.address, localPort: local.port };
+      const socket = net.connect({ host, port, ...from, allowHalfOpen: true, noDelay: true, onread });
       const onError = ({ code }: NodeJS.ErrnoException): void => {
         attempts.delete(socket);
+        if (!stopped && others.length > 0 && SOURCE_FAILURES.includes(code!)) return attempt(host, others);
         // That one address family has no route says less than what the other family's host answered.
         if (!failure || tcpRefusal(failure).error === 'destination_ip_unroutable') failure = code;
         if (!stopped) tryNext();
@@ -133,7 +159,6 @@ export const directDialer: Dialer = {
         finish({ socket, nextHop: hostAndPort(host, port) });
       });
       attempts.add(socket);
-      nextAttempt = setTimeout(tryNext, ATTEMPT_DELAY_MS);
     }
 
     tryNext();
