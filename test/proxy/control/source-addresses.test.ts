@@ -100,9 +100,21 @@ describe.runIf(runnable)('with source addresses', () => {
     }
     expect([...seen].sort()).toEqual(HELD[family]);
 
-    const flow = await (await stage.connect()).tunnel({ ...ipRequest(echo.address), 'ip-protocol': '17' });
+    const connection = await stage.connect();
+    const request = { ...ipRequest(echo.address), 'ip-protocol': '17' };
+    const flow = await connection.tunnel(request);
     await flow.sendDatagram(udp(5000, echo.port));
-    expect((await flow.response()).headers['ip-address']).toBe(`"${await lastSource(echo)}"`);
+    const told = await lastSource(echo);
+    expect((await flow.response()).headers['ip-address']).toBe(`"${told}"`);
+
+    // A connection's flows share a source where they can, so the next may ask for that address and no other.
+    for (const address of [HELD[family].find((each) => each !== told), told]) {
+      const asking = { ...request, 'ip-protocol': '253', 'ip-address': `"${address}"` };
+      const { status, headers } = await (await connection.request(asking)).response();
+      expect([status, headers['ip-address']]).toEqual(
+        address === told ? [200, `"${told}"`] : [409, undefined],
+      );
+    }
   });
 
   it('nothing leaves in a family that has none, until the list goes', async () => {

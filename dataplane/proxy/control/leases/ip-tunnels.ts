@@ -228,8 +228,10 @@ export class IpTunnels {
     let outside: Address | undefined;
     try {
       outside = this.masqueraded?.open(flow.selector);
-      if (asksForOutside && !outside) throw collision(`${formatRange(source)} is not available to this flow`);
+      if (asksForOutside && outside?.value !== source.value)
+        throw collision(`${formatRange(source)} is not available to this flow`);
     } catch (error) {
+      if (outside) this.masqueraded?.close(flow.selector, outside);
       this.flows.close(holder, flow);
       throw error;
     }

@@ -33,7 +33,7 @@ export class MasqueradedFlows {
     const { allocator } = this.book;
     const block = allocator.masqueradedBlock(target.version);
     const outside = block && !allocator.blockAt(address) && this.nat.outsideAddress(block, target);
-    return !!outside && sameAddress(outside, address);
+    return !!outside && (sameAddress(outside, address) || this.nat.isListed(address));
   }
 
   /** Returns the source that the target sees, if that is not the flow's own. Throws a `Refused`. */

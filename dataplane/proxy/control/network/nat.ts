@@ -31,6 +31,10 @@ export class NodeNat implements Nat {
     return this.clusterCidrs().some((cidr) => contains(cidr, target));
   }
 
+  isListed({ version, value }: Address): boolean {
+    return this.sources.held?.[version].some((each) => each.value === value) ?? false;
+  }
+
   outsideAddress(source: Address, target: Address): Address | undefined {
     const routed = this.routedSource(source, target);
     const { held } = this.sources;
@@ -80,6 +84,8 @@ export interface Nat {
    * The source that the target sees. None if the target is the node or a client, which see the client's own.
    */
   outsideAddress(source: Address, target: Address): Address | undefined;
+  /** Whether it is one of the source addresses, among which a client's own address chooses. */
+  isListed(address: Address): boolean;
   /** Whether it is one of the cluster's nodes, pods or Services. */
   inCluster(target: Address): boolean;
   /** The address that began the conntrack entry that such packets would match. */
