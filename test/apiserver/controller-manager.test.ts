@@ -8,17 +8,16 @@ describe.runIf(hasApiServer)("with Kubernetes' own controllers", () => {
   let bed: Bed;
   useBed((started) => (bed = started).startOperator(), { controllerManager: true });
 
+  /** A namespace that refuses the host's network. */
+  async function strictSite(name: string) {
+    const site = await bed.site(name);
+    await bed.plane.kubectl.run('label', 'namespace', name, 'pod-security.kubernetes.io/enforce=baseline');
+    await until('the service account', () => bed.plane.kubectl.get('-n', name, 'serviceaccount', 'default'));
+    return site;
+  }
+
   test('a pod that Pod Security rejects is a condition, whose remedy works', async () => {
-    const site = await bed.site('strict');
-    await bed.plane.kubectl.run(
-      'label',
-      'namespace',
-      'strict',
-      'pod-security.kubernetes.io/enforce=baseline',
-    );
-    await until('the service account', () =>
-      bed.plane.kubectl.get('-n', 'strict', 'serviceaccount', 'default'),
-    );
+    const site = await strictSite('strict');
     await site.proxy({ tolerations: [{ operator: 'Exists' }] });
     const { message } = await site.reaches('Ready', 'PodRejected');
     expect(message).toContain('violates PodSecurity "baseline:latest"');
@@ -29,16 +28,7 @@ describe.runIf(hasApiServer)("with Kubernetes' own controllers", () => {
   });
 
   test('replicas that are refused are a condition, and removing the field brings back the DaemonSet', async () => {
-    const site = await bed.site('replicas');
-    await bed.plane.kubectl.run(
-      'label',
-      'namespace',
-      'replicas',
-      'pod-security.kubernetes.io/enforce=baseline',
-    );
-    await until('the service account', () =>
-      bed.plane.kubectl.get('-n', 'replicas', 'serviceaccount', 'default'),
-    );
+    const site = await strictSite('replicas');
     const made = async () => {
       const lists = [kinds.DAEMON_SET, kinds.DEPLOYMENT, kinds.DISRUPTION_BUDGET].map((kind) =>
         site.list(kind),

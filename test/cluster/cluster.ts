@@ -31,7 +31,6 @@ export const CLUSTER_PACKAGES = [
   'containernetworking-plugins',
   'iproute2',
   'nftables',
-  'haproxy',
 ];
 
 /** All that another process needs to use a running cluster. */

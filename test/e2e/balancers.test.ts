@@ -1,9 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
 import { workloadName } from '../../crds/names.js';
-import { CONTROL, TARGET } from '../cluster/addresses.js';
+import { PROXY_LABEL } from '../../dataplane/contract/pod-contract.js';
+import { addressOn, CLIENT_NUMBER, CONTROL, TARGET } from '../cluster/addresses.js';
 import type { ClusterNode } from '../cluster/node.js';
 import { tcpTarget, udpTarget, waitFor, type Endpoint, type Process } from '../lab/index.js';
+import { haproxyProgram } from '../peers/haproxy.js';
 import { scriptedClient } from '../peers/index.js';
 import { H3 } from '../peers/wire.js';
 import { deployProxy, isReady, SETTLE_MS, type DeployedProxy } from './deployed-proxy.js';
@@ -30,20 +32,25 @@ onCluster('a proxy behind load balancers', (stage) => {
       hostnames: [CONTROL.ipv4],
       service: { type: 'NodePort' as const },
       rollout: { shutdownDelay: `${SHUTDOWN_DELAY_S}s`, minReady: '6s' },
+      loadBalancer: { proxyProtocolFrom: [CONTROL.ipv4], quicLB: { keySecretName: 'lb-key' } },
       drainTimeout: `${DRAIN_TIMEOUT_S}s`,
     };
-    proxy = await deployProxy(stage, { namespace: 'balanced', spec });
+    proxy = await deployProxy(stage, {
+      namespace: 'balanced',
+      spec,
+      secrets: { 'lb-key': { key: '8f'.repeat(16) } },
+    });
     workload = [workloadName(proxy.name), '-n', proxy.namespace];
     // Kubernetes replaces at once every pod that has not yet been ready for `minReady`.
     await rolledOut();
   });
 
   /** On the control plane's host. It tries no connection twice, so that it hides no refusal. */
-  async function startBalancer(serverOptions = ''): Promise<Process> {
+  async function startBalancer(): Promise<Process> {
     const { port } = proxy.endpoint(cluster.nodes[0]!);
     const servers = cluster.nodes.map(
       ({ name, ipv4 }) =>
-        `server ${name} ${ipv4}:${port} check port 9464 inter 1s fall 2 rise 2 ${serverOptions}`,
+        `server ${name} ${ipv4}:${port} check port 9464 inter 1s fall 2 rise 2 send-proxy-v2`,
     );
     const config = `
       global
@@ -59,7 +66,11 @@ onCluster('a proxy behind load balancers', (stage) => {
         timeout server 1m
         option httpchk GET /readyz
         ${servers.join('\n')}\n`;
-    const balancer = cluster.control.spawn('haproxy', ['-db', '-f', cluster.lab.file('haproxy.cfg', config)]);
+    const balancer = cluster.control.spawn(await haproxyProgram(), [
+      '-db',
+      '-f',
+      cluster.lab.file('haproxy.cfg', config),
+    ]);
     onTestFinished(async () => void (await balancer.stop('SIGKILL')));
     await waitFor('the balancer', async () => (await fetchThroughBalancer()) === 'served');
     return balancer;
@@ -75,6 +86,31 @@ onCluster('a proxy behind load balancers', (stage) => {
     ]);
     return stdout + stderr;
   }
+
+  it("shows a client's own address behind HAProxy, in the admin API and the log", async () => {
+    await startBalancer();
+    const echo = await udpTarget(stage.target, TARGET.ipv4);
+    const client = await scriptedClient(stage.client, 'h2');
+    const connection = await client.connect(proxy.endpoint(cluster.nodes[0]!, CONTROL.ipv4));
+    await connection.udp(echo);
+    const own = expect.stringContaining(`${addressOn('access', CLIENT_NUMBER).ipv4}:`);
+    const listings = await Promise.all(cluster.nodes.map((node) => proxy.admin(node).items('tunnels')));
+    expect(listings.flat().filter(({ kind }) => kind === 'udp')).toMatchObject([{ client: own }]);
+
+    await connection.close();
+    const logs = ['logs', '-n', proxy.namespace, `--selector=${PROXY_LABEL}`];
+    const [line] = await waitFor('the log', async () =>
+      /^.*"kind":"udp".*$/m.exec(await cluster.kubectl.run(...logs)),
+    );
+    expect(JSON.parse(line)).toMatchObject({ client: own });
+  });
+
+  it("lists each node's server ID for QUIC-LB", async () => {
+    expect((await proxy.get()).status.endpoints).toMatchObject([
+      { serverId: '000201' },
+      { serverId: '000202' },
+    ]);
+  });
 
   it('refuses nobody behind HAProxy in a rollout, and keeps HTTP/3 tunnels behind kube-proxy', async () => {
     const balancer = await startBalancer();
