@@ -215,13 +215,13 @@ describe.runIf(canRun('spec.priorities', 'go', 'python3'))('spec.priorities', ()
     );
 
   it('sets a default by identity, and announces it', async () => {
-    expect(await announced(await asGuest())).toMatchObject({ u: 6 });
-    await expectPriority(stage, { urgency: 6, datagramUrgency: 6 });
+    expect(await announced(await asGuest())).toMatchObject({ u: 6, i: true });
+    await expectPriority(stage, { urgency: 6, incremental: true, datagramUrgency: 6 });
   });
 
   it('sets a default by target, and announces it', async () => {
     expect(await announced(await (await stage.connect()).udp(stage.call))).toMatchObject({ u: 1, du: 0 });
-    await expectPriority(stage, { urgency: 1, datagramUrgency: 0 });
+    await expectPriority(stage, { urgency: 1, incremental: true, datagramUrgency: 0 });
   });
 
   it("changes u and leaves the client's i, as in the example of merging", async () => {
