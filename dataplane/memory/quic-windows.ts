@@ -8,7 +8,7 @@ const MIB = 1 << 20;
 const STREAM_WINDOW = 4 * MIB;
 /**
  * The minimum is what an unauthenticated connection gets. At the maximum, fifteen stalled tunnels block no
- * other.
+ * other, if the budget allows that much.
  */
 const RECEIVE: WindowKind = { least: MIB / 4, ample: 2.25 * MIB, most: 16 * STREAM_WINDOW };
 const SEND: WindowKind = { least: MIB / 4, ample: 2 * MIB, most: 16 * MIB };

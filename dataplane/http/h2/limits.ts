@@ -12,8 +12,8 @@ export const MAX_HEADER_BLOCK_BYTES = 128 * 1024;
 /** The most that an accepted stream may have in flight: 300 Mbit/s at 100 ms. It starts from 64 KiB. */
 export const STREAM_WINDOW = 4 * 1024 * 1024;
 
-/** All that a connection's paused streams can make us hold. Seven that stall with the largest window block no other. */
-export const CONNECTION_WINDOW = 8 * STREAM_WINDOW;
+/** All that a connection's paused streams can make us hold. Fifteen stalled tunnels block no other. */
+export const CONNECTION_WINDOW = 16 * STREAM_WINDOW;
 
 /**
  * Frames that carry no content, at once and then each second. Requests and DATA, in either direction,

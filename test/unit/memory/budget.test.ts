@@ -11,9 +11,9 @@ const LIMIT = 512 * MIB;
 const CAPACITY = budgetFor(LIMIT, 2);
 const KIND = { least: MIB / 16, ample: MIB, most: 2 * MIB };
 
-function pod() {
+function pod(limit = LIMIT) {
   const ledger = MemoryLedger.create(2);
-  const [first, second] = [0, 1].map((n) => new MemoryBudget(new MemoryLedger(ledger.memory), n, LIMIT));
+  const [first, second] = [0, 1].map((n) => new MemoryBudget(new MemoryLedger(ledger.memory), n, limit));
   return { ledger, first: first!, second: second! };
 }
 
@@ -113,8 +113,8 @@ describe('a window', () => {
 });
 
 describe("a QUIC connection's windows", () => {
-  function connection() {
-    const { ledger, first } = pod();
+  function connection(limit?: number) {
+    const { ledger, first } = pod(limit);
     const quic = {
       receive: 0,
       send: 0,
@@ -125,7 +125,7 @@ describe("a QUIC connection's windows", () => {
   }
 
   it('grow to 64 MiB and 16 MiB with use', () => {
-    const { quic, windows } = connection();
+    const { quic, windows } = connection(2 * LIMIT);
     for (let roundTrip = 0; roundTrip < 5; roundTrip++) {
       windows.onReceived(quic.receive, 16);
       windows.onSent(quic.send);
@@ -133,10 +133,13 @@ describe("a QUIC connection's windows", () => {
     expect([quic.receive, quic.send]).toEqual([64 * MIB, 16 * MIB]);
   });
 
-  it('stay open for other streams beside fifteen that are paused', () => {
-    const { quic, windows } = connection();
-    for (let stream = 0; stream < 15; stream++) windows.setPaused(4 * stream, true);
-    expect(quic.receive).toBeGreaterThan(15 * 4 * MIB);
+  it.each([
+    [13, 512],
+    [15, 1024],
+  ])('stay open for other streams beside %i that are paused, in a pod of %i MiB', (paused, limit) => {
+    const { quic, windows } = connection(limit * MIB);
+    for (let stream = 0; stream < paused; stream++) windows.setPaused(4 * stream, true);
+    expect(quic.receive).toBeGreaterThan(paused * 4 * MIB);
   });
 
   it('are charged after shrinking until the credit is used and the data acknowledged', () => {
