@@ -86,8 +86,9 @@ func (d *direction) admit(bytes []byte, now time.Time) {
 // run waits in ppoll, since Go's own timers round up to a millisecond.
 func (d *direction) run() {
 	runtime.LockOSThread()
-	// A path does not stall because its ends are busy. Without the privilege it is only less exact.
-	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1}, 0)
+	// A path does not stall because its ends are busy. Without the privilege it is only less exact. Real-time
+	// priority would do harm: Go's runtime spins while it waits for its other threads, which then cannot run.
+	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20)
 	buffer := make([]byte, 1<<16)
 	for readable := []unix.PollFd{{Fd: int32(d.from), Events: unix.POLLIN}}; ; {
 		var timeout *unix.Timespec
