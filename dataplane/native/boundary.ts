@@ -378,6 +378,8 @@ export interface Addon {
   /** Does not wait. */
   receiveDescriptors(mailbox: number, token: string): Array<number>
   releaseFreeMemory(): void
+  /** Does nothing if the socket's congestion control is not CUBIC, or may not be changed. */
+  restartCubic(fd: number): void
   /** Arranges the next call of `onReady`. Call it before going back to the event loop. */
   schedule(): void
   sendDescriptors(socket: number, token: string, fds: Array<number>): void

@@ -46,7 +46,7 @@ export const PAUSE_MS = 1000;
 
 /** Yielding is costly when the rate falls below this share of what it was. */
 const KEPT_SHARE = 0.6;
-/** The same after a bout that left TCP with a small share, since it can afford to lose less. */
+/** The same after a bout that ended with a small share, which can afford to lose less. */
 const KEPT_OF_SMALL_SHARE = 0.8;
 /** A queue that stays above the target for this many rounds, and this long, is another flow's. */
 const FOREIGN_ROUNDS = 4;
@@ -68,10 +68,11 @@ const DRAIN_ROUNDS = 2;
 const TRIAL_MS = 2000;
 const SMALL_SHARE = 1 / 3;
 /**
- * TCP cannot be told to start afresh, and wins a share back slowly. So from a small share its bout goes on, up
- * to this long, until its rate has doubled. That also happens as soon as the other flow has gone.
+ * From a small share, congestion control is restarted this often until the rate has doubled, since a loss may end
+ * each start at once. That is for a limited time, because beside many flows a small share is the fair one.
  */
-const CATCHING_UP_MS = 20_000;
+const CATCH_UP_ROUNDS = 3;
+const CATCH_UP_MS = 20_000;
 
 export class DelayWindow {
   bytes = FIRST_BYTES;
@@ -92,18 +93,19 @@ export class DelayWindow {
   private boutMs = FIRST_BOUT_MS;
   /** The rate to catch up to in this bout, or 0. */
   private wantedRate = 0;
+  private catchUpUntil = 0;
   /** The bytes a millisecond of the last bout, and the end of the trial after it. */
   private boutRate = 0;
-  private trialUntil = 0;
+  private trialUntil = -Infinity;
   /** The round trip at the end of the last bout, and the share of it that the drain then took away: our share. */
   private boutRttMs = 0;
   private share = 0;
 
   /**
-   * `onBehind` is called when it begins to compete from a small share. The other flow has taken what it yielded,
-   * and congestion control would need minutes to win that back.
+   * `onBehind` restarts the transport's congestion control. The other flow has taken what this one yielded, and
+   * congestion control would otherwise need minutes to win that back.
    */
-  constructor(private readonly onBehind?: () => void) {}
+  constructor(private readonly onBehind: () => void) {}
 
   /** `filled` says whether traffic used the window. A round in which it did not says nothing of the window. */
   onRound(now: number, round: Round, filled = 2 * round.bytes >= this.bytes): void {
@@ -157,13 +159,15 @@ export class DelayWindow {
 
     // A relearnt base may hide another flow's queue, which then seems to go whenever that flow backs off.
     const onTrial = now < this.trialUntil || baseMs - leastEverMs > MAX_TARGET_MS;
-    const kept = this.onBehind || this.share >= SMALL_SHARE ? KEPT_SHARE : KEPT_OF_SMALL_SHARE;
+    const kept = this.share >= SMALL_SHARE ? KEPT_SHARE : KEPT_OF_SMALL_SHARE;
     const starved = onTrial && !empty && rate < kept * this.boutRate;
     if (queueMs <= targetMs && !starved) return this.enter('yielding', now);
     if (this.rounds === 1) this.rateBeforeQueue = rate;
-    const patienceMs = rate < KEPT_SHARE * this.rateBeforeQueue ? FOREIGN_MS : FOREIGN_AT_NO_COST_MS;
-    if (this.rounds >= FOREIGN_ROUNDS && (starved || now - this.since >= patienceMs))
-      this.beginBout(now, rate, rttMs);
+    const costly = rate < KEPT_SHARE * this.rateBeforeQueue;
+    // On a slow link, a queue of our own can stay just above the target.
+    const harmless = !costly && queueMs <= MAX_TARGET_MS && this.bytes > FIRST_BYTES;
+    const foreign = !harmless && now - this.since >= (costly || onTrial ? FOREIGN_MS : FOREIGN_AT_NO_COST_MS);
+    if (this.rounds >= FOREIGN_ROUNDS && (starved || foreign)) this.beginBout(now, rate, rttMs);
   }
 
   private grow(delivered: number): void {
@@ -180,8 +184,9 @@ export class DelayWindow {
     this.boutMs = again ? Math.min(2 * this.boutMs, LONGEST_BOUT_MS) : FIRST_BOUT_MS;
     this.enter('competing', now);
     const behind = !again || this.share < SMALL_SHARE;
-    if (behind) this.onBehind?.();
-    this.wantedRate = again && behind && !this.onBehind ? 2 * this.boutRate : 0;
+    if (behind) this.onBehind();
+    this.wantedRate = again && behind ? 2 * this.boutRate : 0;
+    if (!again) this.catchUpUntil = now + CATCH_UP_MS;
     this.resize(Math.max(2 * this.bytes, again ? this.boutRate * rttMs : 0));
   }
 
@@ -191,8 +196,10 @@ export class DelayWindow {
       this.rounds === TELLING_ROUND &&
       rate < LEAST_GAIN * this.rateBeforeBout &&
       rttMs > LEAST_GAIN * this.rttBeforeBoutMs;
-    const lengthMs = this.boutRate < this.wantedRate ? CATCHING_UP_MS : this.boutMs;
-    if (now - this.since < lengthMs && !futile) return this.resize(Math.max(this.bytes, 2 * rate * rttMs));
+    if (this.boutRate >= this.wantedRate) this.wantedRate = 0;
+    if (this.wantedRate > 0 && this.rounds % CATCH_UP_ROUNDS === 0 && now < this.catchUpUntil)
+      this.onBehind();
+    if (now - this.since < this.boutMs && !futile) return this.resize(Math.max(this.bytes, 2 * rate * rttMs));
     this.enter('draining', now);
     this.relearntBaseMs = this.boutRttMs = rttMs;
     this.resize((this.boutRate * baseMs) / 2);

@@ -27,6 +27,9 @@ export class SendBudget {
   private ackedBefore = 0;
   private leastRttMs = Infinity;
 
+  /** `onBehind` is the `DelayWindow`'s. */
+  constructor(private readonly onBehind: () => void) {}
+
   /**
    * The batch doubles only after a write has filled it, because an idle path's congestion window and
    * round-trip time say nothing of its bottleneck.
@@ -47,7 +50,7 @@ export class SendBudget {
   yieldingRoom(state: Float64Array, now: number): number {
     const outstanding = state[TcpColumn.Outstanding]!;
     const rttMs = state[TcpColumn.Rtt]! / 1000;
-    const window = (this.delayWindow ??= new DelayWindow());
+    const window = (this.delayWindow ??= new DelayWindow(this.onBehind));
     const lengthMs = now - this.roundBegan;
     this.leastRttMs = Math.min(this.leastRttMs, rttMs);
     if (lengthMs >= Math.max(rttMs, LEAST_ROUND_MS)) {

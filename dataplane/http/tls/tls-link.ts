@@ -84,7 +84,7 @@ export class TlsLink implements ByteLink {
 
   private receiver: LinkReceiver | undefined;
   private readonly fd: number;
-  private readonly budget = new SendBudget();
+  private readonly budget = new SendBudget(() => addon.restartCubic(this.fd));
   private batchWindow?: Window;
   private buffers?: TcpBuffers;
   private reading = false;

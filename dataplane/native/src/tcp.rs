@@ -1,12 +1,13 @@
-//! What Node's TCP sockets do not offer: a port shared by threads, and a view of the send queue.
+//! What Node's TCP sockets do not offer: a port shared by threads, and a view of the send queue and its control.
 
 use crate::sys::{check, set_option};
 use crate::tables::TcpColumn;
 use crate::udp::socket::bind_shared;
-use socket2::{Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::RawFd;
+use std::os::fd::{AsFd, RawFd};
+use std::sync::LazyLock;
 
 const BACKLOG: i32 = 4096;
 
@@ -18,6 +19,24 @@ pub fn listen(address: SocketAddr, count: u32) -> io::Result<Vec<Socket>> {
 
 pub fn limit_unsent(fd: RawFd, bytes: i32) -> io::Result<()> {
     set_option(&fd, libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT, bytes)
+}
+
+/// Makes CUBIC forget its past losses, so that its window grows by 5% a round until the next. The kernel does
+/// that only on a change of algorithm. BBR needs no such help, and any other is left as it is.
+pub fn restart_cubic(socket: &impl AsFd) -> io::Result<()> {
+    fn leave_and_return(socket: &Socket) -> io::Result<()> {
+        socket.set_tcp_congestion(b"reno")?;
+        socket.set_tcp_congestion(b"cubic")
+    }
+    // A route can give a connection an algorithm that this process may not choose again.
+    static ALLOWED: LazyLock<bool> = LazyLock::new(|| {
+        Socket::new(Domain::IPV4, Type::STREAM, None).and_then(|trial| leave_and_return(&trial)).is_ok()
+    });
+    let socket = SockRef::from(socket);
+    if socket.tcp_congestion()?.starts_with(b"cubic\0") && *ALLOWED {
+        leave_and_return(&socket)?;
+    }
+    Ok(())
 }
 
 pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
@@ -64,4 +83,21 @@ pub fn state(fd: RawFd) -> io::Result<[f64; TcpColumn::Width as usize]> {
     check(unsafe { libc::ioctl(fd, libc::TIOCOUTQ, &mut outstanding) })?;
     state[TcpColumn::Outstanding as usize] = outstanding.into();
     Ok(state)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restart_leaves_a_socket_with_the_algorithm_that_it_had() {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        for name in ["reno", "cubic", "bbr"] {
+            // A kernel may lack the last two, or keep them for root.
+            let _ = socket.set_tcp_congestion(name.as_bytes());
+            let before = socket.tcp_congestion().unwrap();
+            restart_cubic(&socket).unwrap();
+            assert_eq!(socket.tcp_congestion().unwrap(), before);
+        }
+    }
 }

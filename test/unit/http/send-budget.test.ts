@@ -14,7 +14,7 @@ function state({ unacked = 0, cwnd = 0, rttMs = 1, minRttMs = 1, acked = 0 }) {
 
 describe('the batch', () => {
   it('grows only while it is filled, and shrinks at once on a slow path', () => {
-    const budget = new SendBudget();
+    const budget = new SendBudget(() => {});
     budget.adjustBatch(state({ cwnd: 1e7 }), false);
     expect(budget.batch).toBe(MIN_BATCH);
     for (let i = 0; i < 20; i++) budget.adjustBatch(state({ cwnd: 1e7 }), true);
@@ -27,7 +27,7 @@ describe('the batch', () => {
 describe('yielding traffic', () => {
   /** A bottleneck with an endless queue, a millisecond at a time. Gives the state of the last second. */
   function simulate(bytesPerMs: number, minRttMs: number, queued: number) {
-    const budget = new SendBudget();
+    const budget = new SendBudget(() => {});
     const inTransit: number[] = Array(minRttMs).fill(0);
     let rttMs = minRttMs + queued / bytesPerMs;
     let [acked, delivered, longestQueueMs] = [0, 0, 0];

@@ -1,6 +1,9 @@
 import { describe, expect, it } from 'vitest';
 import { DelayWindow } from '../../../dataplane/scheduler/delay-window.js';
-import { RenoSender, SteadySender, VirtualPath, YieldingSender } from './virtual-path.js';
+import { VirtualPath } from './virtual-path.js';
+import { CubicSender, QuicSender, SteadySender, TcpSender } from './virtual-senders.js';
+
+const SENDERS = { QUIC: QuicSender, TCP: TcpSender };
 
 const PATHS = [
   ['QUIC', 20, 1, 200],
@@ -14,7 +17,7 @@ describe.each(PATHS)(
   (transport, mbit, roundTripMs, queueMs) => {
     function settled() {
       const path = new VirtualPath(mbit, roundTripMs, queueMs);
-      const sender = path.add(new YieldingSender(transport));
+      const sender = path.add(new SENDERS[transport]());
       path.run(2);
       return { path, sender };
     }
@@ -54,7 +57,7 @@ describe.each(PATHS)(
     });
 
     it.each([
-      ['halves its window on loss', () => new RenoSender()],
+      ['backs off on loss', () => new CubicSender()],
       ['keeps a standing queue', () => new SteadySender(mbit * 125 * (roundTripMs + queueMs / 2))],
     ])('is not starved by a flow that %s, and yields again once that has gone', (_, create) => {
       const { path } = settled();
@@ -67,6 +70,33 @@ describe.each(PATHS)(
     });
   },
 );
+
+describe.each(['QUIC', 'TCP'] as const)('%s beside a CUBIC flow', (transport) => {
+  /** Our shares of the first 20 s on a dozen paths, if we start about `lateSeconds` after the other. Least first. */
+  function shares(lateSeconds: number): number[] {
+    const share = (seed: number) => {
+      const path = new VirtualPath(20, 40 + seed / 4, 100 + (seed % 7), 7919 * seed);
+      const [ours, other] = [path.add(new SENDERS[transport]()), path.add(new CubicSender())];
+      const lag = lateSeconds + (seed - 6) / 20;
+      const second = lag > 0 ? ours : other;
+      second.active = false;
+      path.run(Math.abs(lag));
+      second.active = true;
+      path.run(2);
+      return path.run(20)[0]!.share;
+    };
+    return Array.from({ length: 12 }, (_, seed) => share(seed + 1)).sort((a, b) => a - b);
+  }
+
+  it.each([0, -4])('leaves neither under a quarter, if it starts %d s after it', (lateSeconds) => {
+    const all = shares(lateSeconds);
+    expect(all[0]).toBeGreaterThan(0.25);
+    expect(all.at(-1)).toBeLessThan(0.75);
+  });
+
+  it('mostly wins a quarter of a link that is already full', () =>
+    expect(shares(5)[3]).toBeGreaterThan(0.25));
+});
 
 describe('a bout that brings no more bytes', () => {
   /** The window after the first rounds of a bout, over the window at its start. */

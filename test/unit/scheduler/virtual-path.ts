@@ -1,98 +1,24 @@
-/** Senders that share a bottleneck with a drop-tail queue, packet by packet in virtual time. */
-import { DelayWindow } from '../../../dataplane/scheduler/delay-window.js';
+/** A bottleneck with a drop-tail queue, which senders share packet by packet in virtual time. */
+import { PACKET, type Sender } from './virtual-senders.js';
 
-const PACKET = 1400;
 const STEP_MS = 0.25;
-
-/** A sender that always has data, under the halving window of Reno. */
-export class RenoSender {
-  active = true;
-  delivered = 0;
-  inFlight = 0;
-  /** How long each delivered packet waited at the bottleneck. */
-  waits: number[] = [];
-  private window = 10 * PACKET;
-  protected threshold = Infinity;
-  private recoveringUntil = 0;
-
-  get limit() {
-    return this.window;
-  }
-
-  onAck(now: number, sent: number) {
-    if (this.inFlight + 2 * PACKET < this.window || sent < this.recoveringUntil) return;
-    this.window += this.window < this.threshold ? PACKET : (PACKET * PACKET) / this.window;
-  }
-
-  onLoss(now: number, sent: number) {
-    if (sent < this.recoveringUntil) return;
-    this.recoveringUntil = now;
-    this.window = this.threshold = Math.max(2 * PACKET, 0.7 * this.window);
-  }
-}
-
-/** One that keeps a fixed amount on its way, as BBR does when its window limits it. */
-export class SteadySender extends RenoSender {
-  constructor(private readonly bytes: number) {
-    super();
-  }
-
-  override get limit() {
-    return this.bytes;
-  }
-}
-
-/** Reno under a `DelayWindow`, whose rounds are measured as the addon measures them. */
-export class YieldingSender extends RenoSender {
-  yielding = true;
-  private readonly delay: DelayWindow;
-  private round = { began: 0, bytes: 0, rttMs: Infinity };
-  private baseMs = Infinity;
-
-  /** QUIC can be told to start afresh, and TCP cannot. */
-  constructor(transport: 'QUIC' | 'TCP') {
-    super();
-    this.delay = new DelayWindow(transport === 'QUIC' ? () => (this.threshold = Infinity) : undefined);
-  }
-
-  override get limit() {
-    return Math.min(super.limit, this.yielding ? this.delay.bytes : Infinity);
-  }
-
-  override onAck(now: number, sent: number) {
-    super.onAck(now, sent);
-    const { round } = this;
-    round.bytes += PACKET;
-    round.rttMs = Math.min(round.rttMs, now - sent);
-    this.baseMs = Math.min(this.baseMs, round.rttMs);
-    if (sent < round.began) return;
-    if (this.yielding)
-      this.delay.onRound(now, {
-        ...round,
-        lengthMs: now - round.began,
-        spreadMs: now - round.began - round.rttMs,
-        baseMs: this.baseMs,
-      });
-    this.round = { began: now, bytes: 0, rttMs: Infinity };
-  }
-}
 
 export class VirtualPath {
   now = 0;
   jitterMs = 0;
-  private readonly senders: RenoSender[] = [];
-  private readonly reports: { sender: RenoSender; sent: number; due: number; wait?: number }[] = [];
+  private readonly senders: Sender[] = [];
+  private readonly reports: { sender: Sender; sent: number; due: number; wait?: number }[] = [];
   private freeAt = 0;
   private extraMs = 0;
-  private seed = 8289;
 
   constructor(
     public mbit: number,
     public roundTripMs: number,
     readonly queueMs: number,
+    private seed = 8289,
   ) {}
 
-  add<Sender extends RenoSender>(sender: Sender): Sender {
+  add<Kind extends Sender>(sender: Kind): Kind {
     this.senders.push(sender);
     return sender;
   }
@@ -130,7 +56,7 @@ export class VirtualPath {
     }
   }
 
-  private send(sender: RenoSender) {
+  private send(sender: Sender) {
     const wait = Math.max(0, this.freeAt - this.now);
     const fits = wait <= this.queueMs;
     if (fits) this.freeAt = this.now + wait + PACKET / (this.mbit * 125);

@@ -56,6 +56,12 @@ pub fn limit_unsent(fd: i32, bytes: i32) -> Result<()> {
     tcp::limit_unsent(fd, bytes).map_err(cannot("set TCP_NOTSENT_LOWAT"))
 }
 
+/// Does nothing if the socket's congestion control is not CUBIC, or may not be changed.
+#[napi]
+pub fn restart_cubic(fd: i32) {
+    let _ = sys::duplicate(fd).and_then(|socket| tcp::restart_cubic(&socket));
+}
+
 /// Fills `out` by `TcpColumn`.
 #[napi]
 pub fn tcp_state(fd: i32, mut out: Float64ArraySlice) -> Result<()> {
