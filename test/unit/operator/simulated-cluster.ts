@@ -78,7 +78,7 @@ export class Process {
       connections: 0,
       tunnels: 0,
     };
-    const reservations = this.reserved?.tunnels.report();
+    const reservations = this.reserved?.tunnels.tunnelMode.report();
     return {
       ...idle,
       reservations,

@@ -38,7 +38,7 @@ export class ReservedTunnels {
     this.tunnels.reservations.set(reservations);
     this.book.allocator.withhold(this.tunnels.reservations.ranges.map(({ cidr }) => cidr));
     const before = this.open.size;
-    this.tunnels.reviewClaims(superseded);
+    this.tunnels.tunnelMode.reviewClaims(superseded);
     this.superseded += before - this.open.size;
   }
 
@@ -53,7 +53,7 @@ export class ReservedTunnels {
       throw error;
     }
     this.open.add(tunnel);
-    this.tunnels.advertise(tunnel, EVERYTHING);
+    this.tunnels.tunnelMode.advertise(tunnel, EVERYTHING);
     return true;
   }
 

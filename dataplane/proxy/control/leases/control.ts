@@ -23,11 +23,12 @@ import type { SourceAddresses } from '../network/source-addresses.js';
 import { parseIpRequest, type IpRequest } from '../requests/ip-request.js';
 import { namesProxy } from '../requests/proxy-names.js';
 import { Refused, unavailable } from '../requests/refusal.js';
-import { IpTunnels, OVERLAP_MS, type Opened } from './ip-tunnels.js';
+import { IpTunnels, type Opened } from './ip-tunnels.js';
 import { LeaseBook, type LeaseHolder } from './lease-book.js';
 import { leaseLog } from './lease-log.js';
 import { retiredBlocks } from './retired-blocks.js';
 import { type Membership, SharedBlocks } from './shared-blocks.js';
+import { OVERLAP_MS } from './tunnel-mode-leases.js';
 
 export interface IpControlOptions {
   readonly workers: number;
@@ -135,8 +136,8 @@ export class IpControl {
   }
 
   handle(message: IpToMain): void {
-    if (message.type === 'address-request') return this.tunnels.requestAddresses(message);
-    if (message.type === 'routes') return this.tunnels.advertise(message.tunnel, message.routes);
+    if (message.type === 'address-request') return this.tunnels.tunnelMode.requestAddresses(message);
+    if (message.type === 'routes') return this.tunnels.tunnelMode.advertise(message.tunnel, message.routes);
     this.options.log('warn', message.message);
     void this.node?.sync();
   }
@@ -210,7 +211,7 @@ export class IpControl {
     return {
       assignmentRevision: this.assignment.revision,
       blocks: this.blocks.map((block) => ({ ...block, leased: leased.get(block.id) ?? '0' })),
-      reservations: this.tunnels.report(),
+      reservations: this.tunnels.tunnelMode.report(),
       problems: this.node?.problems ?? [],
     };
   }
@@ -265,7 +266,7 @@ export class IpControl {
     }
     this.withhold();
     this.tunnels.reservations.forwarded = this.node?.reservable ?? AddressSet.NONE;
-    this.tunnels.reviewClaims(this.assignment.superseded);
+    this.tunnels.tunnelMode.reviewClaims(this.assignment.superseded);
   }
 
   private withhold(): void {

@@ -1,7 +1,7 @@
 /**
  * The reserved addresses and networks that a pod has been told of, and which of them are in use. Pure.
  *
- * They are not leased out of blocks: the allocator only withholds them. ip-tunnels.ts asks what is `usableBy` an
+ * They are not leased out of blocks: the allocator only withholds them. tunnel-mode-leases.ts asks what is `usableBy` an
  * identity and calls `lease`. Such a lease is in the book like any other, and ends when its last tunnel leaves it.
  */
 import { formatCidr, overlaps, type Cidr } from '../../../../crds/address.js';

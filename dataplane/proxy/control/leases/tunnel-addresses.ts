@@ -3,7 +3,7 @@ import { covers, type Cidr, type IpVersion } from '../../../../crds/address.js';
 import { limitCounter } from '../../../telemetry/counters.js';
 import { unspecified, type AddressEntry } from '../../../wire/ip/capsules.js';
 import { isOneAddress } from '../requests/ip-request.js';
-import { Refused } from '../requests/refusal.js';
+import { Refused, unavailable } from '../requests/refusal.js';
 import type { Lease } from './lease-allocator.js';
 import type { LeaseHolder, LeaseBook } from './lease-book.js';
 
@@ -13,6 +13,20 @@ export const MAX_LEASES_PER_TUNNEL = 16;
 const leasesLimit = limitCounter('leases_per_tunnel');
 
 const byFamily = (a: Lease, b: Lease): number => a.cidr.version - b.cidr.version;
+
+/** Those of `wanted` that are `held` or can be leased. Throws a `Refused` if there is none. */
+export function servedVersions(
+  book: LeaseBook,
+  wanted: readonly IpVersion[],
+  held: readonly IpVersion[] = [],
+): IpVersion[] {
+  const distinct = [...new Set(wanted)];
+  const versions = distinct.filter((version) => held.includes(version) || book.serves(version));
+  if (versions.length > 0) return versions;
+  throw unavailable(
+    `this proxy has no ${distinct.map((version) => `IPv${version}`).join(' or ')} address to lease`,
+  );
+}
 
 export class TunnelAddresses {
   /** With the Request ID that each answers: 0 if the client has not asked for it. */

@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { addressPoolSpec } from '../../../../crds/address-pool.js';
 import { formatCidr, parseCidr } from '../../../../crds/address.js';
 import { judgeReservations } from '../../../../crds/reservations.js';
-import { OVERLAP_MS } from '../../../../dataplane/proxy/control/leases/ip-tunnels.js';
+import { OVERLAP_MS } from '../../../../dataplane/proxy/control/leases/tunnel-mode-leases.js';
 import {
   LastAddresses,
   MAX_LAST_ADDRESSES,
@@ -51,7 +51,7 @@ describe('a reserved address', () => {
     expect(receiver(rig, '10.77.0.1', old, newest)).toBe(1);
     newest.close();
     expect(receiver(rig, '10.77.0.1', old, newest)).toBe(-1);
-    expect(rig.tunnels.report().claims).toEqual([]);
+    expect(rig.tunnels.tunnelMode.report().claims).toEqual([]);
   });
 
   it('is left alone by a probe, and is not exchanged for an earlier address', () => {
@@ -68,7 +68,7 @@ describe('a reserved address', () => {
     const rig = new Rig(POOL);
     const bob = rig.open({}, { identity: 'bob' });
     rig.reserve({ alice: ['10.77.0.0'] }, 'pending');
-    expect(rig.tunnels.report().leased).toEqual(['10.77.0.0/32']);
+    expect(rig.tunnels.tunnelMode.report().leased).toEqual(['10.77.0.0/32']);
     rig.reserve({ alice: ['10.77.0.0'] });
     expect(addressOf(rig.open())).toBe('10.77.0.1');
     bob.close();
@@ -95,12 +95,12 @@ describe('a reserved address', () => {
     const rig = new Rig(POOL);
     rig.reserve({ alice: ['10.77.0.9'] });
     rig.open();
-    const { claims: earlier } = rig.tunnels.report();
+    const { claims: earlier } = rig.tunnels.tunnelMode.report();
     rig.now++;
     const client = rig.open();
-    rig.tunnels.reviewClaims(earlier);
+    rig.tunnels.tunnelMode.reviewClaims(earlier);
     expect(client.closed).toBeUndefined();
-    rig.tunnels.reviewClaims(rig.tunnels.report().claims);
+    rig.tunnels.tunnelMode.reviewClaims(rig.tunnels.tunnelMode.report().claims);
     expect([client.closed?.reason, leased(rig)]).toEqual(['address_taken', []]);
   });
 });

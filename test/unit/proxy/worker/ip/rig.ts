@@ -119,8 +119,8 @@ export class Rig {
           worker,
           policy,
           (message) => {
-            if (message.type === 'address-request') this.tunnels.requestAddresses(message);
-            if (message.type === 'routes') this.tunnels.advertise(message.tunnel, message.routes);
+            if (message.type === 'address-request') this.tunnels.tunnelMode.requestAddresses(message);
+            if (message.type === 'routes') this.tunnels.tunnelMode.advertise(message.tunnel, message.routes);
           },
           () => device,
         ),
@@ -162,7 +162,7 @@ export class Rig {
     this.tunnels.reservations.set(ranges);
     this.tunnels.reservations.forwarded = AddressSet.ALL;
     this.book.allocator.withhold(this.tunnels.reservations.ranges.map(({ cidr }) => cidr));
-    this.tunnels.reviewClaims();
+    this.tunnels.tunnelMode.reviewClaims();
   }
 
   /** A packet from the TUN. */
