@@ -1,4 +1,4 @@
-/** What the admin APIs of the pod and of the operator have in common: access, limits, health and paging. */
+/** What the admin APIs of the pod and of the operator have in common: access, limits and health. */
 import type http from 'node:http';
 import https from 'node:https';
 import type { Socket } from 'node:net';
@@ -11,10 +11,8 @@ import {
   type ZodTypeProvider,
 } from 'fastify-type-provider-zod';
 import { z } from 'zod';
-import { didYouMean } from '../../crds/schema-errors.js';
 import { createServer, STATUS_CODES } from '../base/node-http.js';
 import { TokenBucket } from '../base/token-bucket.js';
-import type { Page } from './admin-api.js';
 import { sameToken } from './keys/key-material.js';
 
 /** Far above what scrapers, probes and a few people need; each request can walk every tunnel. */
@@ -28,8 +26,6 @@ const REQUEST_TIMEOUT_MS = 10_000;
 const HEADER_BYTES = 8192;
 /** Longer than the usual scrape intervals, so that Prometheus keeps its connection. */
 const IDLE_TIMEOUT_MS = 72_000;
-export const DEFAULT_PAGE_SIZE = 1000;
-export const MAX_PAGE_SIZE = 10_000;
 
 const OPEN_ROUTES = ['/healthz', '/readyz'];
 
@@ -184,69 +180,4 @@ export async function createAdminServer(options: AdminOptions): Promise<AdminSer
 /** Does nothing to a server without TLS. */
 export function replaceCertificate({ server }: AdminServer, tls: { cert: string; key: string }): void {
   if (server instanceof https.Server) server.setSecureContext({ cert: tls.cert, key: tls.key });
-}
-
-export type Filters = Readonly<Record<string, string | undefined>>;
-
-export interface Listing<Shape extends z.ZodObject> {
-  readonly path: string;
-  readonly summary: string;
-  /** Each of its fields is also a query parameter that filters by equality. */
-  readonly item: Shape;
-  /** May use the filters to fetch less; they are applied again afterwards. */
-  items(filters: Filters): Iterable<z.output<Shape>> | Promise<Iterable<z.output<Shape>>>;
-  /** Unique. Pages are in its order, so items that come and go never shift the others. */
-  key(item: z.output<Shape>): string;
-}
-
-/** Writes a number so that keys sort as the numbers do. */
-export function sortable(value: number): string {
-  return String(value).padStart(16, '0');
-}
-
-/** Selects one page in a single pass, holding at most two pages of items however many there are. */
-export function pageOf<Item extends Record<string, unknown>>(
-  items: Iterable<Item>,
-  keyOf: (item: Item) => string,
-  query: { limit: number; after?: string; filters: Filters },
-): Page<Item> {
-  const { limit } = query;
-  const after = query.after ? Buffer.from(query.after, 'base64url').toString() : undefined;
-  const filters = Object.entries(query.filters).filter(([, value]) => value !== undefined);
-  const kept: { key: string; item: Item }[] = [];
-  let before: string | undefined;
-  const trim = (): void => {
-    kept.sort((a, b) => (a.key < b.key ? -1 : 1));
-    before = kept.splice(limit)[0]?.key ?? before;
-  };
-  for (const item of items) {
-    if (!filters.every(([field, value]) => String(item[field]) === value)) continue;
-    const key = keyOf(item);
-    if ((after !== undefined && key <= after) || (before !== undefined && key >= before)) continue;
-    if (kept.push({ key, item }) > 2 * limit) trim();
-  }
-  trim();
-  const page = { items: kept.map(({ item }) => item) };
-  if (before === undefined) return page;
-  return { ...page, continue: Buffer.from(kept.at(-1)!.key).toString('base64url') };
-}
-
-export function addListing<Shape extends z.ZodObject>(app: AdminServer, listing: Listing<Shape>): void {
-  const parameters = {
-    ...Object.fromEntries(Object.keys(listing.item.shape).map((field) => [field, z.string().optional()])),
-    limit: z.coerce.number().int().min(1).max(MAX_PAGE_SIZE).default(DEFAULT_PAGE_SIZE),
-    continue: z.base64url().optional().describe('From the previous page.'),
-  };
-  // A misspelt filter would otherwise list everything, as if it had matched.
-  const querystring = z.strictObject(parameters, {
-    error: (issue) =>
-      issue.code === 'unrecognized_keys'
-        ? `unknown parameter ${JSON.stringify(issue.keys[0])}${didYouMean(issue.keys[0]!, Object.keys(parameters))}`
-        : undefined,
-  });
-  const page: z.ZodType = z.object({ items: z.array(listing.item), continue: z.string().optional() });
-  const schema = { summary: listing.summary, querystring, response: { 200: page } };
-  app.get(listing.path, { schema }, async ({ query: { limit, continue: after, ...filters } }) =>
-    pageOf(await listing.items(filters), listing.key, { limit, after, filters }),
-  );
 }

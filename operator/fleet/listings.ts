@@ -11,7 +11,8 @@ import {
   tunnelItem,
   withOpenEnums,
 } from '../../dataplane/contract/admin-api.js';
-import { DEFAULT_PAGE_SIZE, type AdminServer, type Filters } from '../../dataplane/contract/admin-server.js';
+import { DEFAULT_PAGE_SIZE, type Filters } from '../../dataplane/contract/admin-listing.js';
+import type { AdminServer } from '../../dataplane/contract/admin-server.js';
 import { keyOf } from '../kube/kinds.js';
 import type { Pod } from '../kube/trimmed.js';
 import { proxyOf } from '../world/pod-facts.js';

@@ -3,7 +3,7 @@
  * carried anything, for the histograms. `survey` compares a fresh reading with the sample before last, so the
  * shares and rates in a listing are of the last 5 to 10 seconds.
  */
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { PathReading } from '../../io/path-reading.js';
 import { Histogram } from '../../telemetry/histogram.js';
 import type { ConnectionReport, ToMain } from '../messages.js';
@@ -94,7 +94,8 @@ export class PathMonitor {
       if (!path || connections.push(this.report(record, path)) < SURVEY_BATCH) continue;
       this.post({ type: 'surveyed', survey, connections, done: false });
       connections = [];
-      await nextTurn();
+      // A thread that never rests uses up its share of a busy core, and then waits while packets do.
+      await sleep(1);
     }
     this.post({ type: 'surveyed', survey, connections, done: true });
   }

@@ -1,6 +1,6 @@
 /** What it costs to see into the proxy: the readings of paths, the metrics, and the listing of connections. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MAX_PAGE_SIZE } from '../../../dataplane/contract/admin-server.js';
+import { MAX_PAGE_SIZE } from '../../../dataplane/contract/admin-listing.js';
 import { topology } from '../../lab/index.js';
 import type { Scenario } from '../bench.js';
 import { EARLIER, OURS } from '../contenders.js';

@@ -3,27 +3,24 @@ import { connect, type Socket } from 'node:net';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { z } from 'zod';
+import { addListing, MAX_PAGE_SIZE, pageOf, sortable } from '../../../dataplane/contract/admin-listing.js';
 import {
-  addListing,
   ADMIN_CONNECTIONS,
   ADMIN_CONNECTIONS_PER_ADDRESS,
   ADMIN_REQUEST_BURST,
   createAdminServer,
-  MAX_PAGE_SIZE,
-  pageOf,
-  sortable,
 } from '../../../dataplane/contract/admin-server.js';
 
 const headers = { authorization: 'Bearer right' };
 
-async function setUp() {
+async function setUp(ids = [3, 10, 2]) {
   const refusals: string[] = [];
   const app = await createAdminServer({
     ...{ title: 'test', version: '1', token: () => 'right', ready: () => false },
     metrics: async () => 'up 1\n',
     onRefusal: (cause) => refusals.push(cause),
   });
-  const items = [3, 10, 2].map((id) => ({ id, odd: id % 2 === 1 }));
+  const items = ids.map((id) => ({ id, odd: id % 2 === 1, undeclared: 'secret' }));
   const item = z.object({ id: z.number(), odd: z.boolean() });
   addListing(app, {
     path: '/things',
@@ -75,6 +72,22 @@ describe('listings', () => {
     });
     expect((await get(`/things?limit=${MAX_PAGE_SIZE}`)).statusCode).toBe(200);
     expect((await get(`/things?limit=${MAX_PAGE_SIZE + 1}`)).statusCode).toBe(400);
+  });
+
+  it('writes a long page whole, with only the declared fields, and lets other work run meanwhile', async () => {
+    const ids = [...Array(1051).keys()];
+    const { get } = await setUp(ids);
+    const finished: string[] = [];
+    const [long] = await Promise.all(
+      ['/things?limit=1050', '/things?id=7'].map((url) => get(url).finally(() => finished.push(url))),
+    );
+    expect(finished).toEqual(['/things?id=7', '/things?limit=1050']);
+    expect(long!.headers['content-type']).toBe('application/json; charset=utf-8');
+    expect(long!.json()).toEqual({
+      items: ids.slice(0, -1).map((id) => ({ id, odd: id % 2 === 1 })),
+      continue: expect.any(String),
+    });
+    expect((await get('/things?id=-1')).json()).toEqual({ items: [] });
   });
 
   it('gives the same pages as sorting everything would', () => {

@@ -12,13 +12,8 @@ import {
   priorityItem,
   tunnelItem,
 } from '../../../contract/admin-api.js';
-import {
-  addListing,
-  type AdminServer,
-  createAdminServer,
-  refuse,
-  sortable,
-} from '../../../contract/admin-server.js';
+import { addListing, sortable } from '../../../contract/admin-listing.js';
+import { type AdminServer, createAdminServer, refuse } from '../../../contract/admin-server.js';
 import { TRACE_ROUTE, traceRequest } from '../../../contract/admin-trace.js';
 import { HANDOVER_PROTOCOL } from '../../../contract/handover.js';
 import { type PodStatus, podStatus } from '../../../contract/pod-contract.js';
