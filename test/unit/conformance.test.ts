@@ -1,12 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 
-const PAGE = new URL('../../docs/conformance.md', import.meta.url);
-const CITATION = /\[([^\]]+)\]\((\.\.\/test\/[^)]+)\)/g;
+const PAGE = new URL('../conformance.md', import.meta.url);
+const CITATION = /\[([^\]]+)\]\(([^)]+\.ts)\)/g;
 
 const page = readFileSync(PAGE, 'utf8');
 
-describe('docs/conformance.md', () => {
+describe('test/conformance.md', () => {
   it('cites only tests that exist', () => {
     const citations = [...page.matchAll(CITATION)];
     const missing = citations.filter(([, title, path]) => {
@@ -19,7 +19,7 @@ describe('docs/conformance.md', () => {
 
   it('gives every requirement a test or a reason', () => {
     const requirements = page.split('\n').filter((line) => /^\| \d/.test(line));
-    const unanswered = requirements.filter((row) => !/\(\.\.\/test\/|Differs:|Does not apply:/.test(row));
+    const unanswered = requirements.filter((row) => !/\.ts\)|Differs:|Does not apply:/.test(row));
     expect(requirements.length).toBeGreaterThan(0);
     expect(unanswered).toEqual([]);
   });
