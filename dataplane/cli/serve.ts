@@ -17,6 +17,7 @@ import { Group } from '../proxy/control/handover/group.js';
 import { Handover } from '../proxy/control/handover/handover.js';
 import { originOf } from '../proxy/control/handover/origin.js';
 import { RunningProxy } from '../proxy/control/running-proxy.js';
+import { demoteBackgroundThreads } from '../proxy/control/supervisor/background-threads.js';
 import { bindSockets, ListenError } from '../proxy/control/supervisor/listen-sockets.js';
 import { createLog, flushLog, type Log } from '../telemetry/log.js';
 
@@ -95,6 +96,7 @@ async function run(options: ServeOptions, log: Log): Promise<void> {
     await proxy.start(live.settings, adminPort);
     releaseNursery();
     limitGarbage();
+    demoteBackgroundThreads();
     live.follow(async (settings) => {
       await proxy.apply(settings);
       replaceCertificate(admin, settings.config.tls);

@@ -140,6 +140,12 @@ impl Engine {
         if read {
             let mut ready = std::mem::take(&mut self.ready);
             self.unread = self.poller.ready(&mut ready);
+            // The poller gives sources in turn, but a QUIC socket stands for all of its connections.
+            for id in self.quic.endpoints.keys().filter(|_| self.unread) {
+                if !ready.contains(id) {
+                    ready.push(*id);
+                }
+            }
             let mut tun_packets = 0;
             for id in ready.drain(..) {
                 let Some(source) = self.sources.get_mut(id) else { continue };
@@ -237,5 +243,36 @@ impl Engine {
         let now = Instant::now();
         let deadlines = [unfinished.then_some(now), next_poll, self.quic.next_deadline(now)];
         self.poller.wake_by(deadlines.into_iter().flatten().min());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::quic::test_pair::options;
+    use crate::udp::socket::{bind, local_address};
+    use std::mem::MaybeUninit;
+
+    #[test]
+    fn the_quic_socket_does_not_wait_its_turn_among_many_targets() {
+        let sender = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        let readable = || {
+            let socket = bind("127.0.0.1:0".parse().unwrap()).unwrap();
+            sender.send_to(&[0], local_address(&socket).unwrap()).unwrap();
+            while socket.peek(&mut [MaybeUninit::uninit()]).is_err() {}
+            socket
+        };
+        let mut engine = Engine::new().unwrap();
+        for _ in 0..300 {
+            engine.add_udp(PlainSocket::bound(readable())).unwrap();
+        }
+        let listener = readable();
+        engine.add_endpoint(Endpoint::listen(listener.try_clone().unwrap(), &options().0).unwrap()).unwrap();
+
+        let (mut arena, mut events) = (vec![0; 1 << 20], vec![0; 1 << 16]);
+        let mut inbox = Inbox::new(&mut arena, &mut events);
+        engine.poll(true, Instant::now(), &mut inbox, &mut []);
+        assert!(inbox.len < 300);
+        assert!(listener.peek(&mut [MaybeUninit::uninit()]).is_err());
     }
 }

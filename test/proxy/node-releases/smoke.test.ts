@@ -1,4 +1,6 @@
 /** The proxy and the client, both on each Node release that we test, over every HTTP version. */
+import { readdirSync, readFileSync } from 'node:fs';
+import { getPriority } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { beforeAll, describe, expect, it } from 'vitest';
 import {
@@ -10,7 +12,7 @@ import {
   type UdpTarget,
 } from '../../lab/vitest.js';
 import { TESTED_NODES } from '../../tools/node-releases.js';
-import { nodeRelease } from '../../tools/node.js';
+import { IMAGE_NODE, nodeRelease } from '../../tools/node.js';
 import { LocalSender, proxyFlags, textOf } from '../client/masque-client.js';
 
 const PROBE = fileURLToPath(new URL('lent-reads-probe.js', import.meta.url));
@@ -52,6 +54,15 @@ describe.each(TESTED_NODES)('on Node %s', (release) => {
   it('engages lent reads', async () => {
     const { certFile, keyFile } = proxy.certificate;
     expect(await lab.loopback.run(node, [PROBE, certFile, keyFile])).toBe('lent\n');
+  });
+
+  it("puts V8's threads behind its own, where Node names them as the image's does", () => {
+    const folder = `/proc/${proxy.process.pid}/task`;
+    const demoted = readdirSync(folder)
+      .filter((thread) => getPriority(Number(thread)) > getPriority())
+      .map((thread) => readFileSync(`${folder}/${thread}/comm`, 'latin1').trim());
+    expect(demoted.filter((name) => name !== 'V8Worker')).toEqual([]);
+    if (release === IMAGE_NODE) expect(demoted).toHaveLength(4);
   });
 
   it('stops cleanly', async () => {

@@ -3,6 +3,7 @@
 use super::backlog::Backlog;
 use super::config::INITIAL_STREAMS;
 use super::congestion::Congestion;
+use super::handshakes::NEWCOMER_PACKETS;
 use super::streams::Streams;
 use super::timers::{Timer, Timers};
 use crate::batch::{
@@ -51,6 +52,8 @@ pub struct Connection {
     pub handshake_deadline: Option<Instant>,
     /// Whether it has ever had packets among its endpoint's `Handshakes`.
     pub has_deferred: bool,
+    /// How many more of its packets are a newcomer's.
+    newcomer_packets: u8,
     /// Its entry among the timers.
     pub timer: Option<Timer>,
     /// Whether it is in `Quic::to_transmit`.
@@ -81,6 +84,7 @@ impl Connection {
             path_changed: true,
             handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
             has_deferred: false,
+            newcomer_packets: NEWCOMER_PACKETS,
             timer: None,
             must_transmit: false,
             must_report: false,
@@ -119,6 +123,18 @@ impl Connection {
         }
         self.quic.handle_timeout(now);
         self.path_changed = true;
+    }
+
+    /// Counts a packet that has arrived, and says whether it must wait among the endpoint's `Handshakes`.
+    pub fn defers_packet(&mut self, thread_is_behind: bool) -> bool {
+        if self.quic.side().is_client() {
+            return false;
+        }
+        let handshaking = self.quic.is_handshaking();
+        let defers = handshaking || thread_is_behind && self.newcomer_packets > 0;
+        self.newcomer_packets = self.newcomer_packets.saturating_sub((!handshaking).into());
+        self.has_deferred |= defers;
+        defers
     }
 
     pub fn on_packet(&mut self, packet: ConnectionEvent) {

@@ -3,6 +3,9 @@
 //! Signing takes as long as forwarding hundreds of packets. So the packets that may need it are put aside as
 //! they are read, and each poll spends only `TURN` on them. Open connections come first, and a storm of new
 //! ones gets all the time that is left.
+//!
+//! A storm does not end with its handshakes: each client then opens its tunnels and sends what it has held
+//! back. So while the thread is behind, the first packets of a connection are put aside as well.
 
 use quinn_proto::{ConnectionEvent, Incoming};
 use std::collections::VecDeque;
@@ -12,8 +15,10 @@ use std::time::{Duration, Instant};
 const TURN: Duration = Duration::from_micros(500);
 /// While packets wait to be read, a turn is followed by a pause this many times as long.
 const PAUSE_FACTOR: u32 = 4;
-/// New connections that may wait, and packets of begun ones. Past either, the client has to send again.
+/// New connections that may wait, packets of begun ones, and packets of newcomers. Past each, the client has to send again.
 pub const MAX_WAITING: usize = 8192;
+/// A connection is a newcomer until it has sent this many packets after its handshake.
+pub const NEWCOMER_PACKETS: u8 = 128;
 /// A client that has waited this long has most likely given up.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// At the limit on handshakes, clients wait for a place as long as others finish this often.
@@ -44,6 +49,7 @@ pub struct Handshakes {
     pub in_progress: usize,
     new: VecDeque<(Instant, Box<Incoming>)>,
     packets: VecDeque<(usize, ConnectionEvent)>,
+    of_newcomers: VecDeque<(usize, ConnectionEvent)>,
     last_completed: Option<Instant>,
 }
 
@@ -67,15 +73,21 @@ impl Handshakes {
         self.new.push_back((now, incoming));
     }
 
-    pub fn defer(&mut self, id: usize, packet: ConnectionEvent) {
-        if self.packets.len() < MAX_WAITING {
-            self.packets.push_back((id, packet));
+    pub fn defer(&mut self, id: usize, packet: ConnectionEvent, handshaking: bool) {
+        let queue = if handshaking { &mut self.packets } else { &mut self.of_newcomers };
+        if queue.len() < MAX_WAITING {
+            queue.push_back((id, packet));
         }
+    }
+
+    pub fn newcomers_wait(&self) -> bool {
+        !self.of_newcomers.is_empty()
     }
 
     /// Drops the packets of a connection that is gone, whose id may be given to another.
     pub fn forget(&mut self, id: usize) {
         self.packets.retain(|packet| packet.0 != id);
+        self.of_newcomers.retain(|packet| packet.0 != id);
     }
 
     /// `completed` is the time, unless the handshake has failed.
@@ -86,7 +98,7 @@ impl Handshakes {
 
     /// When `next` will have a step, if nothing happens meanwhile.
     pub fn due(&self, now: Instant, most: usize) -> Option<Instant> {
-        if !self.packets.is_empty() {
+        if self.newcomers_wait() || !self.packets.is_empty() {
             return Some(now);
         }
         self.new.front()?;
@@ -95,9 +107,9 @@ impl Handshakes {
         Some(stalled.unwrap_or(now))
     }
 
-    /// Begun handshakes go first, since their clients have used up the most of our time and of their patience.
+    /// The furthest along go first, since their clients have used up the most of our time and of their patience.
     pub fn next(&mut self, now: Instant, most: usize) -> Option<Step> {
-        if let Some((id, packet)) = self.packets.pop_front() {
+        if let Some((id, packet)) = self.of_newcomers.pop_front().or_else(|| self.packets.pop_front()) {
             return Some(Step::Continue(id, packet));
         }
         self.due(now, most).filter(|&due| due <= now)?;

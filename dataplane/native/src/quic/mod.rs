@@ -168,15 +168,16 @@ impl Quic {
                 let handle =
                     || endpoint.handle(context.now, (message.route, message.tos), packet, context.counts);
                 match catch_unwind(AssertUnwindSafe(handle)) {
-                    Ok(Some((id, event))) => match self.connections.get_mut(id) {
-                        Some(Some(connection))
-                            if connection.quic.is_handshaking() && !endpoint.is_client() =>
+                    Ok(Some((id, event))) => {
+                        let behind = count == MESSAGES || endpoint.handshakes.newcomers_wait();
+                        if let Some(Some(connection)) = self.connections.get_mut(id)
+                            && connection.defers_packet(behind)
                         {
-                            connection.has_deferred = true;
-                            endpoint.handshakes.defer(id, event);
+                            endpoint.handshakes.defer(id, event, connection.quic.is_handshaking());
+                        } else {
+                            self.deliver(id, event, context.counts);
                         }
-                        _ => self.deliver(id, event, context.counts),
-                    },
+                    }
                     Ok(None) => {}
                     Err(_) => context.counts.add(Count::Panic, 1),
                 }
@@ -371,6 +372,6 @@ fn drive(id: usize, connection: &mut Connection, endpoint: &mut Endpoint, contex
 #[cfg(test)]
 mod limit_tests;
 #[cfg(test)]
-mod test_pair;
+pub mod test_pair;
 #[cfg(test)]
 mod tests;

@@ -52,3 +52,15 @@ fn a_panic_costs_one_connection() {
     let (_, from) = server.recv_from(&mut [0; 1500]).unwrap();
     assert_eq!(Some(from), quic.endpoints[&1].socket.local_addr().unwrap().as_socket());
 }
+
+#[test]
+fn only_a_newcomer_waits_and_only_while_the_thread_is_behind() {
+    let test_pair::Pair { client, server, now } = test_pair::Pair::connect();
+    let [mut client, mut server] = [client.1, server.1]
+        .map(|quic| Connection::new((quinn_proto::ConnectionHandle(0), quic), 0, Default::default(), 0, now));
+    assert!(!client.defers_packet(true));
+    assert!(!server.defers_packet(false) && !server.has_deferred);
+    let deferred = (0..1000).filter(|_| server.defers_packet(true)).count();
+    assert_eq!(deferred, usize::from(handshakes::NEWCOMER_PACKETS) - 1);
+    assert!(server.has_deferred);
+}
