@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 /** How long a large job may keep a thread from its packets and requests. */
-const SLICE_MS = 2;
+const SLICE_MS = 1;
 
 /** Visits each item, and lets the event loop turn after each slice. The first slice runs at once. */
 export async function inSlices<T>(
