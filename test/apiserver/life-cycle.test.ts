@@ -2,6 +2,7 @@
 import { X509Certificate } from 'node:crypto';
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { connectionItem } from '../../dataplane/contract/admin-api.js';
 import * as kinds from '../../operator/kube/kinds.js';
 import { OPERATOR_METRICS } from '../../operator/metric-catalogue.js';
 import { createAuthority } from '../lab/certificates.js';
@@ -96,7 +97,7 @@ describe.runIf(hasApiServer)('the operator', () => {
     const { paths: described } = await (await operator.get('/openapi.json')).json();
     expect(Object.keys(described)).toEqual(
       expect.arrayContaining(
-        ['tunnels', 'leases', 'conn-ids', 'priorities'].map((name) => `/api/v1/${name}`),
+        ['connections', 'tunnels', 'leases', 'conn-ids', 'priorities'].map((name) => `/api/v1/${name}`),
       ),
     );
   });
@@ -130,6 +131,18 @@ describe.runIf(hasApiServer)('the operator', () => {
     expect(await list('')).toMatchObject({ items: { length: 2 }, unreachable: [{ node: 'fleet-1' }] });
     site.pods[0]!.answer = undefined;
     await follower.stop();
+  });
+
+  test("lists the fleet's connections, also with a cause that only a newer pod knows", async () => {
+    const numbers = Object.entries(connectionItem.shape).filter(([, field]) => field.safeParse(1).success);
+    const item = {
+      ...Object.fromEntries(numbers.map(([name]) => [name, 1])),
+      ...{ id: '0-1', httpVersion: '3', openedAt: '', limitedBy: 'weather' },
+    };
+    site.pods[0]!.answer = JSON.stringify({ items: [item] });
+    const page = await (await operator.get('/api/v1/connections')).json();
+    site.pods[0]!.answer = undefined;
+    expect(page).toMatchObject({ items: [{ ...item, proxy: 'edge', node: 'fleet-1' }], unreachable: [] });
   });
 
   test('serves its admin API over TLS, and follows the files', async () => {
