@@ -219,7 +219,7 @@ export const masqueProxySpec = z.strictObject({
       'A provisioning domain, from which clients configure themselves. With neither list, for all traffic.',
     ),
   drainTimeout: duration.default('30s').describe('How long a stopping pod serves its open tunnels.'),
-  rollout: rollout.optional().describe('How pods are replaced behind a load balancer.'),
+  rollout: rollout.optional().describe('How pods are replaced.'),
   replicas: z
     .int()
     .min(1)

@@ -876,7 +876,7 @@ spec:
                   maxLength: 32
                   pattern: ^([0-9]+(ms|s|m|h))+$
                 rollout:
-                  description: How pods are replaced behind a load balancer.
+                  description: How pods are replaced.
                   type: object
                   properties:
                     strategy:
