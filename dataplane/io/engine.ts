@@ -28,6 +28,9 @@ export interface EventHandler<Kind extends Event> {
 /** A flush can make new events, such as more credit. After this many rounds, timers and TCP get their turn. */
 const MAX_ROUNDS = 16;
 
+/** How long other callbacks may keep packets from being read. */
+const OVERDUE_MS = 5;
+
 const ADDON_COUNTERS: Record<Count, Counter> = {
   [Count.SendTooLarge]: dropCounter('to_target', 'too_large'),
   [Count.SendFailed]: dropCounter('to_target', 'send_failed'),
@@ -74,6 +77,7 @@ export class Engine extends BatchMemory {
   private commandCount = 0;
   private outboxUsed = OUTBOX_START;
   private flushComing = false;
+  private readAt = 0;
 
   /** The addon refuses a second engine on one thread; see `threadEngine`. */
   constructor(readonly native: Addon) {
@@ -92,6 +96,17 @@ export class Engine extends BatchMemory {
     if (this.flushComing) return;
     this.flushComing = true;
     queueMicrotask(() => this.run(false));
+  }
+
+  /**
+   * The event loop serves every ready socket and message before it comes back to the engine, which can take long. So their
+   * callbacks call this, which reads packets when the callback returns, if that is overdue.
+   */
+  keepUp(): void {
+    const time = now();
+    if (time - this.readAt < OVERDUE_MS) return;
+    this.readAt = time;
+    queueMicrotask(() => this.run(true));
   }
 
   /** Makes room for one command and `length` bytes of copies. Returns where the first copy will go. */
@@ -147,6 +162,7 @@ export class Engine extends BatchMemory {
     } finally {
       this.flushComing = false;
       releaseClock();
+      if (read) this.readAt = now();
       this.native.schedule();
     }
   }
@@ -205,4 +221,9 @@ let ofThisThread: Engine | undefined;
 /** The calling thread's engine, started on first use. */
 export function threadEngine(): Engine {
   return (ofThisThread ??= new Engine(addon));
+}
+
+/** `Engine.keepUp`, if this thread has an engine. */
+export function keepUpWithPackets(): void {
+  ofThisThread?.keepUp();
 }

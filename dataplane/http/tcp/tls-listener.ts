@@ -14,6 +14,7 @@ import type tls from 'node:tls';
 import { isDeepStrictEqual } from 'node:util';
 import { milliseconds } from '../../../crds/duration.js';
 import { addon } from '../../io/addon.js';
+import { keepUpWithPackets } from '../../io/engine.js';
 import { counter, limitCounter } from '../../telemetry/counters.js';
 import type { Endpoint } from '../../wire/packet.js';
 import { Http1Server } from '../h1/server.js';
@@ -161,6 +162,7 @@ export class TlsListener {
     if (!tcp || tcp.destroyed) return void socket.destroy();
     this.handshakes.delete(keyOf(socket));
     socket.allowHalfOpen = true;
+    keepUpWithPackets();
 
     const link = new TlsLink(socket, tcp, this.remoteOf.get(tcp));
     link.onException = (error) => this.events.onException?.(error);

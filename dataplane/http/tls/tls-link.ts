@@ -9,6 +9,7 @@ import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { Ended } from '../../contract/endings.js';
 import { addon } from '../../io/addon.js';
+import { keepUpWithPackets } from '../../io/engine.js';
 import { type PathReading, readTcpPath } from '../../io/path-reading.js';
 import { descriptorOf, TcpBuffers } from '../../io/tcp-buffers.js';
 import type { Account } from '../../memory/budget.js';
@@ -121,6 +122,7 @@ export class TlsLink implements ByteLink {
     this.reading = true;
     readLent(this.socket, (bytes) => {
       if (!this.closed) this.guard(() => this.onRead(bytes));
+      keepUpWithPackets();
     });
     this.socket.on('end', () => this.closed || this.guard(() => this.receiver?.onPeerEnd()));
   }

@@ -113,6 +113,9 @@ function handle(message: ToWorker): void {
   }
 }
 
-parentPort!.on('message', (messages: ToWorker[]) => messages.forEach(handle));
+parentPort!.on('message', (messages: ToWorker[]) => {
+  messages.forEach(handle);
+  engine.keepUp();
+});
 setInterval(() => forwarding.sweep(SWEEP_MS), SWEEP_MS);
 post({ type: 'ready', counters: counterMemory, descriptions: describeCounters() });

@@ -47,6 +47,30 @@ it('stops waking when a load has ended, and wakes for the next packet', async ()
   await circulate(1, 0);
 });
 
+it('reads within a long turn of the event loop when asked to keep up, but not for each asking', async () => {
+  let arrived = 0;
+  const onError = (error: Error) => expect.unreachable(error.message);
+  const receiver = UdpSocket.bind(
+    engine,
+    { address: LOOPBACK, port: 0 },
+    { onPacket: () => arrived++, onError },
+  );
+  const sender = UdpSocket.connect(engine, receiver.local, { onPacket() {}, onError });
+  onTestFinished(() => [sender, receiver].forEach((socket) => socket.close()));
+  const before = wakeUps;
+  let asked = 0;
+  sender.send(PAYLOAD, 0, PAYLOAD.length, 0);
+  // Only microtasks run meanwhile.
+  for (const end = performance.now() + 10_000; arrived < 3 && performance.now() < end; asked++) {
+    const seen = arrived;
+    engine.keepUp();
+    await Promise.resolve();
+    if (arrived > seen) sender.send(PAYLOAD, 0, PAYLOAD.length, 0);
+  }
+  expect(arrived).toBe(3);
+  expect(wakeUps - before).toBeLessThan(asked / 2);
+});
+
 it.each([
   ['another name', 'Other CA'],
   ['the same name and another key', undefined],
