@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { CHECKOUT } from './command.js';
-import { goPrograms } from './go.js';
+import { goPrograms, QUICK_TO_COMPILE } from './go.js';
 
 /** Unstamped, the programs call themselves v0.0.0, which charts and version-skew checks refuse. */
 export function versionStamps(module: string): string {
@@ -13,9 +13,9 @@ export function versionStamps(module: string): string {
 
 /** The folder of kube-apiserver, kube-controller-manager, kube-scheduler, kubelet, kube-proxy and kubectl. */
 export function kubernetesPrograms(): Promise<string> {
-  return goPrograms('test/tools/kubernetes', versionStamps('test/tools/kubernetes'));
+  return goPrograms('test/tools/kubernetes', versionStamps('test/tools/kubernetes'), QUICK_TO_COMPILE);
 }
 
 export async function helmProgram(): Promise<string> {
-  return `${await goPrograms('test/tools/helm')}/helm`;
+  return `${await goPrograms('test/tools/helm', '', QUICK_TO_COMPILE)}/helm`;
 }
