@@ -3,7 +3,7 @@ import { CHECKOUT } from './command.js';
 import { goPrograms, QUICK_TO_COMPILE } from './go.js';
 
 /** Unstamped, the programs call themselves v0.0.0, which charts and version-skew checks refuse. */
-export function versionStamps(module: string): string {
+function versionStamps(module: string): string {
   const manifest = fs.readFileSync(`${CHECKOUT}/${module}/go.mod`, 'utf8');
   const [, gitVersion, gitMajor, gitMinor] = /k8s\.io\/kubernetes (v(\d+)\.(\d+)\.\d+)/.exec(manifest)!;
   return Object.entries({ gitVersion, gitMajor, gitMinor })
@@ -11,9 +11,14 @@ export function versionStamps(module: string): string {
     .join(' ');
 }
 
+/** Builds the Kubernetes programs that a Go module names, and gives their folder. */
+export function buildKubernetes(module: string): Promise<string> {
+  return goPrograms(module, versionStamps(module), QUICK_TO_COMPILE);
+}
+
 /** The folder of kube-apiserver, kube-controller-manager, kube-scheduler, kubelet, kube-proxy and kubectl. */
 export function kubernetesPrograms(): Promise<string> {
-  return goPrograms('test/tools/kubernetes', versionStamps('test/tools/kubernetes'), QUICK_TO_COMPILE);
+  return buildKubernetes('test/tools/kubernetes');
 }
 
 export async function helmProgram(): Promise<string> {

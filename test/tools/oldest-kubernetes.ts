@@ -2,9 +2,8 @@ import fs from 'node:fs';
 import { cached } from './cache.js';
 import { CHECKOUT } from './command.js';
 import { condaEnvironment } from './conda.js';
-import { goPrograms } from './go.js';
 import { has } from './guard.js';
-import { versionStamps } from './kubernetes.js';
+import { buildKubernetes } from './kubernetes.js';
 
 const chart = fs.readFileSync(`${CHECKOUT}/charts/masque-operator/Chart.yaml`, 'utf8');
 /** Such as 1.31. */
@@ -20,12 +19,7 @@ async function download(): Promise<string> {
   });
 }
 
-function build(): Promise<string> {
-  const module = 'test/tools/kubernetes-oldest';
-  return goPrograms(module, versionStamps(module));
-}
-
 /** The kube-apiserver of the oldest release that the chart admits. A download takes seconds, a build minutes. */
 export async function oldestApiServer(): Promise<string> {
-  return `${await (has('micromamba') ? download() : build())}/kube-apiserver`;
+  return `${await (has('micromamba') ? download() : buildKubernetes('test/tools/kubernetes-oldest'))}/kube-apiserver`;
 }
