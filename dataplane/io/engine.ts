@@ -43,6 +43,7 @@ const ADDON_COUNTERS: Record<Count, Counter> = {
   [Count.OffloadFallback]: counter('masque_offload_fallbacks_total'),
   [Count.Panic]: counter('masque_connection_errors_total', { cause: 'panic' }),
   [Count.HeldBytes]: limitCounter('stalled_stream_bytes'),
+  [Count.WaitingPackets]: limitCounter('waiting_packets'),
 };
 
 // Nothing adds to it. It stays declared so that queries which name it still find a series.

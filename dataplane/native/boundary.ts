@@ -87,7 +87,8 @@ export enum Count {
   HandshakeTimeout = 7,
   OffloadFallback = 8,
   Panic = 9,
-  HeldBytes = 10
+  HeldBytes = 10,
+  WaitingPackets = 11
 }
 
 export interface Destination {

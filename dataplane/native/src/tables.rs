@@ -200,5 +200,6 @@ listed! {
         OffloadFallback,
         Panic,
         HeldBytes,
+        WaitingPackets,
     }
 }

@@ -74,6 +74,7 @@ limits:
     Connections that have had no tunnel: [connections]
     QUIC handshakes, divided among the workers: [connections]
     QUIC handshakes without proof of address: [connections]
+    Packets of QUIC handshakes that wait for a busy worker, and apart from them those of new connections: [quic]
     QUIC connections of a worker, with those that are opening or closing: [quic]
     TLS handshakes on TCP, in each worker: [listener]
     ClientHellos on TCP that wait for their answer, in each worker: [many-handshakes]

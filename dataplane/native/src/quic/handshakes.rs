@@ -7,6 +7,7 @@
 //! A storm does not end with its handshakes: each client then opens its tunnels and sends what it has held
 //! back. So while the thread is behind, the first packets of a connection are put aside as well.
 
+use crate::batch::{Count, Counts};
 use quinn_proto::{ConnectionEvent, Incoming};
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -73,10 +74,12 @@ impl Handshakes {
         self.new.push_back((now, incoming));
     }
 
-    pub fn defer(&mut self, id: usize, packet: ConnectionEvent, handshaking: bool) {
+    pub fn defer(&mut self, id: usize, packet: ConnectionEvent, handshaking: bool, counts: &mut Counts) {
         let queue = if handshaking { &mut self.packets } else { &mut self.of_newcomers };
         if queue.len() < MAX_WAITING {
             queue.push_back((id, packet));
+        } else {
+            counts.add(Count::WaitingPackets, 1);
         }
     }
 

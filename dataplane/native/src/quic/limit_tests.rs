@@ -3,7 +3,7 @@
 use super::test_pair::{MIB, Pair, options};
 use super::*;
 use crate::udp::socket;
-use quinn_proto::Dir;
+use quinn_proto::{DatagramEvent, Dir};
 use std::time::Duration;
 
 #[test]
@@ -92,4 +92,23 @@ fn at_the_limit_on_handshakes_clients_wait_as_long_as_others_finish() {
     };
     let steps = [step(999, 1), step(999, 2), step(1000, 1), step(10_001, 2), step(10_001, 2)];
     assert_eq!(steps, [None, Some("accept"), Some("refuse"), Some("forget"), None]);
+}
+
+#[test]
+fn packets_that_wait_for_the_thread_stop_at_8192_of_each_kind_and_the_rest_are_counted() {
+    let Pair { client: (_, mut client), server: (mut server, _), now } = Pair::connect();
+    let mut packet = Vec::new();
+    client.ping();
+    client.poll_transmit(now, 1, &mut packet).unwrap();
+    let (mut waiting, mut counts) = (handshakes::Handshakes::default(), Counts::default());
+    let mut defer = |handshaking| {
+        let event =
+            server.handle(now, client.remote_address(), None, None, packet[..].into(), &mut Vec::new());
+        let Some(DatagramEvent::ConnectionEvent(_, event)) = event else { panic!("no packet") };
+        waiting.defer(0, event, handshaking, &mut counts);
+        counts.any()
+    };
+    assert!((0..2 * 8192).all(|index| !defer(index % 2 == 0)));
+    assert!(defer(true) && defer(false));
+    assert_eq!(std::iter::from_fn(|| waiting.next(now, 0)).count(), 2 * 8192);
 }

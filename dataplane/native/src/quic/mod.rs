@@ -173,7 +173,8 @@ impl Quic {
                         if let Some(Some(connection)) = self.connections.get_mut(id)
                             && connection.defers_packet(behind)
                         {
-                            endpoint.handshakes.defer(id, event, connection.quic.is_handshaking());
+                            let handshaking = connection.quic.is_handshaking();
+                            endpoint.handshakes.defer(id, event, handshaking, context.counts);
                         } else {
                             self.deliver(id, event, context.counts);
                         }
