@@ -149,6 +149,13 @@ export class LeaseAllocator {
     return this.take(block, cidr, identity, now);
   }
 
+  /** Claims `wanted`, or with an address of zero leases any range of its size. */
+  obtain(identity: string, wanted: Cidr, now: number): Lease | Unavailable | undefined {
+    return wanted.value === 0n
+      ? this.lease(identity, wanted.version, wanted.prefix, now)
+      : this.claim(identity, wanted, now);
+  }
+
   /** Ends a lease and keeps its addresses for the grace period. One that has ended is ignored. */
   release(lease: Lease, now: number): void {
     const block = this.live.get(lease);

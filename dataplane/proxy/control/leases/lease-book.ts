@@ -38,7 +38,7 @@ export interface LeaseUse {
 export interface LeasePeers {
   /** Whether this process is the one in charge. */
   readonly leasing: boolean;
-  /** In place of the allocator's `lease` and `claim`. */
+  /** In place of the allocator's `obtain`. */
   obtain(
     identity: string,
     wanted: Cidr,
@@ -180,9 +180,7 @@ export class LeaseBook {
     mode: LeaseUse['mode'],
   ): Lease | Unavailable | undefined {
     if (this.peers) return this.peers.obtain(identity, wanted, mode, device);
-    return wanted.value === 0n
-      ? this.allocator.lease(identity, wanted.version, wanted.prefix, this.now())
-      : this.allocator.claim(identity, wanted, this.now());
+    return this.allocator.obtain(identity, wanted, this.now());
   }
 
   private overLimit({ principal, leaseLimit: configured }: LeaseHolder, wanted: Cidr): Refused | undefined {

@@ -66,7 +66,6 @@ export class LeaseSharing implements LeasePeers {
     const { allocator } = this.book;
     const now = this.book.now();
     if (!this.leasing) return this.takeSpare(identity, wanted);
-    if (wanted.value === 0n) return allocator.lease(identity, wanted.version, wanted.prefix, now);
     const cidr = formatCidr(wanted);
     const [standIn, holdings] = [this.standIns.get(cidr), this.holdingsOf(cidr)];
     const moves =
@@ -75,7 +74,7 @@ export class LeaseSharing implements LeasePeers {
         (each) => each.movable && each.identity === identity && (each.device ?? device) === device,
       );
     // A draining block may already have been reported as empty.
-    if (!standIn || !moves || !allocator.isOpen(standIn)) return allocator.claim(identity, wanted, now);
+    if (!standIn || !moves || !allocator.isOpen(standIn)) return allocator.obtain(identity, wanted, now);
     this.standIns.delete(cidr);
     this.events.tell({ moved: [cidr] });
     return standIn;
