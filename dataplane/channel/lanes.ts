@@ -101,7 +101,7 @@ export class Lanes {
       const priority = priorities.of(id);
       // Unless the framing knows better, only the proxy's own contexts, whose IDs are odd, have lanes apart.
       const flow = this.framing.flowOf?.(id) ?? (id % 2 && id);
-      const key = [flow, priority.urgency, priority.incremental, priority.datagramUrgency].join();
+      const key = `${flow} ${priority.urgency} ${priority.incremental} ${priority.datagramUrgency}`;
       const old = this.lanes[this.contextIds.indexOf(id)];
       const lane = byKey.get(key) ?? (old && unused.delete(old) ? old : new Lane(priority));
       lane.priority = priority;

@@ -138,7 +138,11 @@ export class Ended extends Error {
     readonly ending: EndingName,
     readonly detail?: string,
   ) {
+    // Every connection ends with one, and a stack would cost more than the rest of its end. None is ever shown.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
     super(describeEnding(ending, detail));
+    Error.stackTraceLimit = stackTraceLimit;
   }
 
   get advice(): string | undefined {

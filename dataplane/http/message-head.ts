@@ -23,6 +23,7 @@ const CONNECTION_SPECIFIC = new Set([
   'upgrade',
 ]);
 const REQUEST_PSEUDO_FIELDS = ['method', 'protocol', 'scheme', 'authority', 'path'] as const;
+const REQUEST_PSEUDO_NAMES = REQUEST_PSEUDO_FIELDS.map((name) => `:${name}`);
 
 export function requestLines(head: RequestHead): FieldLine[] {
   const pseudo = REQUEST_PSEUDO_FIELDS.flatMap((name): FieldLine[] => {
@@ -38,8 +39,8 @@ export function responseLines(head: ResponseHead): FieldLine[] {
 
 /** Throws a MalformedError. What a draft's method needs is left to whoever serves it. */
 export function readRequestHead(lines: readonly FieldLine[]): RequestHead {
-  const { pseudo, fields } = sortLines(lines, REQUEST_PSEUDO_FIELDS);
-  const { method, protocol, scheme, path, authority = fields.host } = pseudo;
+  const { pseudo, fields } = sortLines(lines, REQUEST_PSEUDO_NAMES);
+  const [method, protocol, scheme, authority = fields.host, path] = pseudo;
   if (!method || !METHOD.test(method)) throw new MalformedError('the request has no valid :method');
   if (protocol !== undefined) {
     if (method !== 'CONNECT') throw new MalformedError(':protocol goes only with the method CONNECT');
@@ -56,9 +57,10 @@ export function readRequestHead(lines: readonly FieldLine[]): RequestHead {
 
 /** Throws a MalformedError. */
 export function readResponseHead(lines: readonly FieldLine[]): ResponseHead {
-  const { pseudo, fields } = sortLines(lines, ['status']);
-  if (!/^[1-5]\d\d$/.test(pseudo.status ?? '')) throw new MalformedError('the response has no valid :status');
-  return { status: Number(pseudo.status), fields };
+  const { pseudo, fields } = sortLines(lines, [':status']);
+  const [status = ''] = pseudo;
+  if (!/^[1-5]\d\d$/.test(status)) throw new MalformedError('the response has no valid :status');
+  return { status: Number(status), fields };
 }
 
 /** RFC 9113 section 8.3. curl breaks this rule on CONNECT-UDP, so its users are told the way around. */
@@ -68,29 +70,33 @@ function misplaced(name: string, regular: string): string {
   return `follows ${JSON.stringify(regular.slice(0, 64))}, but pseudo-header fields must come first${advice}`;
 }
 
+/** An error never quotes the value, which may be a credential. */
+function fault(name: string, text: string): MalformedError {
+  return new MalformedError(`the field ${JSON.stringify(name.slice(0, 64))} ${text}`);
+}
+
+/** `pseudo` has the values of `pseudoNames`, in that order. */
 function sortLines(
   lines: readonly FieldLine[],
   pseudoNames: readonly string[],
-): { pseudo: Partial<Fields>; fields: Fields } {
-  const pseudo: Partial<Fields> = {};
+): { pseudo: (string | undefined)[]; fields: Fields } {
+  const pseudo = new Array<string | undefined>(pseudoNames.length);
   const fields: Fields = Object.create(null);
   let lastRegular: string | undefined;
   for (const [name, value] of lines) {
-    // An error never quotes the value, which may be a credential.
-    const fault = (text: string): MalformedError =>
-      new MalformedError(`the field ${JSON.stringify(name.slice(0, 64))} ${text}`);
-    if (BAD_VALUE.test(value)) throw fault('has a control character, or a space at one end');
+    if (BAD_VALUE.test(value)) throw fault(name, 'has a control character, or a space at one end');
     if (name.startsWith(':')) {
-      if (!pseudoNames.includes(name.slice(1))) throw fault('is not known here');
-      if (name.slice(1) in pseudo) throw fault('is repeated');
-      if (lastRegular !== undefined) throw fault(misplaced(name, lastRegular));
-      pseudo[name.slice(1)] = value;
+      const index = pseudoNames.indexOf(name);
+      if (index < 0) throw fault(name, 'is not known here');
+      if (pseudo[index] !== undefined) throw fault(name, 'is repeated');
+      if (lastRegular !== undefined) throw fault(name, misplaced(name, lastRegular));
+      pseudo[index] = value;
       continue;
     }
     lastRegular = name;
-    if (!NAME.test(name)) throw fault('is not named by a token in lower case');
+    if (!NAME.test(name)) throw fault(name, 'is not named by a token in lower case');
     if (CONNECTION_SPECIFIC.has(name) || (name === 'te' && value !== 'trailers'))
-      throw fault('belongs to HTTP/1.1');
+      throw fault(name, 'belongs to HTTP/1.1');
     addField(fields, name, value);
   }
   return { pseudo, fields };

@@ -228,7 +228,6 @@ export class TargetFilters {
 
   /** Leaves out the groups that no rule names, which can be kilobytes. */
   private keyOf(principal: Principal): string {
-    if (principal.groups.length === 0) return principalKey(principal);
     let key = this.keys.get(principal);
     if (key === undefined) {
       key = principalKey({

@@ -1,6 +1,5 @@
 const KINDS = { '3': 0, '2': 1, '1.1': 2, unauthenticated: 3, sockets: 4 } as const;
 const WIDTH = 5;
-const MAX_WORKERS = 64;
 
 type Kind = keyof typeof KINDS;
 
@@ -11,8 +10,12 @@ type Kind = keyof typeof KINDS;
 export class ConnectionCounts {
   private readonly values: Int32Array;
 
-  constructor(readonly memory = new SharedArrayBuffer(MAX_WORKERS * WIDTH * Int32Array.BYTES_PER_ELEMENT)) {
+  constructor(readonly memory: SharedArrayBuffer) {
     this.values = new Int32Array(memory);
+  }
+
+  static create(workers: number): ConnectionCounts {
+    return new ConnectionCounts(new SharedArrayBuffer(workers * WIDTH * Int32Array.BYTES_PER_ELEMENT));
   }
 
   add(worker: number, kind: Kind, amount: 1 | -1): void {

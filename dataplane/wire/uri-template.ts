@@ -75,13 +75,13 @@ export class PathTemplate {
     const segments = target.slice(0, mark).split('/', this.segments.length + 1);
     if (segments.length !== this.segments.length) return undefined;
     const found: [string, string][] = [];
-    for (const [i, pattern] of this.segments.entries()) {
-      const values = matchPattern(pattern, segments[i]!);
+    for (let i = 0; i < segments.length; i++) {
+      const values = matchPattern(this.segments[i]!, segments[i]!);
       if (!values) return undefined;
       found.push(...values);
     }
 
-    const parameters = target.slice(mark + 1).split('&');
+    const parameters = this.query.length > 0 ? target.slice(mark + 1).split('&') : [];
     for (const pattern of this.query) {
       const at = parameters.findIndex((parameter) => matchPattern(pattern, parameter));
       if (at >= 0) found.push(...matchPattern(pattern, parameters.splice(at, 1)[0]!)!);
@@ -207,7 +207,7 @@ function percentEncode(value: string): string {
 
 function percentDecode(value: string): string {
   try {
-    return decodeURIComponent(value);
+    return value.includes('%') ? decodeURIComponent(value) : value;
   } catch {
     throw new MalformedError('the path has bad percent-encoding');
   }

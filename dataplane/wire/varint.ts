@@ -60,19 +60,25 @@ export class FieldReader {
   }
 
   varint(): number {
-    return readVarint(this.bytes(this.done ? 1 : varintLengthAt(this.source, this.at)), 0);
+    return readVarint(this.source, this.take(this.done ? 1 : varintLengthAt(this.source, this.at)));
   }
 
   byte(): number {
-    return this.bytes(1)[0]!;
+    return this.source[this.take(1)]!;
   }
 
   bytes(length: number): Buffer {
-    if (this.at + length > this.source.length) throw new MalformedError(`${this.what} is cut short`);
-    return this.source.subarray(this.at, (this.at += length));
+    return this.source.subarray(this.take(length), this.at);
   }
 
   rest(): Buffer {
     return this.bytes(this.source.length - this.at);
+  }
+
+  /** Returns where the next `length` bytes begin, and moves past them. */
+  private take(length: number): number {
+    if (this.at + length > this.source.length) throw new MalformedError(`${this.what} is cut short`);
+    this.at += length;
+    return this.at - length;
   }
 }

@@ -44,7 +44,7 @@ export function writeInteger(out: number[], flags: number, bits: number, value: 
 /** The bit above the length's `bits` says whether the string is in Huffman code (RFC 7541 section 5.2). */
 export function readString(reader: FieldReader, first: number, bits: number): string {
   const bytes = reader.bytes(readInteger(reader, first, bits));
-  return (first & (1 << bits) ? decodeHuffman(bytes) : bytes).toString('latin1');
+  return first & (1 << bits) ? decodeHuffman(bytes) : bytes.toString('latin1');
 }
 
 export function writeString(out: number[], flags: number, bits: number, text: string): void {

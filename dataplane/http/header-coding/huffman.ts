@@ -24,6 +24,8 @@ const CODES = new Uint32Array(LENGTHS.length);
 /** For each length: one past its last code, and what to add to a code to find its place in SYMBOLS. */
 const LIMITS = new Int32Array(LONGEST + 1);
 const OFFSETS = new Int32Array(LONGEST + 1);
+/** Holds most strings, and a JWT, while they are decoded. */
+const scratch = Buffer.alloc(4096);
 
 for (let length = SHORTEST, code = 0, place = 0; length <= LONGEST; length++, code *= 2) {
   OFFSETS[length] = place - code;
@@ -56,12 +58,15 @@ export function writeHuffman(out: number[], text: string): void {
   if (count > 0) out.push(((pending << (8 - count)) | (0xff >> count)) & 0xff);
 }
 
-export function decodeHuffman(bytes: Uint8Array): Buffer {
-  const decoded = Buffer.allocUnsafe(Math.floor((bytes.length * 8) / SHORTEST));
+/** Returns latin1 text. */
+export function decodeHuffman(bytes: Uint8Array): string {
+  const most = Math.floor((bytes.length * 8) / SHORTEST);
+  const decoded = most <= scratch.length ? scratch : Buffer.allocUnsafe(most);
   let size = 0;
   let code = 0;
   let length = 0;
-  for (const byte of bytes) {
+  for (let i = 0; i < bytes.length; i++) {
+    const byte = bytes[i]!;
     for (let bit = 7; bit >= 0; bit--) {
       code = (code << 1) | ((byte >> bit) & 1);
       if (code >= LIMITS[++length]!) continue;
@@ -72,5 +77,5 @@ export function decodeHuffman(bytes: Uint8Array): Buffer {
     }
   }
   if (length > 7 || code !== (1 << length) - 1) throw new MalformedError('a Huffman string is badly padded');
-  return decoded.subarray(0, size);
+  return decoded.toString('latin1', 0, size);
 }

@@ -21,10 +21,18 @@ describe('the Huffman code', () => {
       fc.property(someBytes(300), (bytes) => {
         const [coded, text] = [[], bytes.toString('latin1')];
         writeHuffman(coded, text);
-        return coded.length === huffmanLength(text) && decodeHuffman(Buffer.from(coded)).equals(bytes);
+        return coded.length === huffmanLength(text) && decodeHuffman(Buffer.from(coded)) === text;
       }),
       { seed: 1 },
     );
+  });
+
+  it('decodes a long string between two short ones', () => {
+    for (const text of ['before', 'eyJhbGciOi'.repeat(1000), 'after']) {
+      const coded = [];
+      writeHuffman(coded, text);
+      expect(decodeHuffman(Buffer.from(coded))).toBe(text);
+    }
   });
 
   it.each([

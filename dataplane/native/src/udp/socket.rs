@@ -57,7 +57,7 @@ pub fn bind_quic(address: SocketAddr, workers: u32, banks: u32) -> io::Result<Ve
         steering::steer(&sockets[0], &Banks { workers, active: 0, others: 0, settling: false })?;
     }
     for socket in &sockets {
-        configure(socket, Purpose::Quic)?;
+        configure(socket, socket.domain()?, Purpose::Quic)?;
         ask_for_local_address(socket)?;
     }
     Ok(sockets)
@@ -65,7 +65,7 @@ pub fn bind_quic(address: SocketAddr, workers: u32, banks: u32) -> io::Result<Ve
 
 pub fn bind(address: SocketAddr) -> io::Result<Socket> {
     let socket = open(address, Type::DGRAM)?;
-    configure(&socket, Purpose::Plain)?;
+    configure(&socket, Domain::for_address(address), Purpose::Plain)?;
     ask_for_local_address(&socket)?;
     socket.bind(&address.into())?;
     Ok(socket)
@@ -73,14 +73,14 @@ pub fn bind(address: SocketAddr) -> io::Result<Socket> {
 
 pub fn connect(address: SocketAddr, purpose: Purpose) -> io::Result<Socket> {
     let socket = open(address, Type::DGRAM)?;
-    configure(&socket, purpose)?;
+    configure(&socket, Domain::for_address(address), purpose)?;
     socket.connect(&address.into())?;
     Ok(socket)
 }
 
 pub fn connect_from(local: SocketAddr, remote: SocketAddr) -> io::Result<Socket> {
     let socket = open(remote, Type::DGRAM)?;
-    configure(&socket, Purpose::Plain)?;
+    configure(&socket, Domain::for_address(remote), Purpose::Plain)?;
     socket.bind(&local.into())?;
     socket.connect(&remote.into())?;
     // Between the two calls, anyone could send to it.
@@ -100,7 +100,7 @@ fn ask_for_local_address(socket: &Socket) -> io::Result<()> {
     }
 }
 
-fn configure(socket: &Socket, purpose: Purpose) -> io::Result<()> {
+fn configure(socket: &Socket, domain: Domain, purpose: Purpose) -> io::Result<()> {
     // Neither kind fragments (RFC 9298 section 3.1), and QUIC finds the path's MTU by itself.
     let (discovery, buffer) = match purpose {
         Purpose::Quic => (libc::IP_PMTUDISC_PROBE, QUIC_BUFFER),
@@ -109,7 +109,7 @@ fn configure(socket: &Socket, purpose: Purpose) -> io::Result<()> {
     // The IPv4 options also govern the IPv4 packets of a dual-stack socket.
     set_option(socket, IPPROTO_IP, libc::IP_MTU_DISCOVER, discovery)?;
     set_option(socket, IPPROTO_IP, libc::IP_RECVTOS, 1)?;
-    if socket.domain()? == Domain::IPV6 {
+    if domain == Domain::IPV6 {
         set_option(socket, IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, discovery)?;
         set_option(socket, IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1)?;
         set_option(socket, IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1)?;

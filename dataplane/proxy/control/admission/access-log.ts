@@ -16,8 +16,14 @@ import { type ConnectionRecord, formatClient, type TunnelRecord } from './regist
 
 export const HTTP_VERSIONS = ['3', '2', '1.1'] as const;
 
-const openedCounter = (kind: string, version: string) =>
-  counter('masque_tunnels_total', { kind, http_version: version });
+const byVersion = (kind: string) =>
+  new Map(
+    HTTP_VERSIONS.map((version) => [
+      version,
+      counter('masque_tunnels_total', { kind, http_version: version }),
+    ]),
+  );
+const openedTunnels = new Map(TUNNEL_KINDS.map((kind) => [kind, byVersion(kind)]));
 const refusalCounter = (status: number, error: string) =>
   counter('masque_refusals_total', { status: String(status), error });
 const handshakeCounter = (transport: string, error: string) =>
@@ -29,7 +35,6 @@ const endedConnections = byEnding('masque_connections_ended_total');
 const pvdAnswers = counter('masque_pvd_answers_total');
 
 // Each series starts at 0, since Prometheus's rate() misses the event that creates a series.
-for (const kind of TUNNEL_KINDS) for (const version of HTTP_VERSIONS) openedCounter(kind, version);
 for (const transport of ['quic', 'tcp'])
   for (const error of ['tls_certificate_error', 'tls_protocol_error']) handshakeCounter(transport, error);
 refusalCounter(400, 'http_request_error');
@@ -75,7 +80,7 @@ export class AccessLog {
   }
 
   opened({ kind, connection }: TunnelRecord): void {
-    openedCounter(kind, connection.httpVersion).add();
+    openedTunnels.get(kind)!.get(connection.httpVersion)!.add();
   }
 
   closed(tunnel: TunnelRecord, traffic: Traffic, { status, ending, detail, error }: TunnelOutcome): void {
@@ -83,24 +88,26 @@ export class AccessLog {
     if (error) refusalCounter(status, error).add();
     if (this.mode === 'None') return;
     const { id, kind, connection, credential, label, nextHop, publicAddresses, grantedAt } = tunnel;
+    const full = this.mode === 'Full';
     const line = {
       tunnel: id,
       kind,
       httpVersion: connection.httpVersion,
       identity: credential.principal.name,
-      ...(this.mode === 'Full' && {
-        client: connection.client,
-        target: label,
-        rule: tunnel.rule,
-        nextHop,
-        publicAddresses,
-      }),
+      client: full ? connection.client : undefined,
+      target: full ? label : undefined,
+      rule: full ? tunnel.rule : undefined,
+      nextHop: full ? nextHop : undefined,
+      publicAddresses: full ? publicAddresses : undefined,
       status,
       error,
       ending,
       reason: this.reason(ending, detail),
       durationMs: Date.now() - grantedAt,
-      ...traffic,
+      packetsToTarget: traffic.packetsToTarget,
+      bytesToTarget: traffic.bytesToTarget,
+      packetsToClient: traffic.packetsToClient,
+      bytesToClient: traffic.bytesToClient,
     };
     this.log.info(line, 'tunnel');
   }

@@ -199,8 +199,8 @@ export class Admission {
     // A refusal for any other cause must not seem to come from the rule.
     if (decision?.allow === false) attempt.rule = rule;
     const id = registry.nextId();
-    const { grant: own, ...opening } = plan.open(id, name, addresses);
-    const priority = rules.entitlements.priorityOf(opening.target);
+    const { grant: own, target, addresses: allowed } = plan.open(id, name, addresses);
+    const priority = rules.entitlements.priorityOf(target);
     const { label } = plan;
     const tunnel = registry.add({
       id,
@@ -210,7 +210,8 @@ export class Admission {
       label,
       rule,
       priority,
-      ...opening,
+      target,
+      addresses: allowed,
     });
     tunnel.bandwidth = rules.entitlements.bandwidthOf(principal, registry.usageOf(principal.name)!);
     const { slot, bandwidth } = tunnel;

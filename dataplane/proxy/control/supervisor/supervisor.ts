@@ -53,7 +53,7 @@ interface WorkerThread {
 
 export class Supervisor {
   readonly tunnelCounters = new TunnelCounters();
-  readonly connectionCounts = new ConnectionCounts();
+  readonly connectionCounts: ConnectionCounts;
   readonly memoryLedger: MemoryLedger;
   readonly totals = new CounterTotals();
   private readonly workers = new Map<number, WorkerThread>();
@@ -69,6 +69,7 @@ export class Supervisor {
     private readonly log: Log,
     private readonly entry = new URL('../../worker/main.js', import.meta.url),
   ) {
+    this.connectionCounts = ConnectionCounts.create(sockets.quic.length);
     this.memoryLedger = MemoryLedger.create(sockets.quic.length);
   }
 

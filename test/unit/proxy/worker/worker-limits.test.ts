@@ -57,7 +57,7 @@ describe('the limit on', () => {
     ['has no tunnel left', true, 300_000],
   ])('the life of a connection that %s closes it', (_, authenticated, lifetime) => {
     setClock(0);
-    const table = new ConnectionTable(0, new ConnectionCounts(), masqueProxySpec.parse({}));
+    const table = new ConnectionTable(0, ConnectionCounts.create(1), masqueProxySpec.parse({}));
     const connection = { ...newConnection(), close: vi.fn() };
     table.add(connection);
     if (authenticated) table.authenticate(table.get(connection)!);
@@ -147,7 +147,7 @@ describe('the limit on', () => {
       index: 0,
       config: { spec: masqueProxySpec.parse({}) },
       tunnelCounters: new TunnelCounters().memory,
-      connectionCounts: new ConnectionCounts().memory,
+      connectionCounts: ConnectionCounts.create(1).memory,
       memoryLedger: MemoryLedger.create(1).memory,
     };
     const forwarding = new Forwarding(start, () => {});
