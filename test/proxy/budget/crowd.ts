@@ -104,6 +104,7 @@ export async function memoryOf({ net, proxy }: NetworkStage): Promise<{ resident
   const listing = await net.proxy.run('ss', ['--tcp', '--udp', '--all', '--memory', '--numeric']);
   let sockets = 0;
   for (const [, unread, reserved, queued] of listing.matchAll(/skmem:\(r(\d+),.*?,f(\d+),w(\d+)/g))
-    sockets += Number(unread) + Number(reserved) + Number(queued);
+    // A socket that has overdrawn its reserve has a negative one, which ss prints without a sign.
+    sockets += Number(unread) + Math.max(0, Number(reserved) | 0) + Number(queued);
   return { resident: Number(/VmHWM:\s+(\d+)/.exec(status)![1]) * 1024, sockets };
 }
