@@ -64,32 +64,35 @@ describe.runIf(canRun('branch networks', 'root'))('a branch network', () => {
         renameSync(`${pod.file}.new`, pod.file);
       }
     }
+    async function moveRouter(): Promise<void> {
+      const bin = lab.directory();
+      symlinkSync(MASQUE, `${bin}/masque`);
+      const site = await branchSite(
+        router,
+        pods.map(({ node }) => node),
+        office,
+        { PATH: `${bin}:${process.env.PATH}` },
+      );
+      await site.sessionsUp();
+      const [first, second] = pods.map(({ proxy }) =>
+        JSON.stringify({ proxies: [proxy.url], serverName: 'proxy.test', ca: proxy.ca, token: BRANCH_TOKEN }),
+      );
+
+      const kill = await site.join(first!, '2');
+      await site.expectReachedThrough(0);
+      await kill();
+      await site.join(second!, '3');
+      const movedAt = performance.now();
+      await site.expectReachedThrough(1);
+      await context.annotate(`reached after ${Math.round(performance.now() - movedAt)} ms`);
+      await pods[0]!.proxy.process.waitForOutput(/took its address/);
+    }
+
+    // The operator stops before the lab closes, which would cut a request of its own.
     let running = true;
-    const operating = (async () => {
+    async function operate(): Promise<void> {
       while (running) await reconcile().then(() => sleep(500));
-    })();
-    lab.defer(() => ((running = false), operating));
-
-    const bin = lab.directory();
-    symlinkSync(MASQUE, `${bin}/masque`);
-    const site = await branchSite(
-      router,
-      pods.map(({ node }) => node),
-      office,
-      { PATH: `${bin}:${process.env.PATH}` },
-    );
-    await site.sessionsUp();
-    const [first, second] = pods.map(({ proxy }) =>
-      JSON.stringify({ proxies: [proxy.url], serverName: 'proxy.test', ca: proxy.ca, token: BRANCH_TOKEN }),
-    );
-
-    const kill = await site.join(first!, '2');
-    await site.expectReachedThrough(0);
-    await kill();
-    await site.join(second!, '3');
-    const movedAt = performance.now();
-    await site.expectReachedThrough(1);
-    await context.annotate(`reached after ${Math.round(performance.now() - movedAt)} ms`);
-    await pods[0]!.proxy.process.waitForOutput(/took its address/);
+    }
+    await Promise.all([moveRouter().finally(() => (running = false)), operate()]);
   }, 180_000);
 });
