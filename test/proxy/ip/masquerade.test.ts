@@ -85,6 +85,8 @@ describe.runIf(runnable)('the source ports of masquerading', () => {
   });
 
   it('do so for UDP-Lite too, whether or not the kernel translates it', async () => {
+    // A kernel that tracks UDP-Lite checks its sum with UDP's protocol number, and so finds every packet invalid.
+    await stage.net.proxy.sysctl({ 'net.netfilter.nf_conntrack_checksum': 0 });
     const seen = await sourcePorts(stage.net.target, 136);
     const tunnel = await openTunnel(stage.net.client, stage.proxy);
     const send = (port: number) =>
