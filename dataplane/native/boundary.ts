@@ -400,8 +400,8 @@ export interface Addon {
    * `onReady` whenever there is something to poll.
    */
   start(memory: Memory, time: number, onReady: () => void): void
-  /** Sends new clients to the bank `active`. With `settling`, the `others` can still finish their handshakes. */
-  steerQuic(fd: number, workers: number, active: number, others: number, settling: boolean): void
+  /** Sends new clients to the bank `active`. Those of the `others` that are `settling` can still finish their handshakes. */
+  steerQuic(fd: number, workers: number, active: number, others: number, settling: number): void
   /**
    * The packets since the last call, if that asked to `record`. Each has four numbers: its age in milliseconds, 1 if
    * we sent it, its number and its length.

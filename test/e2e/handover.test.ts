@@ -1,6 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { workloadName } from '../../crds/names.js';
+import { SETTLE_MS as HANDSHAKES_MS } from '../../dataplane/proxy/control/handover/course.js';
 import { TARGET } from '../cluster/addresses.js';
 import { tcpTarget, udpTarget, waitFor } from '../lab/index.js';
 import { discover, Prometheus } from '../monitoring/prometheus.js';
@@ -91,6 +93,8 @@ onCluster('rollouts by handover, on one node with two workers', (stage) => {
       tunnels.push(await (await http3.connect(udp!)).udp(echo));
       echoes.push(keepEchoing(tunnels.at(-1)!));
       await rollOut(() => askFor(memory));
+      // Until then, the next tunnel could still go to the old pod.
+      await sleep(HANDSHAKES_MS);
     }
     await proxy.condition('Ready', 'Serving');
     const current = (await proxy.pods()).find(isReady).metadata.name;

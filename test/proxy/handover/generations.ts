@@ -27,6 +27,13 @@ export async function succeed(proxy: RunningProxy): Promise<Process> {
   return proxy.process;
 }
 
+/** As `succeed`, and waits for the old process to drain. Until then, one new QUIC client in 128 still goes to it. */
+export async function supplant(proxy: RunningProxy): Promise<void> {
+  const old = proxy.process;
+  await succeed(proxy);
+  await says(old, 'draining');
+}
+
 /** Repeats `attempt` in the background. The result stops that, once a few more have been made, and gives them all. */
 export function keepTrying<T>(attempt: () => Promise<T>, pauseMs = 30): () => Promise<T[]> {
   const results: T[] = [];

@@ -26,6 +26,7 @@ import {
   keepTrying,
   says,
   succeed,
+  supplant,
   tryConnection,
   tryCurl,
   untilServing,
@@ -74,10 +75,9 @@ describe.runIf(canRun('handover', 'go', 'python3'))('masque serve with rollout.s
       // Several, so that each worker is likely to have one.
       const tunnels = [await udp(), await udp(), await udp(), await udp()];
       generations.push({ process: proxy.process, tunnels, echoes: tunnels.map(keepEchoing) });
-      await succeed(proxy);
+      await supplant(proxy);
     }
     for (const { process, tunnels, echoes } of generations) {
-      await says(process, 'draining');
       for (const stop of echoes) {
         const replies = await stop();
         expect(replies).toEqual(replies.map((_, index) => String(index)));
@@ -88,6 +88,30 @@ describe.runIf(canRun('handover', 'go', 'python3'))('masque serve with rollout.s
     }
     for (const stop of attempts) expect(new Set(await stop())).toEqual(new Set([200]));
     expect(await proxy.process.stop()).toEqual(ENDED);
+  });
+
+  it('sends no new client to a process that still drains from an earlier handover', async () => {
+    const { proxy, client, udp, hosts } = await loopbackStage(testLab(), { spec: HANDOVER });
+    const origin = await tcpTarget(hosts.target, '127.0.0.1');
+    const draining = [];
+    for (let count = 0; count < 2; count++) {
+      draining.push({ process: proxy.process, tunnel: await udp() });
+      await supplant(proxy);
+    }
+    await succeed(proxy);
+
+    // Each client chooses a random connection ID, and one in 64 passes for that of a process that drains.
+    async function statuses(): Promise<number[]> {
+      const seen = [];
+      while (seen.length < 50) seen.push(await tryConnection(client, proxy, origin));
+      return seen;
+    }
+    expect((await Promise.all(Array.from({ length: 8 }, statuses))).flat()).toEqual(Array(400).fill(200));
+    for (const { process, tunnel } of draining) {
+      await tunnel.connection.close();
+      expect(await process.exited).toEqual(ENDED);
+      expect(`${process.stdout}${process.stderr}`.match(/"msg":"tunnel"/g)).toHaveLength(1);
+    }
   });
 
   it('gives a process without the secret no socket, and is not held up by a stranger', async () => {
@@ -137,7 +161,7 @@ describe.runIf(canRun('handover', 'go', 'python3'))('masque serve with rollout.s
     const generations = [];
     for (let count = 0; count < 4; count++) {
       generations.push({ process: proxy.process, tunnel: await udp() });
-      await succeed(proxy);
+      await (count < 3 ? supplant : succeed)(proxy);
     }
     const [oldest, ...rest] = generations;
     expect(await oldest!.process.exited).toEqual(ENDED);
@@ -172,7 +196,7 @@ describe.runIf(canRun('handover of IP tunnels', 'root', 'go'))('IP tunnels in a 
   it('leases nobody an address of the old process, whose tunnel goes on until its own identity asks for it', async () => {
     const { proxy, net, echo } = await networkStage(testLab(), options);
     const staying = await IpTunnel.open(net.client, proxy);
-    await succeed(proxy);
+    await supplant(proxy);
     await staying.exchange(echo);
 
     const bob = await connectIpClient(net.client, { ...proxy, token: 'token-of-bob' });

@@ -53,8 +53,8 @@ pub fn set_quic_banks(own: u8, others: u8) {
     steering::set_banks(own, others);
 }
 
-/// Sends new clients to the bank `active`. With `settling`, the `others` can still finish their handshakes.
+/// Sends new clients to the bank `active`. Those of the `others` that are `settling` can still finish their handshakes.
 #[napi]
-pub fn steer_quic(fd: i32, workers: u32, active: u32, others: u8, settling: bool) -> Result<()> {
+pub fn steer_quic(fd: i32, workers: u32, active: u32, others: u8, settling: u8) -> Result<()> {
     steering::steer(&fd, &Banks { workers, active, others, settling }).map_err(cannot("steer QUIC packets"))
 }

@@ -54,7 +54,7 @@ pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
 pub fn bind_quic(address: SocketAddr, workers: u32, banks: u32) -> io::Result<Vec<Socket>> {
     let sockets = bind_shared(address, Type::DGRAM, workers * banks)?;
     if sockets.len() > 1 {
-        steering::steer(&sockets[0], &Banks { workers, active: 0, others: 0, settling: false })?;
+        steering::steer(&sockets[0], &Banks { workers, active: 0, others: 0, settling: 0 })?;
     }
     for socket in &sockets {
         configure(socket, socket.domain()?, Purpose::Quic)?;

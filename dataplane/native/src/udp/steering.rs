@@ -45,8 +45,8 @@ pub struct Banks {
     pub active: u32,
     /// A bit for each of the other banks that a process reads.
     pub others: u8,
-    /// Another bank may have handshakes in progress.
-    pub settling: bool,
+    /// Those of `others` that may have handshakes in progress, and still serve a new client.
+    pub settling: u8,
 }
 
 fn step(code: u32, k: u32) -> sock_filter {
@@ -70,33 +70,34 @@ fn program(&Banks { workers, active, others, settling }: &Banks) -> Vec<sock_fil
         [&worker[..], &[compute(BPF_ADD, bank * workers), step(BPF_RET | BPF_A, 0)]].concat()
     };
 
-    let mut by_bank = [&last_octet[..], &[compute(BPF_RSH, BANK_SHIFT)]].concat();
-    for bank in (0..BANKS).filter(|bank| others >> bank & 1 == 1) {
-        let chosen = choose_in(bank);
-        by_bank.push(branch(BPF_JEQ | BPF_K, bank, (0, chosen.len())));
-        by_bank.extend(chosen);
-    }
-    by_bank.extend(choose_in(active));
+    let among = |banks: u8| {
+        let mut steps = [&last_octet[..], &[compute(BPF_RSH, BANK_SHIFT)]].concat();
+        for bank in (0..BANKS).filter(|bank| banks >> bank & 1 == 1) {
+            let chosen = choose_in(bank);
+            steps.push(branch(BPF_JEQ | BPF_K, bank, (0, chosen.len())));
+            steps.extend(chosen);
+        }
+        [steps, choose_in(active)].concat()
+    };
 
     // In a long header, the ID's length follows the version. In a short one, the ID tells its own.
     let end_of_long = [load(5), compute(BPF_ADD, 5)];
     let end_of_short = [load(1), compute(BPF_AND, ID_LENGTH_BITS.into()), compute(BPF_ADD, 1)];
     // A client's first packets have an ID that it chose at random. Its later Initial packets have ours, which can
-    // be told only by the length that it states. One random ID in 32 passes for ours, so this is done only while
-    // the other process has handshakes to finish and still takes new clients.
+    // be told only by the length that it states. One random ID in 32 passes for ours, so only a settling bank
+    // gets such packets: one that drains would greet the client with GOAWAY.
     let new_client = [&end_of_long[..], &last_octet, &choose_in(active)].concat();
     let states_length =
         [load(6), compute(BPF_AND, ID_LENGTH_BITS.into()), compute(BPF_ADD, 1), to_x, load(5)];
+    let if_ours = [branch(BPF_JEQ | BPF_X, 0, (new_client.len(), 0))];
     let unsure = match settling {
-        true => {
-            [&states_length[..], &[branch(BPF_JEQ | BPF_X, 0, (new_client.len(), 0))], &new_client].concat()
-        }
-        false => new_client,
+        0 => new_client,
+        _ => [&states_length[..], &if_ours, &new_client, &end_of_long, &among(settling)].concat(),
     };
     let handshake = [compute(BPF_AND, PACKET_TYPE), branch(BPF_JEQ | BPF_K, HANDSHAKE, (unsure.len(), 0))];
     let long = [&handshake[..], &unsure, &end_of_long, &[skip(end_of_short.len())]].concat();
     let form = [load(0), branch(BPF_JSET | BPF_K, LONG_HEADER, (0, long.len()))];
-    [&form[..], &long, &end_of_short, &by_bank].concat()
+    [&form[..], &long, &end_of_short, &among(others)].concat()
 }
 
 /// Replaces the kernel's program for all the sockets that share a port with this one.
@@ -146,15 +147,22 @@ mod tests {
     fn a_packet_reaches_its_own_bank_or_else_the_active_one() {
         let short = |bank, worker| [&[0x40][..], &id(0xe7, bank, worker), &[0; 20]].concat();
         let packets = [short(0, 1), short(1, 4), short(2, 3), short(3, 0), long(0xe0, id(0xe7, 0, 0))];
-        let banks = Banks { workers: 2, active: 2, others: 0b0011, settling: false };
+        let banks = Banks { workers: 2, active: 2, others: 0b0011, settling: 0 };
         assert_eq!(takers(&banks, &packets), [1, 2, 5, 4, 0]);
     }
 
     #[test]
     fn an_initial_packet_stays_with_the_old_bank_only_while_it_settles_and_only_with_our_id() {
         let packets = [long(0xc0, id(0xe7, 0, 1)), long(0xc0, id(0x55, 0, 1))];
-        let banks = Banks { workers: 2, active: 1, others: 0b0001, settling: true };
+        let banks = Banks { workers: 2, active: 1, others: 0b0001, settling: 0b0001 };
         assert_eq!(takers(&banks, &packets), [1, 3]);
-        assert_eq!(takers(&Banks { settling: false, ..banks }, &packets), [3, 3]);
+        assert_eq!(takers(&Banks { settling: 0, ..banks }, &packets), [3, 3]);
+    }
+
+    #[test]
+    fn a_bank_that_drains_gets_no_initial_packet_while_another_settles() {
+        let packets = [0xc0, 0xe0].map(|kind| [0, 1, 2].map(|bank| long(kind, id(0xe7, bank, 1)))).concat();
+        let banks = Banks { workers: 2, active: 3, others: 0b0111, settling: 0b0100 };
+        assert_eq!(takers(&banks, &packets), [7, 7, 5, 1, 3, 5]);
     }
 }

@@ -18,17 +18,21 @@ import { CoursePlanner, SETTLE_MS } from './course.js';
 import { ALL_BANKS, type Group } from './group.js';
 import type { Origin } from './origin.js';
 import type { Notice, Peer } from './peer.js';
-import { Succession } from './succession.js';
+import { type Member, Succession } from './succession.js';
 
 const POLL_MS = 50;
 /** A member that is frozen has already written what it holds, and must not keep the port from being served. */
 const SYNC_TIMEOUT_MS = 5000;
 
+const bankBits = (members: Member[]): number => members.reduce((bits, { bank }) => bits | (1 << bank), 0);
+
 export class Handover {
   private readonly succession: Succession;
   private readonly blocks: SharedBlocks;
   private readonly planner = new CoursePlanner();
-  private settling?: NodeJS.Timeout;
+  /** The banks that this process has just taken the port from. */
+  private settling = 0;
+  private settleTimer?: NodeJS.Timeout;
   private evicted = false;
   private running = false;
   private wake?: () => void;
@@ -103,7 +107,7 @@ export class Handover {
 
   /** Call it last: the others take it to mean that this process's addresses are free. */
   close(): void {
-    clearTimeout(this.settling);
+    clearTimeout(this.settleTimer);
     this.group.close();
     this.serveAdmin(false);
     this.admin.server.closeAllConnections();
@@ -160,14 +164,18 @@ export class Handover {
   private setAccepting(accepting: boolean): void {
     this.proxy.supervisor.setAccepting(accepting);
     this.serveAdmin(accepting);
+    if (accepting) this.takeNewClients();
     this.log.info(
       { others: this.group.peers.size },
       accepting ? 'took over the port' : 'handed over the port',
     );
-    if (!accepting) return;
+  }
+
+  private takeNewClients(): void {
     this.origin.tookOver();
-    clearTimeout(this.settling);
-    this.settling = setTimeout(() => ((this.settling = undefined), this.steer()), SETTLE_MS);
+    this.settling = bankBits(this.group.others.filter(({ accepting }) => accepting));
+    clearTimeout(this.settleTimer);
+    this.settleTimer = setTimeout(() => ((this.settling = 0), this.steer()), SETTLE_MS);
     this.steer();
   }
 
@@ -180,9 +188,9 @@ export class Handover {
   /** A member that has never accepted has no connections, so the packets of its bank are a dead one's. */
   private steer(): void {
     const { bank, sockets, others } = this.group;
-    const banks = others.reduce((bits, other) => bits | (Number(other.hasAccepted) << other.bank), 0);
+    const banks = bankBits(others.filter(({ hasAccepted }) => hasAccepted));
     addon.setQuicBanks(bank, banks);
     if (!this.succession.self.leasing) return;
-    addon.steerQuic(sockets.quic[0]!, sockets.tcp.length, bank, banks, this.settling !== undefined);
+    addon.steerQuic(sockets.quic[0]!, sockets.tcp.length, bank, banks, this.settling & banks);
   }
 }
